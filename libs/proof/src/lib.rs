@@ -1,0 +1,3 @@
+//! What makes a score checkable: canonical JSON, ledgers of proof nodes, keys and DSSE envelopes.
+
+pub mod canonical;

@@ -1,0 +1,93 @@
+//! Hashes and the identifiers derived from them.
+
+use crate::ParseError;
+use sha2::Digest as _;
+use std::fmt;
+
+macro_rules! hex_bytes {
+    ($(#[$meta:meta])* $name:ident, $length:literal, $prefix:literal, $expected:literal) => {
+        $(#[$meta])*
+        #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        pub struct $name(pub [u8; $length]);
+
+        impl $name {
+            /// The hex digits, with no prefix.
+            pub fn hex(&self) -> String {
+                hex::encode(self.0)
+            }
+        }
+
+        impl fmt::Display for $name {
+            fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+                let mut digits = [0; $length * 2];
+                hex::encode_to_slice(self.0, &mut digits).map_err(|_| fmt::Error)?;
+                f.write_str($prefix)?;
+                f.write_str(std::str::from_utf8(&digits).map_err(|_| fmt::Error)?)
+            }
+        }
+
+        impl fmt::Debug for $name {
+            fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+                fmt::Display::fmt(self, f)
+            }
+        }
+
+        impl std::str::FromStr for $name {
+            type Err = ParseError;
+
+            fn from_str(text: &str) -> Result<Self, ParseError> {
+                let mut bytes = [0; $length];
+                text.strip_prefix($prefix)
+                    .and_then(|digits| hex::decode_to_slice(digits, &mut bytes).ok())
+                    .ok_or_else(|| ParseError::new(text, $expected))?;
+                Ok(Self(bytes))
+            }
+        }
+
+        serde_as_text!($name);
+    };
+}
+
+hex_bytes!(
+    /// A SHA-256: OCI digests, file hashes, proof nodes and roots.
+    Digest, 32, "sha256:", "a digest (sha256: and 64 hex digits)"
+);
+hex_bytes!(
+    /// A BLAKE3 hash: the name of a blob or a graph.
+    BlobHash, 32, "blake3:", "a blob hash (blake3: and 64 hex digits)"
+);
+hex_bytes!(
+    /// Names one image analysed one way, for one tenant. Revisions share it.
+    ScanId, 16, "", "a scan id (32 hex digits)"
+);
+hex_bytes!(
+    /// Names one request. Every request ends as scored or failed.
+    RequestId, 16, "", "a request id (32 hex digits)"
+);
+hex_bytes!(
+    /// The determinism seed that every proof node carries.
+    Seed, 32, "", "a seed (64 hex digits)"
+);
+
+impl Digest {
+    pub fn of(bytes: &[u8]) -> Self {
+        Self(sha2::Sha256::digest(bytes).into())
+    }
+
+    /// The first half, for identifiers that people read and type.
+    pub fn truncated(&self) -> [u8; 16] {
+        std::array::from_fn(|index| self.0[index])
+    }
+}
+
+impl From<sha2::Sha256> for Digest {
+    fn from(hasher: sha2::Sha256) -> Self {
+        Self(hasher.finalize().into())
+    }
+}
+
+impl BlobHash {
+    pub fn of(bytes: &[u8]) -> Self {
+        Self(blake3::hash(bytes).into())
+    }
+}

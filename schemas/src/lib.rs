@@ -1,0 +1,19 @@
+//! Proofline's contracts: the events on the log, the documents they name, and the reports.
+//!
+//! Stored types only ever gain fields, and a new field has a default and is left out when empty, so that old
+//! documents keep their canonical form and their hashes.
+
+#[macro_use]
+mod text;
+
+pub mod advisory;
+mod hash;
+pub mod inventory;
+pub mod reach;
+mod score;
+mod time;
+
+pub use hash::{BlobHash, Digest, RequestId, ScanId, Seed};
+pub use score::Score;
+pub use text::{ParseError, name_from_bytes};
+pub use time::Timestamp;

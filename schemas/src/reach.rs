@@ -1,0 +1,106 @@
+//! What an image's entrypoint runs and loads.
+
+use crate::Digest;
+use serde::{Deserialize, Serialize};
+
+text_enum! {
+    /// Ordered from the least to the most alarming.
+    pub enum Reachability {
+        NotProvenReachable = "not-proven-reachable",
+        Unknown = "unknown",
+        Reachable = "reachable",
+    }
+}
+
+text_enum! {
+    pub enum ReachReason {
+        Path = "path",
+        NotLoaded = "not-loaded",
+        FunctionDead = "function-dead",
+        FunctionAbsent = "function-absent",
+        PossiblePath = "possible-path",
+        MaybeLoaded = "maybe-loaded",
+        NoSinkData = "no-sink-data",
+        SinkNotLocated = "sink-not-located",
+        Interpreted = "interpreted",
+        Packed = "packed",
+        NoEntrypoint = "no-entrypoint",
+        Limit = "limit",
+    }
+}
+
+impl ReachReason {
+    pub fn class(self) -> Reachability {
+        match self {
+            Self::Path => Reachability::Reachable,
+            Self::NotLoaded | Self::FunctionDead | Self::FunctionAbsent => Reachability::NotProvenReachable,
+            _ => Reachability::Unknown,
+        }
+    }
+}
+
+/// How the image's configuration starts a process.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct Launch {
+    pub entrypoint: Vec<String>,
+    pub cmd: Vec<String>,
+    /// `NAME=value` pairs.
+    pub env: Vec<String>,
+    pub working_dir: String,
+    pub user: String,
+    pub exposed_ports: Vec<String>,
+}
+
+text_enum! {
+    pub enum TraceOutcome {
+        Resolved = "resolved",
+        PartiallyResolved = "partiallyresolved",
+        Unresolved = "unresolved",
+    }
+}
+
+/// The way from ENTRYPOINT and CMD to the program that keeps running.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct EntryTrace {
+    pub outcome: TraceOutcome,
+    /// The real paths of the programs that the trace may end in.
+    pub terminals: Vec<String>,
+    /// A terminal program is a shell that waits for commands.
+    pub interactive_shell: bool,
+}
+
+text_enum! {
+    /// Ordered from the least to the most certain.
+    pub enum LoadState {
+        MaybeLoaded = "maybe-loaded",
+        Loaded = "loaded",
+    }
+}
+
+/// A program, library or script in the entrypoint's closure.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct LoadedFile {
+    /// The real path, with no symlink in it.
+    pub path: String,
+    pub sha256: Digest,
+    pub state: LoadState,
+    /// Why it is here, such as `needed by /usr/sbin/nginx`.
+    pub because: String,
+}
+
+/// The files that the entrypoint loads or may load, and what keeps that list from being complete.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Closure {
+    pub entry: EntryTrace,
+    /// Sorted by path.
+    pub files: Vec<LoadedFile>,
+    /// Ways to start a program that the analysis cannot name, such as `/usr/sbin/nginx calls execve`.
+    pub open_doors: Vec<String>,
+    /// Call sites in live code, and those of them whose target is not known.
+    pub call_sites: u64,
+    pub unresolved_call_sites: u64,
+}
