@@ -1,7 +1,7 @@
 //! Instants. Processors have no clock: time arrives in events.
 
 use crate::ParseError;
-use jiff::{civil, tz::TimeZone};
+use jiff::{civil, tz::Offset};
 use std::fmt;
 
 /// Whole seconds since 1970, written as RFC 3339 in UTC.
@@ -28,7 +28,7 @@ impl std::str::FromStr for Timestamp {
 
     fn from_str(text: &str) -> Result<Self, ParseError> {
         text.parse::<jiff::Timestamp>()
-            .or_else(|_| Ok::<_, jiff::Error>(text.parse::<civil::DateTime>()?.to_zoned(TimeZone::UTC)?.timestamp()))
+            .or_else(|_| Offset::UTC.to_timestamp(text.parse::<civil::DateTime>()?))
             .map(|instant| Self(instant.as_second()))
             .map_err(|_| ParseError::new(text, "a time such as 2025-01-31 or 2025-01-31T12:00:00Z"))
     }

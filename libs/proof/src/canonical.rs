@@ -202,7 +202,7 @@ mod tests {
     #[test]
     fn passes_the_rfc_8785_vectors() {
         let shared = std::env::var("PROOFLINE_SHARED").expect("PROOFLINE_SHARED names the shared folder");
-        let vectors = std::path::Path::new(&shared).join("data/vectors/rfc8785/testdata");
+        let vectors = std::path::Path::new(&shared).join("data/vectors/rfc8785");
         let inputs: Vec<_> = std::fs::read_dir(vectors.join("input")).unwrap().map(Result::unwrap).collect();
         assert_eq!(inputs.len(), 6);
         for input in inputs {
