@@ -1,6 +1,6 @@
 //! What an image's entrypoint runs and loads.
 
-use crate::Digest;
+use crate::{BlobHash, Digest};
 use serde::{Deserialize, Serialize};
 
 text_enum! {
@@ -69,6 +69,75 @@ pub struct EntryTrace {
     pub terminals: Vec<String>,
     /// A terminal program is a shell that waits for commands.
     pub interactive_shell: bool,
+    /// Each step, in the order it was found.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub hops: Vec<Hop>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub diagnostics: Vec<Diagnostic>,
+}
+
+impl Default for EntryTrace {
+    fn default() -> Self {
+        let outcome = TraceOutcome::Unresolved;
+        Self { outcome, terminals: Vec::new(), interactive_shell: false, hops: Vec::new(), diagnostics: Vec::new() }
+    }
+}
+
+/// A line of a script, or a whole file when `line` is 0. An empty `file` is the image's configuration.
+#[derive(Debug, Clone, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Place {
+    pub file: String,
+    pub line: u32,
+}
+
+impl std::fmt::Display for Place {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        match (self.file.as_str(), self.line) {
+            ("", _) => f.write_str("the image's configuration"),
+            (file, 0) => f.write_str(file),
+            (file, line) => write!(f, "{file}:{line}"),
+        }
+    }
+}
+
+text_enum! {
+    pub enum HopKind {
+        /// The target may be the program that keeps running.
+        Exec = "exec",
+        Helper = "helper",
+        Source = "source",
+        Shebang = "shebang",
+        /// The jar, module or script that a language runtime is given.
+        Launch = "launch",
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Hop {
+    pub from: Place,
+    pub kind: HopKind,
+    pub target: String,
+}
+
+text_enum! {
+    pub enum TraceReason {
+        CommandNotFound = "CommandNotFound",
+        MissingFile = "MissingFile",
+        DynamicEnvironmentReference = "DynamicEnvironmentReference",
+        RecursionLimitReached = "RecursionLimitReached",
+        RunPartsEmpty = "RunPartsEmpty",
+        JarNotFound = "JarNotFound",
+        ModuleNotFound = "ModuleNotFound",
+        UnsupportedSyntax = "UnsupportedSyntax",
+    }
+}
+
+/// Why a step of the trace could not be followed.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Diagnostic {
+    pub at: Place,
+    pub reason: TraceReason,
+    pub subject: String,
 }
 
 text_enum! {
@@ -92,7 +161,7 @@ pub struct LoadedFile {
 }
 
 /// The files that the entrypoint loads or may load, and what keeps that list from being complete.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Closure {
     pub entry: EntryTrace,
@@ -103,4 +172,21 @@ pub struct Closure {
     /// Call sites in live code, and those of them whose target is not known.
     pub call_sites: u64,
     pub unresolved_call_sites: u64,
+    /// Language runtimes in the closure, whose scripts the analysis does not follow.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub interpreters: Vec<String>,
+    /// Files of the closure whose code could not be read.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub unanalysed: Vec<Unanalysed>,
+    /// The stored graph of the closure's functions.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub graph: Option<BlobHash>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Unanalysed {
+    pub path: String,
+    /// `packed`, or `limit` for a file that is malformed, too large or for another processor.
+    pub reason: ReachReason,
+    pub detail: String,
 }

@@ -1,0 +1,92 @@
+//! Where the dynamic loader looks for a library.
+
+use proofline_entry::{FileInfo, RootFs, expand_glob, join, parent};
+use std::collections::BTreeMap;
+use std::io;
+
+const MAX_CONFIG_BYTES: u64 = 4 << 20;
+const MAX_CONFIG_FILES: usize = 256;
+const CACHE_MAGIC: &[u8] = b"glibc-ld.so.cache1.1";
+const GLIBC_DIRECTORIES: &[&str] =
+    &["/lib/*-linux-gnu*", "/usr/lib/*-linux-gnu*", "/lib64", "/usr/lib64", "/lib", "/usr/lib"];
+const MUSL_DIRECTORIES: &[&str] = &["/lib", "/usr/local/lib", "/usr/lib"];
+
+/// The loader's configuration in one image.
+pub(crate) struct Search<'a> {
+    root: &'a dyn RootFs,
+    cache: BTreeMap<String, Vec<String>>,
+    glibc: Vec<String>,
+    musl: Vec<String>,
+    /// From `/etc/ld.so.preload`.
+    pub preload: Vec<String>,
+}
+
+pub(crate) fn read_text(root: &dyn RootFs, path: &str) -> io::Result<String> {
+    let bytes = root.file(path).map(|file| root.read(&file, MAX_CONFIG_BYTES)).transpose()?;
+    Ok(String::from_utf8_lossy(&bytes.unwrap_or_default()).into_owned())
+}
+
+fn entries(text: &str) -> impl Iterator<Item = &str> {
+    let lines = text.lines().map(|line| line.split('#').next().unwrap_or_default());
+    lines.flat_map(|line| line.split([':', ',', ' ', '\t'])).filter(|entry| !entry.is_empty())
+}
+
+fn parse_cache(bytes: &[u8]) -> Option<BTreeMap<String, Vec<String>>> {
+    // Old caches put a table of an earlier format first.
+    let cache = &bytes[bytes.windows(CACHE_MAGIC.len()).position(|window| window == CACHE_MAGIC)?..];
+    let number = |at: usize| Some(u32::from_le_bytes(*cache.get(at..)?.first_chunk()?) as usize);
+    let text = |at: usize| std::ffi::CStr::from_bytes_until_nul(cache.get(number(at)?..)?).ok()?.to_str().ok();
+    let mut libraries: BTreeMap<String, Vec<String>> = BTreeMap::new();
+    for entry in (0..number(20)?).map(|index| 48 + 24 * index) {
+        let (name, path) = (text(entry + 4)?, text(entry + 8)?);
+        if name.len() + path.len() < 1024 && !path.contains("/glibc-hwcaps/") {
+            libraries.entry(name.to_owned()).or_default().push(path.to_owned());
+        }
+    }
+    Some(libraries)
+}
+
+impl<'a> Search<'a> {
+    pub fn new(root: &'a dyn RootFs) -> io::Result<Self> {
+        let (mut glibc, mut pending) = (Vec::new(), vec!["/etc/ld.so.conf".to_owned()]);
+        for _ in 0..MAX_CONFIG_FILES {
+            let Some(path) = pending.pop() else { break };
+            for line in read_text(root, &path)?.lines() {
+                match line.trim().strip_prefix("include") {
+                    Some(patterns) => {
+                        let files: Vec<_> =
+                            entries(patterns).flat_map(|p| expand_glob(root, &join(parent(&path), p))).collect();
+                        pending.extend(files.into_iter().rev());
+                    }
+                    None => glibc.extend(entries(line).filter(|entry| entry.starts_with('/')).map(str::to_owned)),
+                }
+            }
+        }
+        glibc.extend(GLIBC_DIRECTORIES.iter().flat_map(|pattern| expand_glob(root, pattern)));
+        let mut musl = Vec::new();
+        for path in expand_glob(root, "/etc/ld-musl-*.path") {
+            musl.extend(entries(&read_text(root, &path)?).map(str::to_owned));
+        }
+        musl.extend(MUSL_DIRECTORIES.iter().map(|directory| directory.to_string()));
+        let cache = root.file("/etc/ld.so.cache").map(|file| root.read(&file, MAX_CONFIG_BYTES)).transpose()?;
+        let cache = cache.and_then(|bytes| parse_cache(&bytes)).unwrap_or_default();
+        let preload = entries(&read_text(root, "/etc/ld.so.preload")?).map(str::to_owned).collect();
+        Ok(Self { root, cache, glibc, musl, preload })
+    }
+
+    /// The files that `name` may be, in the loader's order. It takes the first that fits the process.
+    pub fn candidates(
+        &self,
+        name: &str,
+        directories: &[String],
+        musl: bool,
+    ) -> impl Iterator<Item = (String, FileInfo)> {
+        let mut paths = vec![name.to_owned()];
+        if !name.starts_with('/') {
+            let cached = self.cache.get(name).into_iter().flatten().filter(|_| !musl).cloned();
+            let system = if musl { &self.musl } else { &self.glibc }.iter().map(|directory| join(directory, name));
+            paths = directories.iter().map(|directory| join(directory, name)).chain(cached).chain(system).collect();
+        }
+        paths.into_iter().filter_map(|path| self.root.file(&path).map(|file| (path, file)))
+    }
+}

@@ -1,0 +1,347 @@
+//! Starting one command: the search on PATH, shebangs, shells, wrappers and language runtimes.
+
+use crate::launcher::{self, Launcher, Target};
+use crate::value::{Choices, Value, Variables};
+use crate::{FileInfo, Program, RootFs, Trace, join, parent, shell, split_name, wrapper};
+use proofline_schemas::reach::{Diagnostic, Hop, HopKind, Launch, Place, TraceReason};
+use std::collections::BTreeSet;
+use std::io;
+
+/// Scripts, includes and shell functions nest no deeper than this.
+const MAX_DEPTH: usize = 64;
+/// Syntax nodes that one trace may visit.
+const MAX_STEPS: usize = 200_000;
+const MAX_SCRIPT_BYTES: u64 = 1 << 20;
+const DEFAULT_PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
+const SHELLS: &[&str] = &["sh", "bash", "dash", "ash", "ksh", "mksh", "zsh", "rbash", "hush"];
+const NATIVE_MAGICS: &[&[u8]] = &[b"\x7fELF", b"MZ", b"\xcf\xfa\xed\xfe", b"\xca\xfe\xba\xbe"];
+
+/// What a process inherits.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Context {
+    pub variables: Variables,
+    pub directories: Choices,
+    /// The command may be the one that keeps running.
+    pub terminal: bool,
+}
+
+impl Context {
+    pub fn new(launch: &Launch) -> Self {
+        let pairs = launch.env.iter().filter_map(|pair| pair.split_once('='));
+        let variables = std::iter::once(("PATH", DEFAULT_PATH))
+            .chain(pairs)
+            .map(|(name, value)| (name.to_owned(), Choices::from([Value::Default(value.to_owned())])))
+            .collect();
+        Self { variables, directories: Choices::from([Value::Fixed(join("/", &launch.working_dir))]), terminal: true }
+    }
+
+    /// The entries of a list such as PATH, for each value that it may have.
+    pub fn lists(&self, name: &str) -> Vec<Vec<String>> {
+        let entries =
+            |value: &Value| value.source().split([':', ' ']).filter(|e| !e.is_empty()).map(str::to_owned).collect();
+        self.variables.get(name).into_iter().flatten().map(entries).collect()
+    }
+
+    /// The absolute paths that `path` may stand for.
+    pub fn absolute(&self, path: &str) -> BTreeSet<String> {
+        if path.starts_with('/') {
+            return BTreeSet::from([path.to_owned()]);
+        }
+        self.directories.iter().filter_map(Value::text).map(|directory| join(directory, path)).collect()
+    }
+
+    /// Keeps each variable's text as a guess that decides no condition.
+    pub fn unsettle(&mut self) {
+        for values in self.variables.values_mut() {
+            *values = values.iter().map(Value::unsettled).collect();
+        }
+    }
+
+    pub fn change_directory(&mut self, to: &Value) {
+        let moved = to.text().map(|path| self.absolute(path)).unwrap_or_default();
+        self.directories = crate::value::bounded(moved.into_iter().map(|path| to.with(path)).collect());
+        if self.directories.is_empty() {
+            self.directories = crate::value::unknown(to.source());
+        }
+    }
+}
+
+pub(crate) struct Tracer<'a> {
+    pub root: &'a dyn RootFs,
+    pub trace: Trace,
+    depth: usize,
+    steps: usize,
+    seen: BTreeSet<(Vec<Value>, Context, Place)>,
+    /// Scripts being read, so that one which starts itself again with the same arguments is read once.
+    running: Vec<(String, Vec<Value>)>,
+    terminal_unknown: bool,
+    fault: Option<io::Error>,
+}
+
+fn add<T: PartialEq>(list: &mut Vec<T>, item: T) {
+    if !list.contains(&item) {
+        list.push(item);
+    }
+}
+
+impl<'a> Tracer<'a> {
+    pub fn new(root: &'a dyn RootFs) -> Self {
+        let (trace, seen, running) = Default::default();
+        Self { root, trace, depth: 0, steps: 0, seen, running, terminal_unknown: false, fault: None }
+    }
+
+    pub fn finish(mut self) -> io::Result<Trace> {
+        self.trace.conclude(self.terminal_unknown);
+        self.fault.map_or(Ok(self.trace), Err)
+    }
+
+    pub fn note(&mut self, at: &Place, reason: TraceReason, subject: &str) {
+        add(
+            &mut self.trace.entry.diagnostics,
+            Diagnostic { at: at.clone(), reason, subject: subject.chars().take(200).collect() },
+        );
+    }
+
+    /// Records that something runs here which the trace cannot name.
+    pub fn lose(&mut self, at: &Place, reason: TraceReason, subject: &str, terminal: bool) {
+        self.note(at, reason, subject);
+        add(&mut self.trace.open_doors, format!("{at} runs a command that could not be followed ({reason})"));
+        self.terminal_unknown |= terminal;
+    }
+
+    /// Counts work. False once the trace has done too much, which leaves it unresolved.
+    pub fn step(&mut self, at: &Place) -> bool {
+        self.steps += 1;
+        if self.steps == MAX_STEPS {
+            self.lose(at, TraceReason::RecursionLimitReached, "the script takes too many steps", true);
+        }
+        self.steps < MAX_STEPS
+    }
+
+    /// Goes one level down, if there is room. Pair a success with `leave`.
+    pub fn enter(&mut self, at: &Place, subject: &str) -> bool {
+        let room = self.depth < MAX_DEPTH;
+        if room {
+            self.depth += 1;
+        } else {
+            self.lose(at, TraceReason::RecursionLimitReached, subject, true);
+        }
+        room
+    }
+
+    pub fn leave(&mut self) {
+        self.depth -= 1;
+    }
+
+    pub fn hop(&mut self, from: &Place, kind: HopKind, file: &FileInfo) {
+        add(&mut self.trace.entry.hops, Hop { from: from.clone(), kind, target: file.path.clone() });
+    }
+
+    fn read(&mut self, file: &FileInfo, limit: u64) -> Vec<u8> {
+        self.root.read(file, limit).unwrap_or_else(|error| {
+            self.fault.get_or_insert(error);
+            Vec::new()
+        })
+    }
+
+    /// A script's text. The script joins the closure.
+    pub fn script(&mut self, file: &FileInfo, at: &Place) -> String {
+        self.keep(file, at);
+        if file.size > MAX_SCRIPT_BYTES {
+            self.lose(at, TraceReason::RecursionLimitReached, &format!("{} is too large", file.path), true);
+        }
+        String::from_utf8_lossy(&self.read(file, MAX_SCRIPT_BYTES)).trim_start_matches('\u{feff}').replace("\r\n", "\n")
+    }
+
+    fn keep(&mut self, file: &FileInfo, at: &Place) {
+        if !self.trace.scripts.iter().any(|(known, _)| known.path == file.path) {
+            self.trace.scripts.push((file.clone(), format!("run by {at}")));
+        }
+    }
+
+    /// Notes the commands that a text may name, where it cannot be interpreted.
+    pub fn mention(&mut self, text: &str) {
+        let words = text.split(|c: char| !(c.is_ascii_alphanumeric() || "/._+-".contains(c)));
+        let words: BTreeSet<_> = words.filter(|word| word.len() > 1).collect();
+        self.trace.mentioned.extend(words.into_iter().map(str::to_owned));
+    }
+
+    /// Each file that a command name may stand for, with the path it is called by.
+    pub fn find(&self, name: &str, context: &Context, executable: bool) -> Vec<(String, FileInfo)> {
+        let file = |path: String| Some((path.clone(), self.root.file(&path)?));
+        if name.contains('/') {
+            return context.absolute(name).into_iter().filter_map(file).collect();
+        }
+        let search = |directories: Vec<String>| {
+            let paths = directories.into_iter().flat_map(|directory| context.absolute(&join(&directory, name)));
+            paths.filter_map(file).find(|(_, file)| !executable || file.mode & 0o111 != 0)
+        };
+        let mut found: Vec<_> = context.lists("PATH").into_iter().filter_map(search).collect();
+        found.dedup();
+        found
+    }
+
+    pub fn run(&mut self, argv: &[Value], context: &Context, at: &Place) {
+        let kind = if context.terminal { HopKind::Exec } else { HopKind::Helper };
+        self.start(argv, context, at, kind);
+    }
+
+    fn start(&mut self, argv: &[Value], context: &Context, at: &Place, kind: HopKind) {
+        let Some((name, arguments)) = argv.split_first() else { return };
+        if !self.step(at) || !self.seen.insert((argv.to_vec(), context.clone(), at.clone())) {
+            return;
+        }
+        let Some(name) = name.text() else {
+            return self.lose(at, TraceReason::DynamicEnvironmentReference, name.source(), context.terminal);
+        };
+        let found = self.find(name, context, true);
+        if found.is_empty() {
+            // It may be mounted, downloaded or in a directory that is not known.
+            if context.terminal || name.contains('/') {
+                self.lose(at, TraceReason::CommandNotFound, name, context.terminal);
+            } else {
+                self.note(at, TraceReason::CommandNotFound, name);
+            }
+        }
+        for (called, file) in found {
+            if self.enter(at, name) {
+                self.hop(at, kind, &file);
+                self.execute(&called, &file, arguments, context, at);
+                self.leave();
+            }
+        }
+    }
+
+    fn execute(&mut self, called: &str, file: &FileInfo, arguments: &[Value], context: &Context, at: &Place) {
+        let head = self.read(file, 256);
+        if NATIVE_MAGICS.iter().any(|magic| head.starts_with(magic)) {
+            return self.native(called, file, arguments, context, at);
+        }
+        self.keep(file, at);
+        let head = String::from_utf8_lossy(&head);
+        let shebang = head.trim_start_matches('\u{feff}').strip_prefix("#!").and_then(|rest| rest.lines().next());
+        let line = shebang.map_or("/bin/sh", str::trim);
+        // The kernel passes all that follows the interpreter as one argument.
+        let (interpreter, option) = line.split_once([' ', '\t']).unwrap_or((line, ""));
+        let words = [interpreter, option.trim(), called].into_iter().filter(|word| !word.is_empty());
+        let argv: Vec<_> = words.map(|word| Value::Fixed(word.to_owned())).chain(arguments.iter().cloned()).collect();
+        self.start(&argv, context, &Place { file: file.path.clone(), line: 1 }, HopKind::Shebang);
+    }
+
+    fn native(&mut self, called: &str, file: &FileInfo, arguments: &[Value], context: &Context, at: &Place) {
+        let (name, real_name) = (split_name(called).1, split_name(&file.path).1);
+        let language = launcher::language(name).or_else(|| launcher::language(real_name));
+        let is_shell = SHELLS.contains(&name) || SHELLS.contains(&real_name);
+        let wrapped = wrapper::unwrap(name, arguments);
+        let working_dir = context.directories.iter().find_map(Value::text).unwrap_or("/").to_owned();
+        let program = Program {
+            file: file.clone(),
+            because: format!("started by {at}"),
+            arguments: arguments.iter().filter_map(Value::text).map(str::to_owned).collect(),
+            working_dir: working_dir.clone(),
+            library_path: context.lists("LD_LIBRARY_PATH").concat(),
+            preload: context.lists("LD_PRELOAD").concat(),
+            children_followed: is_shell || wrapped.is_some() || name == "run-parts",
+            interpreter: language.is_some(),
+        };
+        add(&mut self.trace.programs, program);
+        let terminals = self.trace.entry.terminals.len();
+        if is_shell {
+            self.shell(name, arguments, context, at);
+        } else if name == "run-parts" {
+            self.run_parts(arguments, context, at);
+        } else if let Some(wrapped) = wrapped {
+            let mut context = context.clone();
+            context.variables.extend(wrapped.variables.into_iter().map(|(name, value)| (name, Choices::from([value]))));
+            wrapped.directory.iter().for_each(|directory| context.change_directory(directory));
+            self.run(&wrapped.argv, &context, at);
+        } else if let Some(language) = language {
+            add(&mut self.trace.open_doors, format!("{} is an interpreter", file.path));
+            let python_path = context.lists("PYTHONPATH").concat();
+            let launcher = Launcher { root: self.root, working_dir: &working_dir, home: parent(called), python_path };
+            match launcher.target(language, arguments) {
+                Target::File(script) => {
+                    self.hop(at, HopKind::Launch, &script);
+                    self.keep(&script, at);
+                    let text = self.read(&script, MAX_SCRIPT_BYTES);
+                    self.mention(std::str::from_utf8(&text).unwrap_or_default());
+                }
+                Target::Inline => arguments.iter().for_each(|argument| self.mention(argument.source())),
+                Target::Missing(reason, subject) => self.note(at, reason, &subject),
+            }
+        } else {
+            // A supervisor or a wrapper that is not known here names its child in its arguments.
+            self.trace.mentioned.extend(arguments.iter().filter_map(Value::text).map(str::to_owned));
+        }
+        let handed_on = self.trace.entry.terminals.len() > terminals || (terminals > 0 && is_shell);
+        let starts_another = wrapper::unwrap(name, arguments).is_some_and(|wrapped| !wrapped.argv.is_empty());
+        if context.terminal && !handed_on && !starts_another {
+            add(&mut self.trace.entry.terminals, file.path.clone());
+        }
+    }
+
+    fn shell(&mut self, name: &str, arguments: &[Value], context: &Context, at: &Place) {
+        let (mut rest, mut inline, mut from_input, mut login) = (arguments, false, false, false);
+        while let Some(option) = rest.first().and_then(Value::text).filter(|text| text.starts_with(['-', '+'])) {
+            let short = |letter| !option.starts_with("--") && option.contains(letter);
+            (inline, from_input) = (inline || short('c'), from_input || short('s'));
+            login |= short('l') || option == "--login";
+            let valued = short('o') || short('O') || matches!(option, "--rcfile" | "--init-file");
+            rest = rest.get(1 + usize::from(valued)..).unwrap_or_default();
+            if matches!(option, "--" | "-") {
+                break;
+            }
+        }
+        let startup = context.lists("BASH_ENV").concat().into_iter().filter(|_| name == "bash");
+        let startup: Vec<String> = login.then(|| "/etc/profile".to_owned()).into_iter().chain(startup).collect();
+        let Some((first, rest)) = rest.split_first().filter(|_| !from_input) else {
+            self.trace.entry.interactive_shell |= context.terminal;
+            return add(&mut self.trace.open_doors, format!("{at} starts a shell that reads commands from its input"));
+        };
+        let Some(text) = first.text() else {
+            return self.lose(at, TraceReason::DynamicEnvironmentReference, first.source(), context.terminal);
+        };
+        if inline {
+            let zero = rest.first().cloned().unwrap_or_else(|| Value::Fixed(name.to_owned()));
+            let source = shell::Source::inline(text, at);
+            return shell::interpret(self, source, &startup, zero, rest.get(1..).unwrap_or_default(), context);
+        }
+        let files: Vec<_> = context.absolute(text).iter().filter_map(|path| self.root.file(path)).collect();
+        if files.is_empty() {
+            self.lose(at, TraceReason::MissingFile, text, context.terminal);
+        }
+        for file in files {
+            let call = (file.path.clone(), rest.to_vec());
+            // The second run may see other variables; a third adds nothing.
+            if self.running.iter().filter(|&running| *running == call).count() > 1 {
+                continue;
+            }
+            if at.file != file.path {
+                self.hop(at, HopKind::Launch, &file);
+            }
+            self.running.push(call);
+            let source = shell::Source::file(self.script(&file, at), &file.path);
+            shell::interpret(self, source, &startup, first.clone(), rest, context);
+            self.running.pop();
+        }
+    }
+
+    fn run_parts(&mut self, arguments: &[Value], context: &Context, at: &Place) {
+        let Some(directory) = arguments.iter().rfind(|argument| !argument.source().starts_with('-')) else { return };
+        let Some(directory) = directory.text() else {
+            return self.lose(at, TraceReason::DynamicEnvironmentReference, directory.source(), false);
+        };
+        let directories: Vec<_> = context.absolute(directory).iter().filter_map(|d| self.root.directory(d)).collect();
+        let paths = directories.iter().flat_map(|d| self.root.list(d).into_iter().map(move |name| join(d, &name)));
+        let parts: Vec<_> =
+            paths.filter(|path| self.root.file(path).is_some_and(|file| file.mode & 0o111 != 0)).collect();
+        if parts.is_empty() {
+            let reason = if directories.is_empty() { TraceReason::MissingFile } else { TraceReason::RunPartsEmpty };
+            self.note(at, reason, directory);
+        }
+        let context = Context { terminal: false, ..context.clone() };
+        for part in parts {
+            self.run(&[Value::Fixed(part)], &context, at);
+        }
+    }
+}

@@ -1,0 +1,99 @@
+//! Language runtimes, and the jar, module or script that each is given.
+
+use crate::value::Value;
+use crate::{FileInfo, RootFs, expand_glob, join};
+use proofline_schemas::reach::TraceReason;
+
+const INTERPRETERS: &[&str] = &[
+    "python", "pypy", "node", "nodejs", "bun", "deno", "java", "ruby", "perl", "php", "php-fpm", "lua", "luajit",
+    "dotnet", "mono", "tclsh", "Rscript", "R", "beam.smp", "erlexec", "julia", "pwsh", "fish", "csh", "tcsh",
+];
+const PYTHON_LIBRARIES: &[&str] = &[
+    "/usr/local/lib/python3*/*-packages",
+    "/usr/lib*/python3*/*-packages",
+    "/usr/local/lib/python3*",
+    "/usr/lib*/python3*",
+];
+
+/// `python` for `python3.11`; `None` for a program that is no language runtime.
+pub(crate) fn language(name: &str) -> Option<&'static str> {
+    let stem = name.trim_end_matches(|c: char| c.is_ascii_digit() || c == '.' || c == '-');
+    INTERPRETERS.iter().copied().find(|&known| known == stem)
+}
+
+pub(crate) enum Target {
+    File(FileInfo),
+    /// Code given on the command line or on standard input, or a class on the class path.
+    Inline,
+    Missing(TraceReason, String),
+}
+
+pub(crate) struct Launcher<'a> {
+    pub root: &'a dyn RootFs,
+    pub working_dir: &'a str,
+    /// The directory that holds the runtime as it was called, which for Python marks a virtual environment.
+    pub home: &'a str,
+    pub python_path: Vec<String>,
+}
+
+impl Launcher<'_> {
+    pub fn target(&self, language: &str, arguments: &[Value]) -> Target {
+        let valued: &[&str] = match language {
+            "python" | "pypy" => &["-W", "-X"],
+            "node" | "nodejs" => &["-r", "--require", "--import", "--loader"],
+            "java" => &[
+                "-cp",
+                "-classpath",
+                "--class-path",
+                "-p",
+                "--module-path",
+                "--add-opens",
+                "--add-exports",
+                "--add-modules",
+            ],
+            "perl" | "ruby" => &["-I", "-r"],
+            "php" => &["-d", "-c"],
+            _ => return Target::Inline,
+        };
+        let mut words = arguments.iter();
+        while let Some(word) = words.next() {
+            match (language, word.source()) {
+                (_, option) if valued.contains(&option) => drop(words.next()),
+                ("java", "-jar") => {
+                    return self.find(words.next(), TraceReason::JarNotFound, |jar| vec![jar.to_owned()]);
+                }
+                ("python" | "pypy", "-m") => {
+                    return self.find(words.next(), TraceReason::ModuleNotFound, |module| self.python_files(module));
+                }
+                (_, "-c" | "-e" | "-E" | "-p" | "-r" | "-S" | "--eval" | "-") => break,
+                (_, option) if option.starts_with('-') || (language == "java" && word.text().is_none()) => {}
+                ("java", _) => break,
+                _ => {
+                    let endings = ["", ".js", ".mjs", ".cjs", "/index.js", "/package.json", "/__main__.py"];
+                    let files = |script: &str| endings.map(|ending| format!("{script}{ending}")).to_vec();
+                    return self.find(Some(word), TraceReason::ModuleNotFound, files);
+                }
+            }
+        }
+        Target::Inline
+    }
+
+    fn find(&self, word: Option<&Value>, missing: TraceReason, files: impl Fn(&str) -> Vec<String>) -> Target {
+        let Some(word) = word else { return Target::Inline };
+        let Some(text) = word.text() else {
+            return Target::Missing(TraceReason::DynamicEnvironmentReference, word.source().to_owned());
+        };
+        let found = files(text).iter().find_map(|path| self.root.file(&join(self.working_dir, path)));
+        found.map_or_else(|| Target::Missing(missing, text.to_owned()), Target::File)
+    }
+
+    fn python_files(&self, module: &str) -> Vec<String> {
+        let environment = format!("{}/../lib/python3*/site-packages", self.home);
+        let patterns = std::iter::once(environment.as_str()).chain(PYTHON_LIBRARIES.iter().copied());
+        let installed = patterns.flat_map(|pattern| expand_glob(self.root, pattern));
+        let module = module.replace('.', "/");
+        (std::iter::once(self.working_dir.to_owned()).chain(self.python_path.iter().cloned()).chain(installed))
+            .flat_map(|directory| [format!("{directory}/{module}/__main__.py"), format!("{directory}/{module}.py")])
+            .collect()
+    }
+}

@@ -1,0 +1,148 @@
+//! The file tree that the analysis reads.
+
+use proofline_schemas::Digest;
+use sha2::Digest as _;
+use std::collections::HashMap;
+use std::fs::{self, File};
+use std::io::{self, Read};
+use std::os::unix::fs::PermissionsExt;
+use std::path::PathBuf;
+use std::sync::{Mutex, PoisonError};
+
+/// Linux gives up after the same number.
+const MAX_SYMLINKS: usize = 40;
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct FileInfo {
+    /// Real and absolute.
+    pub path: String,
+    pub size: u64,
+    pub mode: u32,
+    pub sha256: Digest,
+}
+
+/// Paths are absolute, and may hold `.`, `..` and symlinks.
+pub trait RootFs: Sync {
+    /// A regular file, with symlinks and hard links followed inside the root.
+    fn file(&self, path: &str) -> Option<FileInfo>;
+    /// The real path of a directory.
+    fn directory(&self, path: &str) -> Option<String>;
+    /// Sorted entry names.
+    fn list(&self, directory: &str) -> Vec<String>;
+    /// The first `limit` bytes.
+    fn read(&self, file: &FileInfo, limit: u64) -> io::Result<Vec<u8>>;
+}
+
+/// `path` as seen from the directory `base`.
+pub fn join(base: &str, path: &str) -> String {
+    if path.starts_with('/') { path.to_owned() } else { format!("{}/{path}", base.trim_end_matches('/')) }
+}
+
+/// A path's directory and last name.
+pub fn split_name(path: &str) -> (&str, &str) {
+    match path.rsplit_once('/') {
+        Some(("", name)) => ("/", name),
+        Some(parts) => parts,
+        None => (".", path),
+    }
+}
+
+pub fn parent(path: &str) -> &str {
+    split_name(path).0
+}
+
+/// The paths of everything but directories, to `depth` levels below `directory`. Links to directories are not followed.
+pub fn walk(root: &dyn RootFs, directory: &str, depth: usize) -> Vec<String> {
+    let mut found = Vec::new();
+    let mut pending: Vec<_> = root.directory(directory).map(|real| (real, depth)).into_iter().collect();
+    while let Some((directory, depth)) = pending.pop() {
+        for name in root.list(&directory) {
+            let path = join(&directory, &name);
+            match root.directory(&path) {
+                Some(real) if real == path && depth > 1 => pending.push((real, depth - 1)),
+                Some(_) => {}
+                None => found.push(path),
+            }
+        }
+    }
+    found.sort();
+    found
+}
+
+/// A directory of this machine, taken as a root: no link leads out of it.
+pub struct HostDir {
+    base: PathBuf,
+    hashes: Mutex<HashMap<String, Digest>>,
+}
+
+impl HostDir {
+    pub fn new(base: impl Into<PathBuf>) -> Self {
+        Self { base: base.into(), hashes: Mutex::default() }
+    }
+
+    fn host(&self, real: &str) -> PathBuf {
+        self.base.join(real.trim_start_matches('/'))
+    }
+
+    fn resolve(&self, path: &str) -> Option<String> {
+        let mut pending: Vec<String> = path.rsplit('/').map(str::to_owned).collect();
+        let (mut real, mut links) = (String::new(), 0);
+        while let Some(name) = pending.pop() {
+            match name.as_str() {
+                "" | "." => {}
+                ".." => real.truncate(real.rfind('/').unwrap_or(0)),
+                _ => match fs::read_link(self.host(&real).join(&name)) {
+                    Ok(_) if links == MAX_SYMLINKS => return None,
+                    Ok(target) => {
+                        links += 1;
+                        if target.is_absolute() {
+                            real.clear();
+                        }
+                        pending.extend(target.to_str()?.rsplit('/').map(str::to_owned));
+                    }
+                    Err(_) => real = format!("{real}/{name}"),
+                },
+            }
+        }
+        Some(if real.is_empty() { "/".to_owned() } else { real })
+    }
+
+    fn hash(&self, real: &str) -> io::Result<Digest> {
+        let hashes = || self.hashes.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(known) = hashes().get(real) {
+            return Ok(*known);
+        }
+        let (mut file, mut hasher, mut buffer) = (File::open(self.host(real))?, sha2::Sha256::new(), vec![0; 1 << 16]);
+        while let length @ 1.. = file.read(&mut buffer)? {
+            hasher.update(&buffer[..length]);
+        }
+        Ok(*hashes().entry(real.to_owned()).or_insert(hasher.into()))
+    }
+}
+
+impl RootFs for HostDir {
+    fn file(&self, path: &str) -> Option<FileInfo> {
+        let path = self.resolve(path)?;
+        let metadata = fs::symlink_metadata(self.host(&path)).ok().filter(fs::Metadata::is_file)?;
+        let sha256 = self.hash(&path).ok()?;
+        Some(FileInfo { path, size: metadata.len(), mode: metadata.permissions().mode() & 0o7777, sha256 })
+    }
+
+    fn directory(&self, path: &str) -> Option<String> {
+        self.resolve(path).filter(|real| self.host(real).is_dir())
+    }
+
+    fn list(&self, directory: &str) -> Vec<String> {
+        let entries = self.resolve(directory).and_then(|real| fs::read_dir(self.host(&real)).ok());
+        let mut names: Vec<_> =
+            entries.into_iter().flatten().filter_map(|entry| entry.ok()?.file_name().into_string().ok()).collect();
+        names.sort();
+        names
+    }
+
+    fn read(&self, file: &FileInfo, limit: u64) -> io::Result<Vec<u8>> {
+        let mut bytes = Vec::with_capacity(file.size.min(limit) as usize);
+        File::open(self.host(&file.path))?.take(limit).read_to_end(&mut bytes)?;
+        Ok(bytes)
+    }
+}
