@@ -93,6 +93,15 @@ pub struct Vulnerability {
     pub sinks: Vec<Sink>,
 }
 
+/// An advisory that names a package but could be neither confirmed nor ruled out for its version.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Undecided {
+    /// The CVE where there is one.
+    pub id: String,
+    pub reason: String,
+}
+
 /// A function that an advisory calls vulnerable.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]

@@ -63,6 +63,9 @@ pub struct Package {
     /// The source package's version, where it differs.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub source_version: Option<String>,
+    /// An rpm's module and stream, such as `nodejs:18`. The rest of a modularity label may follow.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub module_stream: Option<String>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub licenses: Vec<String>,
 }
@@ -77,6 +80,7 @@ impl Package {
             architecture: None,
             source_name: None,
             source_version: None,
+            module_stream: None,
             licenses: Vec::new(),
         }
     }
