@@ -1,0 +1,169 @@
+//! A snapshot of sources, and the questions that a scan asks of it.
+
+use crate::finding::{self, Hit};
+use crate::lookup::Lookup;
+use crate::range::Verdict;
+use crate::record::{Affected, Record, cve_in, is_announcement};
+use crate::release::{Release, osv_ecosystem};
+use crate::source::{Depth, FeedError, Source};
+use crate::stream;
+use proofline_schemas::Score;
+use proofline_schemas::advisory::{Undecided, Vulnerability};
+use proofline_schemas::inventory::{Coverage, CoverageKind, Distribution, Ecosystem, Package};
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+#[derive(Debug, Clone, Default)]
+pub struct Feeds {
+    sources: Vec<Arc<Source>>,
+}
+
+/// What the feeds say about one package. Both lists are sorted by id.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Matches {
+    pub vulnerabilities: Vec<Vulnerability>,
+    /// A package with any of these is not known to be clean.
+    pub undecided: Vec<Undecided>,
+}
+
+impl Feeds {
+    /// The order of the sources does not matter.
+    pub fn new(mut sources: Vec<Arc<Source>>) -> Self {
+        sources.sort_by(|a, b| (&a.meta().name, a.meta().blob).cmp(&(&b.meta().name, b.meta().blob)));
+        Self { sources }
+    }
+
+    pub fn sources(&self) -> &[Arc<Source>] {
+        &self.sources
+    }
+
+    /// The confirmed half of [`Feeds::check`].
+    pub fn vulnerabilities(
+        &self,
+        distribution: Option<&Distribution>,
+        package: &Package,
+    ) -> Result<Vec<Vulnerability>, FeedError> {
+        Ok(self.check(distribution, package)?.vulnerabilities)
+    }
+
+    /// One vulnerability for each CVE that affects the package, and the advisories that could not be evaluated.
+    pub fn check(&self, distribution: Option<&Distribution>, package: &Package) -> Result<Matches, FeedError> {
+        let Some(lookup) = Lookup::new(distribution, package) else { return Ok(Matches::default()) };
+        let (mut hits, mut doubts) = (Vec::new(), BTreeMap::new());
+        for source in &self.sources {
+            let entries = source.affected(&lookup.key)?;
+            for of_record in entries.chunk_by(|a, b| a.record == b.record) {
+                for entry in stream::in_channel(of_record, package) {
+                    let verdict = judge(&lookup, entry);
+                    if verdict == Verdict::Unaffected {
+                        continue;
+                    }
+                    let record = source.record(&entry.record)?;
+                    let Some(cves) = cves_left_to(&record, &entries, &lookup) else { continue };
+                    match verdict {
+                        Verdict::Affected { fixed } => hits.push(Hit::new(source, record, entry.clone(), cves, fixed)),
+                        Verdict::Undecided(reason) => {
+                            let reason = format!("{}: {reason}", record.id);
+                            let ids = if cves.is_empty() { vec![record.id] } else { cves };
+                            doubts.extend(ids.into_iter().map(|id| (id, reason.clone())));
+                        }
+                        Verdict::Unaffected => {}
+                    }
+                }
+            }
+        }
+        let vulnerabilities = finding::merge(self, package, &hits)?;
+        let found: BTreeSet<_> = vulnerabilities.iter().flat_map(|it| it.aliases.iter().chain([&it.id])).collect();
+        let undecided = doubts.into_iter().filter(|(id, _)| !found.contains(id));
+        let undecided = undecided.map(|(id, reason)| Undecided { id, reason }).collect();
+        Ok(Matches { vulnerabilities, undecided })
+    }
+
+    /// Whether no finding for these packages really means that none is known.
+    pub fn coverage(&self, distribution: Option<&Distribution>, ecosystem: Ecosystem) -> Coverage {
+        let line = |name, covered, detail| Coverage { kind: CoverageKind::Ecosystem, name, covered, detail };
+        let Some(release) = Release::of_image(distribution, ecosystem) else {
+            let (name, detail) = unmapped(distribution, ecosystem);
+            return line(name, false, detail);
+        };
+        let Release { download, name, .. } = release;
+        let depths = self.sources.iter().filter_map(|source| Some((source.releases.get(&name)?, &source.meta().name)));
+        let (covered, detail) = match depths.max() {
+            Some((Depth::Full, source)) => (true, source.clone()),
+            Some((Depth::Announcements, source)) => {
+                (false, format!("{source} has only announcements of fixes for {name}, so unfixed flaws are missing"))
+            }
+            None if self.sources.iter().any(|source| source.meta().name.strip_prefix("osv/") == Some(download)) => {
+                (false, format!("osv/{download} has no advisory for {name}; import a newer or complete copy"))
+            }
+            None => {
+                (false, format!("no feed covers it; import OSV's {download}/all.zip with `proofline feeds import`"))
+            }
+        };
+        line(name, covered, detail)
+    }
+
+    /// `None` also where the source is damaged, which [`Feeds::check`] reports as an error.
+    pub fn epss(&self, cve: &str) -> Option<Score> {
+        self.try_epss(cve).ok()?
+    }
+
+    /// `false` also where the source is damaged, which [`Feeds::check`] reports as an error.
+    pub fn in_kev(&self, cve: &str) -> bool {
+        self.try_in_kev(cve) == Ok(true)
+    }
+
+    pub(crate) fn try_epss(&self, cve: &str) -> Result<Option<Score>, FeedError> {
+        let found = self.sources.iter().find_map(|source| source.epss_millionths(cve).transpose());
+        Ok(found.transpose()?.map(Score::from_millionths))
+    }
+
+    pub(crate) fn try_in_kev(&self, cve: &str) -> Result<bool, FeedError> {
+        self.sources.iter().try_fold(false, |listed, source| Ok(listed || source.in_kev(cve)?))
+    }
+}
+
+fn judge(lookup: &Lookup, entry: &Affected) -> Verdict {
+    match (stream::same_module(entry, lookup.package), lookup.judge(&entry.versions)) {
+        (Some(false), _) => Verdict::Unaffected,
+        (None, Verdict::Affected { .. }) => Verdict::Undecided("its fix may be for another module stream".into()),
+        (_, verdict) => verdict,
+    }
+}
+
+/// The CVEs that a record may report, or `None` if it has nothing left to say. An announcement lumps flaws
+/// together, so it yields to a CVE's own record where that one clears the package.
+fn cves_left_to(record: &Record, entries: &[Affected], lookup: &Lookup) -> Option<Vec<String>> {
+    if !is_announcement(&record.id) || record.cves.is_empty() {
+        return Some(record.cves.clone());
+    }
+    let is_cleared = |of_record: &&[Affected]| {
+        let in_channel = stream::in_channel(of_record, lookup.package);
+        !in_channel.is_empty() && in_channel.iter().all(|entry| judge(lookup, entry) == Verdict::Unaffected)
+    };
+    let mut left = record.cves.clone();
+    for of_record in entries.chunk_by(|a, b| a.record == b.record) {
+        let cve = of_record.first().and_then(|entry| cve_in(&entry.record));
+        if let Some(Ok(position)) = cve.map(|cve| left.binary_search_by(|listed| listed.as_str().cmp(cve)))
+            && is_cleared(&of_record)
+        {
+            left.remove(position);
+        }
+    }
+    Some(left).filter(|left| !left.is_empty())
+}
+
+/// The name and the reason for packages that no feed could cover.
+fn unmapped(distribution: Option<&Distribution>, ecosystem: Ecosystem) -> (String, String) {
+    if let Some(download) = osv_ecosystem(distribution, ecosystem) {
+        return (download, "the image does not say which release it is".into());
+    }
+    match distribution.filter(|it| !it.id.is_empty()) {
+        _ if !ecosystem.is_operating_system() => (ecosystem.to_string(), "no feed covers software of this kind".into()),
+        None => (ecosystem.to_string(), "the image does not say which distribution it is".into()),
+        Some(Distribution { id, version, .. }) => (
+            version.as_ref().map_or_else(|| id.clone(), |version| format!("{id}:{version}")),
+            format!("Proofline has no feed for {ecosystem} packages on {id}"),
+        ),
+    }
+}
