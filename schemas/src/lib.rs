@@ -7,12 +7,23 @@
 mod text;
 
 pub mod advisory;
+pub mod assessment;
+pub mod catalog;
+mod document;
+pub mod entropy;
+pub mod events;
+pub mod graph;
 mod hash;
 pub mod inventory;
+pub mod layer;
+pub mod policy;
+pub mod proof;
 pub mod reach;
+pub mod report;
 mod score;
 mod time;
 
+pub use document::{Document, Payload};
 pub use hash::{BlobHash, Digest, RequestId, ScanId, Seed};
 pub use score::Score;
 pub use text::{ParseError, name_from_bytes};

@@ -1,3 +1,6 @@
 //! What makes a score checkable: canonical JSON, ledgers of proof nodes, keys and DSSE envelopes.
 
 pub mod canonical;
+pub mod dsse;
+pub mod keys;
+pub mod ledger;

@@ -1,0 +1,220 @@
+//! A ledger: inputs, then steps whose deltas add up to the score.
+//!
+//! ```
+//! use proofline_proof::ledger::Ledger;
+//! use proofline_schemas::{Score, proof::Stamp};
+//!
+//! let mut ledger = Ledger::new("score", Stamp::default());
+//! ledger.input("in:facts", "inputs.v1", vec![]);
+//! ledger.delta("d:big", "example.v1", Score::hundredths(120), vec![]);
+//! let closed = ledger.close("example.v1", vec![]);
+//! assert_eq!(closed.total, Score::ONE);
+//! assert_eq!(closed.nodes[2].delta, Score::hundredths(-20));
+//! ```
+
+use crate::canonical;
+use proofline_schemas::proof::{NodeKind, ProofNode, Stamp};
+use proofline_schemas::{Digest, Score, Seed, Timestamp};
+use serde::Serialize;
+
+/// A node less its hash. The fields are in canonical order, which saves sorting them.
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Hashed<'a> {
+    actor: &'a str,
+    delta: Score,
+    evidence_refs: &'a [String],
+    id: &'a str,
+    kind: NodeKind,
+    parent_ids: &'a [String],
+    rule_id: &'a str,
+    seed: Seed,
+    total: Score,
+    ts_utc: Timestamp,
+}
+
+pub fn node_hash(node: &ProofNode) -> Digest {
+    let ProofNode { id, kind, rule_id, parent_ids, evidence_refs, delta, total, actor, ts_utc, seed, node_hash: _ } =
+        node;
+    let (kind, delta, total, ts_utc, seed) = (*kind, *delta, *total, *ts_utc, *seed);
+    canonical::digest(&Hashed { actor, delta, evidence_refs, id, kind, parent_ids, rule_id, seed, total, ts_utc })
+}
+
+pub fn root(nodes: &[ProofNode]) -> Digest {
+    canonical::digest(&nodes.iter().map(|node| node.node_hash).collect::<Vec<_>>())
+}
+
+/// The same node with another time and seed.
+pub fn restamped(node: &ProofNode, stamp: Stamp) -> ProofNode {
+    let node = ProofNode { ts_utc: stamp.time, seed: stamp.seed, ..node.clone() };
+    ProofNode { node_hash: node_hash(&node), ..node }
+}
+
+/// An Input node on its own: what a stage claims.
+pub fn input_node(actor: &str, stamp: Stamp, id: &str, rule: &str, evidence: Vec<String>) -> ProofNode {
+    Ledger::new(actor, stamp).node(NodeKind::Input, id, rule, Score::ZERO, evidence)
+}
+
+pub struct Ledger<'a> {
+    actor: &'a str,
+    stamp: Stamp,
+    nodes: Vec<ProofNode>,
+    /// The parents of the next step: the last step, and the inputs since.
+    frontier: Vec<String>,
+    total: Score,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct ClosedLedger {
+    pub nodes: Vec<ProofNode>,
+    pub total: Score,
+    pub root: Digest,
+}
+
+impl<'a> Ledger<'a> {
+    pub fn new(actor: &'a str, stamp: Stamp) -> Self {
+        Self { actor, stamp, nodes: Vec::new(), frontier: Vec::new(), total: Score::ZERO }
+    }
+
+    pub fn total(&self) -> Score {
+        self.total
+    }
+
+    /// Adds a node that an earlier stage made.
+    pub fn cite(&mut self, node: ProofNode) {
+        self.frontier.push(node.id.clone());
+        self.nodes.push(node);
+    }
+
+    pub fn input(&mut self, id: &str, rule: &str, evidence: Vec<String>) {
+        self.cite(input_node(self.actor, self.stamp, id, rule, evidence));
+    }
+
+    pub fn transform(&mut self, id: &str, rule: &str, evidence: Vec<String>) {
+        self.step(NodeKind::Transform, id, rule, Score::ZERO, evidence);
+    }
+
+    pub fn delta(&mut self, id: &str, rule: &str, delta: Score, evidence: Vec<String>) {
+        self.step(NodeKind::Delta, id, rule, delta, evidence);
+    }
+
+    /// Clamps to 0..1, as a Delta of its own, and adds the Score node.
+    pub fn close(mut self, rule: &str, evidence: Vec<String>) -> ClosedLedger {
+        let excess = self.total.clamp_unit() - self.total;
+        if excess != Score::ZERO {
+            self.delta("d:clamp", "score.clamp.v1", excess, vec!["range:0..1".into()]);
+        }
+        self.step(NodeKind::Score, "score", rule, Score::ZERO, evidence);
+        ClosedLedger { root: root(&self.nodes), total: self.total, nodes: self.nodes }
+    }
+
+    fn step(&mut self, kind: NodeKind, id: &str, rule: &str, delta: Score, evidence: Vec<String>) {
+        self.total = self.total + delta;
+        let node = self.node(kind, id, rule, delta, evidence);
+        self.cite(node);
+    }
+
+    fn node(&mut self, kind: NodeKind, id: &str, rule: &str, delta: Score, evidence: Vec<String>) -> ProofNode {
+        let node = ProofNode {
+            id: id.to_owned(),
+            kind,
+            rule_id: rule.to_owned(),
+            parent_ids: std::mem::take(&mut self.frontier),
+            evidence_refs: evidence,
+            delta,
+            total: self.total,
+            actor: self.actor.to_owned(),
+            ts_utc: self.stamp.time,
+            seed: self.stamp.seed,
+            node_hash: Digest::default(),
+        };
+        ProofNode { node_hash: node_hash(&node), ..node }
+    }
+}
+
+/// A place where a recomputation departs from the record.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+pub struct Mismatch {
+    pub ledger: String,
+    pub node: String,
+    pub field: String,
+    pub expected: String,
+    pub actual: String,
+}
+
+impl std::fmt::Display for Mismatch {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        let Self { ledger, node, field, expected, actual } = self;
+        write!(f, "{ledger}, node {node}, {field}: expected {expected}, found {actual}")
+    }
+}
+
+/// The first node in which two ledgers differ, and the first field of it that does.
+pub fn first_difference(ledger: &str, recorded: &[ProofNode], recomputed: &[ProofNode]) -> Option<Mismatch> {
+    let index = (0..recorded.len().max(recomputed.len())).find(|&at| recorded.get(at) != recomputed.get(at))?;
+    let (recorded, recomputed) = (recorded.get(index), recomputed.get(index));
+    let (field, expected, actual) = match recorded.zip(recomputed) {
+        Some((recorded, recomputed)) => std::iter::zip(fields(recorded), fields(recomputed))
+            .find(|(recorded, recomputed)| recorded != recomputed)
+            .map(|((field, expected), (_, actual))| (field, expected, actual))?,
+        None => {
+            let id = |node: Option<&ProofNode>| node.map_or("no node".to_owned(), |node| node.id.clone());
+            ("id", id(recorded), id(recomputed))
+        }
+    };
+    let node = recorded.or(recomputed)?.id.clone();
+    Some(Mismatch { ledger: ledger.to_owned(), node, field: field.to_owned(), expected, actual })
+}
+
+fn fields(node: &ProofNode) -> [(&'static str, String); 11] {
+    [
+        ("id", node.id.clone()),
+        ("kind", node.kind.to_string()),
+        ("ruleId", node.rule_id.clone()),
+        ("delta", node.delta.to_string()),
+        ("total", node.total.to_string()),
+        ("evidenceRefs", format!("{:?}", node.evidence_refs)),
+        ("parentIds", format!("{:?}", node.parent_ids)),
+        ("actor", node.actor.clone()),
+        ("tsUtc", node.ts_utc.to_string()),
+        ("seed", node.seed.to_string()),
+        ("nodeHash", node.node_hash.to_string()),
+    ]
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn ledger(delta: i64) -> ClosedLedger {
+        let mut ledger = Ledger::new("score", Stamp::default());
+        ledger.input("in:a", "inputs.v1", vec!["fact:1".into()]);
+        ledger.input("in:b", "inputs.v1", vec![]);
+        ledger.delta("d:x", "x.v1", Score::hundredths(delta), vec![]);
+        ledger.close("final.v1", vec![])
+    }
+
+    #[test]
+    fn a_node_hash_covers_every_other_field() {
+        for node in ledger(30).nodes {
+            let mut value = serde_json::to_value(&node).unwrap();
+            value.as_object_mut().unwrap().remove("nodeHash");
+            assert_eq!(node.node_hash, Digest::of(&serde_json_canonicalizer::to_vec(&value).unwrap()));
+        }
+    }
+
+    #[test]
+    fn a_step_has_the_inputs_before_it_as_parents() {
+        let parents: Vec<_> = ledger(30).nodes.into_iter().map(|node| node.parent_ids.join(" ")).collect();
+        assert_eq!(parents, ["", "", "in:a in:b", "d:x"]);
+    }
+
+    #[test]
+    fn a_difference_names_its_node_and_both_values() {
+        assert_eq!(first_difference("image", &ledger(30).nodes, &ledger(30).nodes), None);
+        let changed = first_difference("image", &ledger(30).nodes, &ledger(31).nodes).unwrap();
+        assert_eq!(changed.to_string(), "image, node d:x, delta: expected 0.3, found 0.31");
+        let cut = first_difference("image", &ledger(30).nodes, &ledger(30).nodes[..3]).unwrap();
+        assert_eq!(cut.to_string(), "image, node score, id: expected score, found no node");
+    }
+}

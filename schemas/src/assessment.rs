@@ -1,0 +1,152 @@
+//! The facts that a score follows from. The scoring rules are a pure function of an [`Assessment`].
+
+use crate::advisory::{FeedSource, Vulnerability};
+use crate::entropy::{LayerOpacity, OpaqueFile};
+use crate::events::Subject;
+use crate::inventory::Coverage;
+use crate::policy::Policy;
+use crate::proof::ProofNode;
+use crate::reach::ReachReason;
+use crate::{BlobHash, Score, Timestamp};
+use serde::{Deserialize, Serialize};
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Assessment {
+    pub schema: String,
+    pub analysis: Analysis,
+    pub basis: Basis,
+    pub facts: ImageFacts,
+}
+
+/// The recorded result of analysing an image, where replay starts.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, apache_avro::AvroSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Analysis {
+    pub subject: Subject,
+    /// The blob of the `ImageGraph`.
+    pub graph: BlobHash,
+    /// The proof node of each stage: resolve, extract and entropy for each layer, graph.
+    pub stages: Vec<ProofNode>,
+}
+
+/// What was in force when the image was assessed. Topics interleave differently on each run, so replay follows this.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Basis {
+    /// The version of the code that turned feeds and graph into facts.
+    pub assessor: u32,
+    pub matcher: u32,
+    /// Sorted by name.
+    pub feeds: Vec<FeedSource>,
+    pub policy: Policy,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct ImageFacts {
+    /// Sorted by id.
+    pub findings: Vec<FindingFacts>,
+    pub uncertainty: Uncertainty,
+    pub coverage: Vec<Coverage>,
+    pub layers: Vec<LayerOpacity>,
+    pub opaque_files: Vec<OpaqueFile>,
+}
+
+/// All that one finding's ledger depends on, beside the policy.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct FindingFacts {
+    /// Derived from the component and the vulnerability.
+    pub key: String,
+    pub component: String,
+    pub package: String,
+    pub version: String,
+    pub purl: Option<String>,
+    pub vulnerability: Vulnerability,
+    pub reach: Reach,
+    pub containment: Containment,
+    pub uncertainty: Uncertainty,
+    /// Built from the kernel's source, but holds no kernel that runs.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub kernel_headers: bool,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Reach {
+    pub reason: ReachReason,
+    /// The reason in words, with the file or function that it rests on.
+    pub detail: String,
+    /// The closure has an open door, so code that is not loaded may still be started at run time.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub unless_started: bool,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct Containment {
+    pub seccomp: bool,
+    pub read_only: bool,
+}
+
+text_enum! {
+    pub enum StateCode {
+        U1 = "U1",
+        U2 = "U2",
+        U3 = "U3",
+        U4 = "U4",
+    }
+}
+
+impl StateCode {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::U1 => "MissingSymbolResolution",
+            Self::U2 => "MissingPurl",
+            Self::U3 => "UntrustedAdvisory",
+            Self::U4 => "Unknown",
+        }
+    }
+}
+
+text_enum! {
+    /// Ordered from the mildest to the most severe.
+    pub enum Tier {
+        T4 = "T4",
+        T3 = "T3",
+        T2 = "T2",
+        T1 = "T1",
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Uncertainty {
+    pub states: Vec<UncertaintyState>,
+    pub aggregate_tier: Tier,
+    pub risk_score: Score,
+    /// Set for an image, not for a finding.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub computed_at: Option<Timestamp>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct UncertaintyState {
+    pub code: StateCode,
+    pub name: String,
+    pub entropy: Score,
+    pub tier: Tier,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub evidence: Vec<StateEvidence>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct StateEvidence {
+    #[serde(rename = "type")]
+    pub kind: String,
+    pub source_id: String,
+    pub detail: String,
+}

@@ -1,0 +1,30 @@
+//! What changes a score without a rescan.
+
+use crate::Timestamp;
+use crate::advisory::FeedSource;
+use apache_avro::AvroSchema;
+use serde::{Deserialize, Serialize};
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, AvroSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct FeedImported {
+    pub sources: Vec<FeedSource>,
+    pub at: Timestamp,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, AvroSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct SnapshotPublished {
+    /// Rises with each snapshot, so that a late duplicate is ignored.
+    pub sequence: i64,
+    /// Sorted by name.
+    pub sources: Vec<FeedSource>,
+    pub at: Timestamp,
+}
+
+/// The uncertainty processor's note to itself, so that a large rescore is many small commits.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, AvroSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct RescoreRequested {
+    pub at: Timestamp,
+}

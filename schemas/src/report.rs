@@ -1,0 +1,131 @@
+//! The scan report. Scripts depend on these names.
+
+use crate::advisory::{FeedSource, Severity};
+use crate::assessment::{Tier, Uncertainty};
+use crate::entropy::EntropySummary;
+use crate::inventory::{Component, Coverage, Distribution};
+use crate::reach::{Closure, ReachReason, Reachability};
+use crate::{Digest, ScanId, Score, Timestamp};
+use apache_avro::AvroSchema;
+use serde::{Deserialize, Serialize};
+
+pub const REPORT_SCHEMA: &str = "proofline/report@1";
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Report {
+    pub schema: String,
+    pub scan_id: ScanId,
+    pub revision: i32,
+    /// The name that the image was asked for by. No proof covers it.
+    pub image: String,
+    pub image_digest: Digest,
+    pub platform: String,
+    pub created_at: Timestamp,
+    pub proof_root: Digest,
+    pub score: Score,
+    pub verdict: Verdict,
+    pub reasons: Vec<Reason>,
+    pub distribution: Option<Distribution>,
+    pub components: Vec<Component>,
+    /// Open findings first, each group by falling score.
+    pub findings: Vec<Finding>,
+    pub closure: Closure,
+    pub entropy: EntropySummary,
+    pub uncertainty: Uncertainty,
+    pub unknowns: Vec<Unknown>,
+    pub coverage: Vec<Coverage>,
+    pub feeds: Vec<FeedSource>,
+}
+
+text_enum! {
+    /// Ordered from the best to the worst.
+    pub enum Verdict {
+        Pass = "pass",
+        Warn = "warn",
+        Block = "block",
+    }
+}
+
+/// One ground for a verdict. A note has the level `pass`.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, AvroSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Reason {
+    pub level: Verdict,
+    pub rule: String,
+    pub message: String,
+    pub remedy: String,
+}
+
+text_enum! {
+    pub enum FindingStatus {
+        Open = "open",
+        Suppressed = "suppressed",
+    }
+}
+
+/// One (component, vulnerability) pair.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, AvroSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Finding {
+    /// The CVE where there is one.
+    pub id: String,
+    /// Names the pair within its scan.
+    pub key: String,
+    pub aliases: Vec<String>,
+    pub summary: String,
+    /// The id of the component.
+    pub component: String,
+    pub package: String,
+    pub version: String,
+    pub purl: Option<String>,
+    pub fixed_version: Option<String>,
+    pub score: Score,
+    pub severity: Severity,
+    /// The figure that was scored, from 0 to 10, after the distribution's rating.
+    pub cvss: Score,
+    pub epss: Option<Score>,
+    pub kev: bool,
+    pub reachability: Reachability,
+    pub reachability_reason: ReachReason,
+    pub reachability_detail: String,
+    pub tier: Tier,
+    pub status: FindingStatus,
+    /// Why it is suppressed.
+    pub reason: Option<String>,
+    /// The root of its ledger.
+    pub proof_ref: Digest,
+}
+
+impl Finding {
+    pub fn is_open(&self) -> bool {
+        self.status == FindingStatus::Open
+    }
+
+    /// The order of reports.
+    pub fn rank(&self) -> impl Ord + '_ {
+        (self.status, std::cmp::Reverse(self.score), &self.id, &self.component)
+    }
+}
+
+/// A missing fact, ranked by what it could hide.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, AvroSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Unknown {
+    pub id: String,
+    pub score: Score,
+    pub proof_ref: Digest,
+}
+
+/// How many findings a revision has.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, AvroSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct FindingCounts {
+    pub open: i32,
+    pub suppressed: i32,
+    /// Among the open ones.
+    pub reachable: i32,
+    pub not_proven_reachable: i32,
+    pub fixable: i32,
+    pub kev: i32,
+}

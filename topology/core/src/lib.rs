@@ -1,0 +1,18 @@
+//! The runtime that every log shares. A [`Processor`] turns one event into state changes and new events; a [`Task`]
+//! runs it on one partition and commits output, state and input offset together.
+
+mod fault;
+mod log;
+mod processor;
+mod task;
+pub mod testing;
+mod topology;
+
+pub use fault::Fault;
+pub use log::{Commit, Incoming, Lag, Log, LogError, LogExt, Outgoing, Partition, Record, Store, offset_key};
+pub use processor::{Processor, Step};
+pub use task::{RetryPolicy, Task, now_millis};
+pub use topology::{KeyKind, ProcessorSpec, Topology, TopologyError};
+
+/// The processors that one process runs, by name.
+pub type Processors = std::collections::BTreeMap<String, std::sync::Arc<dyn Processor>>;

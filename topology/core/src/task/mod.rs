@@ -1,0 +1,199 @@
+//! Runs one processor on one partition.
+
+mod crash_guard;
+mod parking;
+
+pub use parking::RetryPolicy;
+
+use crate::{Commit, Fault, Incoming, KeyKind, LogError, Partition, Processor, ProcessorSpec, Step, Topology};
+use crash_guard::CrashGuard;
+use parking::{Parked, Parking};
+use proofline_schemas::events::{Context, DeadLetter, Position, RequestFailed};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
+
+/// A commit takes no further event once it is this old or this large.
+const BATCH_TIME: Duration = Duration::from_millis(200);
+const BATCH_BYTES: usize = 2 << 20;
+const MAX_MESSAGE_CHARS: usize = 4000;
+
+/// The wall clock, for scheduling retries. Processors never see it.
+pub fn now_millis() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_millis() as u64)
+}
+
+pub struct Task<P> {
+    topology: Arc<Topology>,
+    spec: ProcessorSpec,
+    processor: Arc<dyn Processor>,
+    partition: P,
+    parking: Parking,
+    crashes: CrashGuard,
+    /// What the next commit will hold.
+    pending: Commit,
+}
+
+impl<P: Partition> Task<P> {
+    pub fn new(
+        topology: Arc<Topology>,
+        spec: &ProcessorSpec,
+        processor: Arc<dyn Processor>,
+        partition: P,
+        retry: RetryPolicy,
+    ) -> Result<Self, LogError> {
+        let (parking, crashes) = (Parking::load(&partition, retry)?, CrashGuard::load(&partition)?);
+        Ok(Self { topology, spec: spec.clone(), processor, partition, parking, crashes, pending: Commit::default() })
+    }
+
+    pub fn partition(&mut self) -> &mut P {
+        &mut self.partition
+    }
+
+    /// Makes one commit, of a retry that is due or of a batch of new events. Returns whether there was any work.
+    pub fn turn(&mut self, now: u64, wait: Duration) -> Result<bool, LogError> {
+        if let Some(mut parked) = self.parking.take_due(now, &self.partition, &mut self.pending)? {
+            parked.attempts += 1;
+            self.attempt(parked, now)?;
+        } else {
+            let wait = self.parking.next_due().map_or(wait, |due| wait.min(Duration::from_millis(due - now)));
+            let Some(first) = self.partition.next(wait)? else { return Ok(false) };
+            let (started, mut taken) = (Instant::now(), 1);
+            self.consume(first, now)?;
+            while taken < self.spec.batch && self.has_room(started) {
+                let Some(next) = self.partition.next(Duration::ZERO)? else { break };
+                self.consume(next, now)?;
+                taken += 1;
+            }
+        }
+        self.partition.commit(std::mem::take(&mut self.pending))?;
+        Ok(true)
+    }
+
+    fn has_room(&self, started: Instant) -> bool {
+        let bytes: usize = self.pending.outputs.iter().map(|output| output.record.value.len()).sum();
+        !self.crashes.is_cautious() && bytes < BATCH_BYTES && started.elapsed() < BATCH_TIME
+    }
+
+    fn consume(&mut self, input: Incoming, now: u64) -> Result<(), LogError> {
+        let Position { topic, offset, .. } = input.position.clone();
+        if self.parking.holds(&input.record.key) {
+            // Events with one key keep their order; the rest of the partition moves on.
+            self.parking.queue_behind(input, &mut self.pending);
+        } else {
+            self.attempt(self.parking.first_attempt(input), now)?;
+        }
+        self.pending.state.insert(crate::offset_key(&topic), Some((offset + 1).to_string().into()));
+        self.pending.offsets.insert(topic, offset + 1);
+        Ok(())
+    }
+
+    fn attempt(&mut self, attempt: Parked, now: u64) -> Result<(), LogError> {
+        let Parked { input, attempts, .. } = &attempt;
+        let context = self.context_of(input);
+        let span = tracing::info_span!(
+            "event",
+            processor = self.spec.name,
+            position = %input.position,
+            scan_id = context.scan_id.map(tracing::field::display),
+            request_id = context.request_id.map(tracing::field::display),
+        );
+        let _entered = span.enter();
+        let labels = [("processor", self.spec.name.clone())];
+        let (inflight, started) = (metrics::gauge!("scanner_jobs_inflight", &labels), Instant::now());
+
+        inflight.increment(1);
+        let result = self.process(input);
+        inflight.decrement(1);
+        metrics::histogram!("proofline_event_seconds", &labels).record(started.elapsed());
+        metrics::counter!("proofline_events_total", &labels).increment(1);
+
+        match result {
+            Ok(()) => tracing::info!(millis = started.elapsed().as_millis() as u64, "processed"),
+            Err(Fault::Restart(error)) => return Err(error),
+            Err(Fault::Reject(message)) => {
+                tracing::info!(message, "rejected");
+                self.fail(&context, input, message, None)?;
+            }
+            Err(Fault::Retry(message)) if self.parking.may_retry(*attempts) => {
+                tracing::warn!(message, attempts, "will retry");
+                metrics::counter!("scanner_queue_retry_total", &labels).increment(1);
+                self.parking.park(attempt, now, &mut self.pending);
+            }
+            Err(Fault::Retry(message) | Fault::SetAside(message)) => {
+                tracing::error!(message, attempts, "set aside");
+                metrics::counter!("scanner_queue_deadletter_total", &labels).increment(1);
+                self.fail(&context, input, message, Some(*attempts))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn process(&mut self, input: &Incoming) -> Result<(), Fault> {
+        let _turn = self.crashes.admit(&input.position, &mut self.partition, &mut self.pending)?;
+        let processor = self.processor.clone();
+        self.step(input, |step| {
+            catch_unwind(AssertUnwindSafe(|| processor.process(input, step))).unwrap_or_else(|panic| {
+                let text = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref().copied());
+                Err(Fault::SetAside(format!("the processor panicked: {}", text.unwrap_or("no message"))))
+            })
+        })
+    }
+
+    /// Runs `body`, and keeps its effects only if it succeeds.
+    fn step(&mut self, input: &Incoming, body: impl FnOnce(&mut Step) -> Result<(), Fault>) -> Result<(), Fault> {
+        let mut step = Step {
+            topology: &self.topology,
+            spec: &self.spec,
+            store: &self.partition,
+            earlier: &self.pending,
+            causes: vec![input.position.clone()],
+            effects: Commit::default(),
+        };
+        body(&mut step)?;
+        let Commit { outputs, state, .. } = step.effects;
+        self.pending.outputs.extend(outputs);
+        self.pending.state.extend(state);
+        Ok(())
+    }
+
+    /// A record from another producer has no context, but its key may still name a scan or a request.
+    fn context_of(&self, input: &Incoming) -> Context {
+        input.record.context.clone().unwrap_or_else(|| {
+            let (kind, key) = (self.topology.key_kind(&input.position.topic), &input.record.key);
+            Context {
+                scan_id: key.parse().ok().filter(|_| kind == Some(KeyKind::Scan)),
+                request_id: key.parse().ok().filter(|_| kind == Some(KeyKind::Request)),
+                ..Context::shared()
+            }
+        })
+    }
+
+    /// Fails the event's request, and with `attempts` also writes a dead letter.
+    fn fail(
+        &mut self,
+        context: &Context,
+        input: &Incoming,
+        error: String,
+        attempts: Option<u32>,
+    ) -> Result<(), LogError> {
+        let (stage, position) = (self.spec.name.clone(), input.position.clone());
+        let message: String = error.chars().take(MAX_MESSAGE_CHARS).collect();
+        let reported = self.step(input, |step| {
+            if let Some(attempts) = attempts {
+                let (processor, error) = (stage.clone(), message.clone());
+                step.emit(context, None, DeadLetter { processor, position, error, attempts: attempts as i32 })?;
+            }
+            // A failure to handle a failure must not feed itself.
+            let is_report = input.is::<RequestFailed>() || input.is::<DeadLetter>();
+            if !is_report && (context.request_id.is_some() || context.scan_id.is_some()) {
+                step.emit(context, None, RequestFailed { stage, message, retriable: attempts.is_some() })?;
+            }
+            Ok(())
+        });
+        reported.map_err(|fault| LogError(fault.to_string()))
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,88 @@
+//! For tests: a log in memory, a driver that runs processors on it synchronously, and the contract of every log.
+
+pub mod contract;
+mod memory;
+pub mod tally;
+
+pub use memory::MemoryLog;
+
+use crate::{Log, LogExt, Processor, Processors, RetryPolicy, Task, Topology};
+use memory::MemoryPartition;
+use proofline_schemas::events::{Context, Envelope, Event};
+use std::sync::Arc;
+use std::time::Duration;
+
+/// Runs processors on one thread, with a clock that moves only when told to.
+pub struct Driver {
+    pub log: Arc<MemoryLog>,
+    processors: Processors,
+    tasks: Vec<Task<MemoryPartition>>,
+    now: u64,
+    restarts: u32,
+}
+
+impl Driver {
+    pub fn new(topology: Topology, processors: Processors) -> Self {
+        let log = Arc::new(MemoryLog::new(topology));
+        let mut driver = Self { log, processors, tasks: Vec::new(), now: 0, restarts: 0 };
+        driver.restart();
+        driver
+    }
+
+    /// One processor of the standard topology, on its own.
+    pub fn single(name: &str, processor: impl Processor + 'static) -> Self {
+        Self::new(Topology::standard(), [(name.to_owned(), Arc::new(processor) as _)].into())
+    }
+
+    /// Forgets all that was not committed, as a crash does.
+    pub fn restart(&mut self) {
+        let topology = Arc::new(self.log.topology().clone());
+        self.tasks.clear();
+        for spec in &topology.processors {
+            let Some(processor) = self.processors.get(&spec.name) else { continue };
+            for index in 0..topology.tasks_of(spec) {
+                let partition = MemoryPartition::open(self.log.clone(), spec, index);
+                let task = Task::new(topology.clone(), spec, processor.clone(), partition, RetryPolicy::default());
+                self.tasks.push(task.expect("memory does not fail to open"));
+            }
+        }
+    }
+
+    /// How often a failed commit forced a restart.
+    pub fn restarts(&self) -> u32 {
+        self.restarts
+    }
+
+    /// Runs until no task has work.
+    pub fn run(&mut self) {
+        loop {
+            let turns: Result<Vec<_>, _> =
+                self.tasks.iter_mut().map(|task| task.turn(self.now, Duration::ZERO)).collect();
+            match turns {
+                Ok(worked) if !worked.contains(&true) => return,
+                Ok(_) => {}
+                Err(error) => {
+                    self.restarts += 1;
+                    assert!(self.restarts < 100, "the tasks keep failing: {error}");
+                    self.restart();
+                }
+            }
+        }
+    }
+
+    pub fn advance(&mut self, millis: u64) {
+        self.now += millis;
+        self.run();
+    }
+
+    /// Publishes an event and runs until no task has work.
+    pub fn send<E: Event>(&mut self, context: &Context, event: E) {
+        self.log.publish(context, event).expect("the event is valid");
+        self.run();
+    }
+
+    /// Every `E` on the log, by topic, partition and offset.
+    pub fn events<E: Event>(&self) -> Vec<Envelope<E>> {
+        contract::all_events(&*self.log)
+    }
+}
