@@ -59,7 +59,9 @@ def is_affected(entry: dict[str, Any], version: str) -> bool:
 
 def findings(feed: Path, ecosystem: str, packages: dict[str, list[tuple[str, str]]]) -> set[tuple[str, str]]:
     """Find the pairs. Where a CVE has a record of its own for a package, announcements do not count."""
-    tracked, found, announced = set(), set(), set()
+    tracked: set[tuple[str, str]] = set()
+    found: set[tuple[str, str]] = set()
+    announced: set[tuple[str, str]] = set()
     with zipfile.ZipFile(feed) as archive:
         for member in archive.namelist():
             record = json.loads(archive.read(member))
