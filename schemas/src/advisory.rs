@@ -27,6 +27,17 @@ text_enum! {
     }
 }
 
+impl Severity {
+    /// CVSS's own bands.
+    pub fn of_cvss(figure: Score) -> Self {
+        let bands = [(900, Self::Critical), (700, Self::High), (400, Self::Medium), (100, Self::Low)];
+        bands
+            .into_iter()
+            .find(|(from, _)| figure >= Score::hundredths(*from))
+            .map_or(Self::Negligible, |(_, band)| band)
+    }
+}
+
 text_enum! {
     /// Where a finding's CVSS figure comes from.
     pub enum CvssBasis {

@@ -2,7 +2,7 @@
 
 use crate::events::{DeadLetter, ImageScored, Position, RequestFailed};
 use crate::report::{Finding, FindingCounts, Verdict};
-use crate::{Digest, ScanId, Score, Timestamp};
+use crate::{Digest, RequestId, ScanId, Score, Timestamp};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
@@ -89,6 +89,7 @@ pub struct DeadLetterEntry {
     pub id: String,
     pub tenant: String,
     pub scan_id: Option<ScanId>,
+    pub request_id: Option<RequestId>,
     #[serde(flatten)]
     pub letter: DeadLetter,
 }

@@ -138,5 +138,7 @@ text_enum! {
         Ecosystem = "ecosystem",
         Layer = "layer",
         File = "file",
+        /// A component whose version some advisory could not be compared with.
+        Component = "component",
     }
 }

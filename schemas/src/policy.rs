@@ -1,6 +1,7 @@
 //! Every weight and threshold. A manifest holds the hash of the policy that applied, with all its defaults filled in.
 
 use crate::Score;
+use crate::assessment::Tier;
 use serde::{Deserialize, Serialize};
 
 /// Declares a section whose keys all have defaults, in hundredths.
@@ -100,5 +101,16 @@ section! {
     VerdictPolicy {
         block = 80,
         warn = 50,
+    }
+}
+
+impl UncertaintyPolicy {
+    pub fn modifier(&self, tier: Tier) -> Score {
+        match tier {
+            Tier::T1 => self.t1_modifier,
+            Tier::T2 => self.t2_modifier,
+            Tier::T3 => self.t3_modifier,
+            Tier::T4 => Score::ZERO,
+        }
     }
 }

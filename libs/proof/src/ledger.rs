@@ -14,7 +14,7 @@
 
 use crate::canonical;
 use proofline_schemas::proof::{NodeKind, ProofNode, Stamp};
-use proofline_schemas::{Digest, Score, Seed, Timestamp};
+use proofline_schemas::{BlobHash, Digest, Score, Seed, Timestamp};
 use serde::Serialize;
 
 /// A node less its hash. The fields are in canonical order, which saves sorting them.
@@ -53,6 +53,11 @@ pub fn restamped(node: &ProofNode, stamp: Stamp) -> ProofNode {
 /// An Input node on its own: what a stage claims.
 pub fn input_node(actor: &str, stamp: Stamp, id: &str, rule: &str, evidence: Vec<String>) -> ProofNode {
     Ledger::new(actor, stamp).node(NodeKind::Input, id, rule, Score::ZERO, evidence)
+}
+
+/// The uncertainty stage's node. It stands outside that stage because scoring and replay derive it again.
+pub fn assessment_node(stamp: Stamp, assessment: BlobHash) -> ProofNode {
+    input_node("uncertainty", stamp, "in:assessment", "uncertainty.v1", vec![format!("assessment:{assessment}")])
 }
 
 pub struct Ledger<'a> {

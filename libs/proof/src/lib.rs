@@ -4,3 +4,4 @@ pub mod canonical;
 pub mod dsse;
 pub mod keys;
 pub mod ledger;
+pub mod merkle;

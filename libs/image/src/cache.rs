@@ -1,0 +1,129 @@
+//! Inflated layers on local disk: the bytes of each layer's regular files, end to end.
+//!
+//! Nothing here is synced. A file's name holds the id of the boot that wrote it, so one that a power cut tore is never
+//! read again, and ages out like any other.
+
+use proofline_schemas::Digest;
+use proofline_schemas::layer::FileEntry;
+use std::fs::{self, File};
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime};
+use tempfile::NamedTempFile;
+
+/// A file this young may belong to a scan that is under way, so it stays even if the cache is over its size.
+const IN_USE: Duration = Duration::from_secs(3600);
+
+#[derive(Clone)]
+pub struct Cache {
+    pub directory: PathBuf,
+    max_bytes: u64,
+    boot: String,
+}
+
+impl Cache {
+    pub fn new(directory: &Path, max_bytes: u64) -> Self {
+        let boot = fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
+        Self { directory: directory.to_owned(), max_bytes, boot: boot.chars().take(8).collect() }
+    }
+
+    pub fn path(&self, digest: Digest, kind: &str) -> PathBuf {
+        self.directory.join(format!("{}.{}.{kind}", digest.hex(), self.boot))
+    }
+
+    pub fn open(&self, path: &Path) -> Option<File> {
+        let file = File::open(path).ok()?;
+        // The time only orders eviction.
+        let _ = file.set_modified(SystemTime::now());
+        Some(file)
+    }
+
+    pub fn begin(&self) -> io::Result<NamedTempFile> {
+        fs::create_dir_all(&self.directory)?;
+        NamedTempFile::new_in(&self.directory)
+    }
+
+    pub fn keep(&self, file: NamedTempFile, path: &Path) -> io::Result<File> {
+        let file = file.persist(path)?;
+        self.evict_to(self.max_bytes, IN_USE)?;
+        Ok(file)
+    }
+
+    /// Deletes the files used longest ago, and returns the bytes freed. One that is open stays readable.
+    pub fn evict_to(&self, max_bytes: u64, spare_younger_than: Duration) -> io::Result<u64> {
+        let describe = |entry: fs::DirEntry| {
+            let metadata = entry.metadata().ok()?;
+            Some((metadata.modified().ok()?, metadata.len(), entry.path()))
+        };
+        let mut files: Vec<_> = fs::read_dir(&self.directory)?.flatten().filter_map(describe).collect();
+        files.sort();
+        let (total, mut freed) = (files.iter().map(|(_, size, _)| size).sum::<u64>(), 0);
+        for (used, size, path) in files {
+            // Inflated content can be rebuilt at any time; a staged archive is its scan's only source.
+            let rebuildable = path.extension().is_some_and(|kind| kind == CONTENT);
+            let idle = used.elapsed().is_ok_and(|age| age >= spare_younger_than);
+            if total - freed > max_bytes && (rebuildable || idle) && fs::remove_file(path).is_ok() {
+                freed += size;
+            }
+        }
+        Ok(freed)
+    }
+}
+
+/// The extension of inflated content, with the version of its layout.
+pub const CONTENT: &str = "content1";
+
+/// One layer's files, read by offset.
+pub struct Content(pub(crate) File);
+
+impl Content {
+    /// Fills `buffer` from `offset` within the file. The range must lie inside it.
+    pub fn read_at(&self, file: &FileEntry, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        if offset.saturating_add(buffer.len() as u64) > file.size {
+            return Err(io::ErrorKind::UnexpectedEof.into());
+        }
+        self.0.read_exact_at(buffer, file.offset + offset)
+    }
+
+    /// The first `limit` bytes of a file.
+    pub fn read(&self, file: &FileEntry, limit: u64) -> io::Result<Vec<u8>> {
+        let mut bytes = vec![0; file.size.min(limit) as usize];
+        self.read_at(file, 0, &mut bytes)?;
+        Ok(bytes)
+    }
+
+    /// A file as a stream that can seek.
+    pub fn reader(&self, file: &FileEntry) -> impl io::Read + io::Seek + use<'_> {
+        FileReader { content: self, file: *file, position: 0 }
+    }
+}
+
+struct FileReader<'a> {
+    content: &'a Content,
+    file: FileEntry,
+    position: u64,
+}
+
+impl io::Read for FileReader<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let length = self.file.size.saturating_sub(self.position).min(buffer.len() as u64) as usize;
+        if length > 0 {
+            self.content.read_at(&self.file, self.position, &mut buffer[..length])?;
+        }
+        self.position += length as u64;
+        Ok(length)
+    }
+}
+
+impl io::Seek for FileReader<'_> {
+    fn seek(&mut self, to: io::SeekFrom) -> io::Result<u64> {
+        let position = match to {
+            io::SeekFrom::Start(position) => Some(position),
+            io::SeekFrom::End(distance) => self.file.size.checked_add_signed(distance),
+            io::SeekFrom::Current(distance) => self.position.checked_add_signed(distance),
+        };
+        self.position = position.ok_or(io::ErrorKind::InvalidInput)?;
+        Ok(self.position)
+    }
+}

@@ -1,0 +1,114 @@
+//! Gets at a layer's bytes: from the local cache, or from where the layer is kept.
+
+use crate::archive::Member;
+use crate::cache::{CONTENT, Cache};
+use crate::compression::{self, Hashing};
+use crate::unpack::{self, Unpacked};
+use crate::{Content, ImageError};
+use proofline_blobs::Blobs;
+use proofline_schemas::Digest;
+use proofline_schemas::events::{LayerPlace, LayerRef};
+use std::io::{self, BufReader, BufWriter, Read, Write};
+use std::path::{Path, PathBuf};
+
+#[derive(Clone)]
+pub struct LayerStore {
+    blobs: Blobs,
+    cache: Cache,
+}
+
+impl LayerStore {
+    pub fn new(blobs: Blobs, cache_directory: &Path, max_cache_bytes: u64) -> Self {
+        Self { blobs, cache: Cache::new(cache_directory, max_cache_bytes) }
+    }
+
+    pub fn blobs(&self) -> &Blobs {
+        &self.blobs
+    }
+
+    fn open(&self, layer: &LayerRef) -> Result<Box<dyn Read + Send>, ImageError> {
+        match layer.place {
+            LayerPlace::File => {
+                let member = file_of(layer);
+                Ok(Box::new(member.open().map_err(|error| ImageError::unreadable(&member.file, error))?))
+            }
+            LayerPlace::Blob => Ok(self.blobs.open_unchecked(layer.location.parse().map_err(ImageError::invalid)?)?),
+            LayerPlace::Registry => {
+                Err(ImageError::Invalid(format!("the layer {} has not been downloaded", layer.digest)))
+            }
+        }
+    }
+
+    /// Streams the layer once: checks its digest, lists and hashes its files, and leaves their bytes in the cache.
+    pub fn unpack(&self, layer: &LayerRef) -> Result<(Unpacked, Content), ImageError> {
+        let source = self.open(layer)?;
+        let file = self.cache.begin().map_err(|error| self.cache_error(error))?;
+        let unpacked = unpack::unpack(layer, source, file.as_file(), &|error| self.cache_error(error))?;
+        let kept = self.cache.keep(file, &self.cache.path(layer.digest, CONTENT));
+        Ok((unpacked, Content(kept.map_err(|error| self.cache_error(error))?)))
+    }
+
+    /// The layer's files, inflating it again if the cache has lost them.
+    pub fn content(&self, layer: &LayerRef) -> Result<Content, ImageError> {
+        match self.cache.open(&self.cache.path(layer.digest, CONTENT)) {
+            Some(file) => Ok(Content(file)),
+            None => Ok(self.unpack(layer)?.1),
+        }
+    }
+
+    /// Drops a layer's cached content, after a read of it failed.
+    pub fn forget(&self, layer: Digest) {
+        let _ = std::fs::remove_file(self.cache.path(layer, CONTENT));
+    }
+
+    /// Checks a layer against its digest without listing it.
+    pub fn verify(&self, layer: &LayerRef) -> Result<(), ImageError> {
+        let raw = BufReader::with_capacity(1 << 18, self.open(layer)?);
+        let hash = |covered: Box<dyn Read>| {
+            let mut hashing = BufWriter::with_capacity(1 << 18, Hashing::new(io::sink()));
+            io::copy(&mut covered.take(crate::limits::LAYER_BYTES), &mut hashing)?;
+            Ok(Digest::from(hashing.into_inner()?.hasher))
+        };
+        let actual =
+            if layer.digest_is_inflated { compression::inflate(raw).and_then(hash) } else { hash(Box::new(raw)) };
+        unpack::check_digest(layer, actual.map_err(|error| unpack::damaged(layer, &error))?)
+    }
+
+    /// Copies a layer on this machine to the blob store.
+    pub fn upload(&self, layer: &LayerRef) -> Result<LayerRef, ImageError> {
+        if layer.place != LayerPlace::File {
+            return Ok(layer.clone());
+        }
+        self.verify(layer)?;
+        let location = self.blobs.put_stream(|| file_of(layer).open())?.to_string();
+        Ok(LayerRef { place: LayerPlace::Blob, location, offset: 0, ..layer.clone() })
+    }
+
+    /// Keeps what `write` writes as a file in the cache, named by its digest.
+    pub(crate) fn stage(
+        &self,
+        write: impl FnOnce(&mut dyn Write) -> Result<(), ImageError>,
+    ) -> Result<(PathBuf, Digest), ImageError> {
+        let file = self.cache.begin().map_err(|error| self.cache_error(error))?;
+        let mut out = BufWriter::with_capacity(1 << 18, Hashing::new(file));
+        write(&mut out)?;
+        let Hashing { inner: file, hasher } = out.into_inner().map_err(|error| self.cache_error(error.into()))?;
+        let digest = Digest::from(hasher);
+        let path = self.cache.path(digest, "tar");
+        self.cache.keep(file, &path).map_err(|error| self.cache_error(error))?;
+        Ok((path, digest))
+    }
+
+    /// Whether a directory is the one that the cache lies in, which a scan of a live root must not read.
+    pub(crate) fn owns(&self, directory: &Path) -> bool {
+        self.cache.directory.parent() == Some(directory)
+    }
+
+    pub(crate) fn cache_error(&self, source: io::Error) -> ImageError {
+        ImageError::Cache { path: self.cache.directory.display().to_string(), source }
+    }
+}
+
+fn file_of(layer: &LayerRef) -> Member {
+    Member { file: layer.location.clone().into(), offset: layer.offset as u64, size: layer.size as u64 }
+}

@@ -1,0 +1,111 @@
+use super::shell;
+use crate::testing::{Layer, Workshop, gzip};
+use crate::{LayerStore, limits};
+use proofline_schemas::Digest;
+use proofline_schemas::layer::EntryKind;
+
+/// The path and bytes of each regular file, or the error.
+fn files(layer: &[u8]) -> Result<Vec<(String, Vec<u8>)>, String> {
+    let mut workshop = Workshop::default();
+    let image = workshop.image(&[layer]);
+    let (unpacked, content) = workshop.store.unpack(&image.layers[0]).map_err(|error| error.to_string())?;
+    let read = |entry: proofline_schemas::layer::Entry| {
+        let EntryKind::File(file) = entry.kind else { return None };
+        let bytes = content.read(&file, u64::MAX).unwrap();
+        assert_eq!(Digest::of(&bytes), file.sha256);
+        Some((entry.path.into(), bytes))
+    };
+    Ok(unpacked.entries.into_iter().filter_map(read).collect())
+}
+
+fn sample() -> Vec<u8> {
+    let large: Vec<_> = (0..700_000u32).map(|index| (index % 251) as u8).collect();
+    Layer::default().file("a", "one").file("empty", "").file("big", large).file(&"long/".repeat(40)[..199], "x").tar()
+}
+
+#[test]
+fn every_compression_gives_the_same_files() {
+    let tar = sample();
+    let (head, tail) = tar.split_at(1000);
+    let zstd = |bytes| zstd::encode_all(bytes, 1).unwrap();
+    let skippable = vec![0x50, 0x2a, 0x4d, 0x18, 1, 0, 0, 0, 9];
+    let expected = files(&tar).unwrap();
+    assert_eq!(expected.iter().map(|(_, bytes)| bytes.len()).collect::<Vec<_>>(), [3, 0, 700_000, 1]);
+    for layer in [gzip(&tar), [gzip(head), gzip(tail)].concat(), [skippable, zstd(head), zstd(tail)].concat()] {
+        assert_eq!(files(&layer).unwrap(), expected);
+    }
+}
+
+#[test]
+fn gnu_tar_s_names_and_sparse_files_are_read_in_every_format() {
+    let directory = tempfile::tempdir().unwrap();
+    shell(
+        directory.path(),
+        r"mkdir r; printf end | dd of=r/holes bs=1 seek=900000 2>&-; truncate -s 2M r/holes; echo x > r/$(printf 'caf\351')",
+    );
+    let holes = std::fs::read(directory.path().join("r/holes")).unwrap();
+    for options in ["--format=gnu", "--posix --sparse-version=0.0", "--posix --sparse-version=0.1", "--posix"] {
+        shell(directory.path(), &format!("tar -C r --sort=name -S {options} -cf layer.tar ."));
+        let layer = std::fs::read(directory.path().join("layer.tar")).unwrap();
+        assert!(layer.len() < 100_000);
+        let expected = [("/caf\u{fffd}e9".to_owned(), b"x\n".to_vec()), ("/holes".to_owned(), holes.clone())];
+        assert!(files(&layer).unwrap() == expected, "{options}");
+    }
+}
+
+#[test]
+fn a_huge_sparse_file_is_noted_and_the_rest_is_read() {
+    let mut workshop = Workshop::default();
+    shell(workshop.directory.path(), "truncate -s 300G lastlog; echo x > other; tar -Scf layer.tar lastlog other");
+    let image = workshop.image(&[&std::fs::read(workshop.directory.path().join("layer.tar")).unwrap()]);
+    let (unpacked, _) = workshop.store.unpack(&image.layers[0]).unwrap();
+    assert_eq!((unpacked.entries.len(), unpacked.unread.len(), unpacked.unread[0].0), (2, 1, 0));
+}
+
+#[test]
+fn a_layer_that_was_cut_before_it_was_hashed_is_damaged() {
+    let (tar, packed) = (sample(), gzip(&sample()));
+    for layer in [&tar[..5000], &packed[..packed.len() / 2], &gzip(&[7; 2000])] {
+        assert!(files(layer).unwrap_err().contains("is damaged"));
+    }
+}
+
+#[test]
+fn a_changed_byte_is_a_wrong_digest_and_leaves_nothing_in_the_cache() {
+    for mut layer in [sample(), gzip(&sample())] {
+        let mut workshop = Workshop::default();
+        let image = workshop.image(&[&layer]);
+        layer[3000] ^= 1;
+        std::fs::write(workshop.layout.blob_path(image.layers[0].digest), &layer).unwrap();
+        let store: &LayerStore = &workshop.store;
+        for error in [store.unpack(&image.layers[0]).err(), store.verify(&image.layers[0]).err()] {
+            assert!(error.unwrap().to_string().ends_with(&format!("its content hashes to {}", Digest::of(&layer))));
+        }
+        assert_eq!(std::fs::read_dir(workshop.directory.path().join("data/cache")).unwrap().count(), 0);
+    }
+}
+
+#[test]
+fn a_limit_is_named_when_it_is_passed() {
+    let named = |length| files(&Layer::default().file(&"n".repeat(length), "").gzip());
+    assert!(named(limits::PATH_BYTES).is_ok());
+    assert!(named(limits::PATH_BYTES + 1).unwrap_err().contains("path length limit"));
+    assert!(named(limits::MEMBER_HEADER_BYTES as usize + 1).unwrap_err().contains("headers are over the limit"));
+
+    let mut bomb = tar::Header::new_gnu();
+    bomb.set_path("zeros").unwrap();
+    bomb.set_size(limits::EXPANSION_GRACE_BYTES + 1);
+    bomb.set_cksum();
+    assert!(files(&gzip(bomb.as_bytes())).unwrap_err().contains("expansion limit"));
+}
+
+#[test]
+fn evicted_content_is_rebuilt_from_the_layer() {
+    let mut workshop = Workshop::default();
+    let image = workshop.image(&[&Layer::default().file("a", "one").gzip()]);
+    let cache = workshop.directory.path().join("tiny");
+    let store = LayerStore::new(workshop.store.blobs().clone(), &cache, 0);
+    let EntryKind::File(file) = store.unpack(&image.layers[0]).unwrap().0.entries[0].kind else { panic!("not a file") };
+    assert_eq!(std::fs::read_dir(&cache).unwrap().count(), 0);
+    assert_eq!(store.content(&image.layers[0]).unwrap().read(&file, 9).unwrap(), b"one");
+}

@@ -1,0 +1,86 @@
+//! One tenant's view of the catalog.
+
+use crate::keys;
+use proofline_core::{Log, LogError, LogExt};
+use proofline_schemas::catalog::*;
+use proofline_schemas::events::{FindingsScored, ScoredFinding};
+use proofline_schemas::report::Finding;
+use proofline_schemas::{RequestId, ScanId, Timestamp};
+use serde::de::DeserializeOwned;
+use std::collections::BTreeMap;
+
+#[derive(Clone, Copy)]
+pub struct Reader<'a> {
+    pub log: &'a dyn Log,
+    pub tenant: &'a str,
+}
+
+impl Reader<'_> {
+    fn values<T: DeserializeOwned>(&self, prefix: &str) -> Result<Vec<T>, LogError> {
+        self.log.values("catalog", prefix)
+    }
+
+    /// A request that failed in resolve and was retried has an entry in two partitions. The one that knows its scan is the later.
+    pub fn request(&self, request: RequestId) -> Result<Option<RequestStatus>, LogError> {
+        let own = self.values::<RequestStatus>(&keys::request(request))?.into_iter();
+        let own = own.filter(|status| status.tenant == self.tenant || status.tenant.is_empty());
+        Ok(own.max_by_key(|status| status.scan_id.is_some()))
+    }
+
+    /// The scans whose ids start with `prefix`.
+    pub fn scans(&self, prefix: &str) -> Result<Vec<ScanSummary>, LogError> {
+        self.values(&keys::scan(self.tenant, prefix))
+    }
+
+    pub fn scan(&self, scan: ScanId) -> Result<Option<ScanSummary>, LogError> {
+        Ok(self.scans(&scan.to_string())?.pop())
+    }
+
+    /// The scans that were asked for under this reference, each with the last time that it was.
+    pub fn scans_named(&self, reference: &str) -> Result<Vec<(Timestamp, ScanId)>, LogError> {
+        self.values(&keys::name(self.tenant, reference, ""))
+    }
+
+    /// Oldest first. A summary stands for the right to read the scan.
+    pub fn revisions(&self, scan: &ScanSummary) -> Result<Vec<RevisionEntry>, LogError> {
+        self.values(&keys::revision(scan.scan_id, None))
+    }
+
+    pub fn revision(&self, scan: &ScanSummary, revision: i32) -> Result<Option<RevisionEntry>, LogError> {
+        Ok(self.values(&keys::revision(scan.scan_id, Some(revision)))?.pop())
+    }
+
+    /// The findings of a revision, from the catalog while it is the latest and otherwise from the log.
+    pub fn findings(&self, scan: &ScanSummary, revision: i32) -> Result<Vec<Finding>, LogError> {
+        if revision == scan.revision {
+            let entries = self.values::<FindingEntry>(&keys::finding(scan.scan_id, ""))?;
+            // A rescore may have begun to change them meanwhile.
+            let is_quiet = self.log.state("catalog", &keys::parts(scan.scan_id))?.is_empty();
+            if is_quiet && self.scan(scan.scan_id)?.is_some_and(|now| now.revision == revision) {
+                return Ok(entries.into_iter().map(|entry| entry.finding).collect());
+            }
+        }
+        Ok(self.recorded_findings(scan, revision)?.into_iter().map(|scored| scored.finding).collect())
+    }
+
+    /// The findings of a revision with their ledgers, as the log recorded them, sorted by key.
+    pub fn recorded_findings(&self, scan: &ScanSummary, revision: i32) -> Result<Vec<ScoredFinding>, LogError> {
+        let mut findings = BTreeMap::new();
+        for entry in self.revisions(scan)?.iter().filter(|entry| entry.revision <= revision) {
+            for position in &entry.findings {
+                let FindingsScored { changed, removed, .. } = self.log.event_at(position)?.body;
+                removed.iter().for_each(|key| drop(findings.remove(key)));
+                findings.extend(changed.into_iter().map(|scored| (scored.finding.key.clone(), scored)));
+            }
+        }
+        Ok(findings.into_values().collect())
+    }
+
+    /// This tenant's, and those that belong to none.
+    pub fn dead_letters(&self) -> Result<Vec<DeadLetterEntry>, LogError> {
+        let mut letters = self.values::<DeadLetterEntry>(&keys::dead_letter(""))?;
+        letters.retain(|entry| entry.tenant == self.tenant || entry.tenant.is_empty());
+        letters.sort_by(|a, b| a.letter.position.cmp(&b.letter.position));
+        Ok(letters)
+    }
+}

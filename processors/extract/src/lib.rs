@@ -1,0 +1,82 @@
+//! Streams a layer once: verifies it, lists its tree, hashes its files and reads its package metadata.
+
+pub mod analyzers;
+
+use proofline_core::{Fault, Incoming, Processor, Step};
+use proofline_image::LayerStore;
+use proofline_proof::ledger::input_node;
+use proofline_schemas::BlobHash;
+use proofline_schemas::events::{Envelope, LayerExtracted, LayerPlace, LayerRef, LayerRequested};
+use proofline_schemas::layer::LayerContents;
+
+/// The version of the tree listing. Each analyzer has its own beside it.
+pub const VERSION: i32 = 1;
+
+pub struct Extract {
+    pub store: LayerStore,
+}
+
+impl Processor for Extract {
+    fn process(&self, input: &Incoming, step: &mut Step) -> Result<(), Fault> {
+        let Envelope { header, body: LayerRequested { layer, stamp, force } } = input.decode()?;
+        let key = format!("layer/{}/{VERSION}/{}", layer.digest, analyzers::fingerprint());
+        let known = step.get(&key)?.filter(|&contents| !force && self.store.blobs().check(contents).is_ok());
+        let contents = match known {
+            Some(contents) => {
+                // Knowing a digest is not having the layer, and this copy may be damaged.
+                if layer.place == LayerPlace::File {
+                    self.store.verify(&layer)?;
+                }
+                metrics::counter!("scanner_layer_cache_hits_total").increment(1);
+                contents
+            }
+            None => self.analyze(&layer)?,
+        };
+        if known.is_none() {
+            step.put(key, &contents);
+        }
+        let evidence = vec![format!("layer:{}", layer.digest), format!("contents:{contents}")];
+        let node = input_node("extract", stamp, &format!("in:extract:{}", layer.digest.hex()), "extract.v1", evidence);
+        step.emit(
+            &header.context,
+            Some(node),
+            LayerExtracted { layer, stamp, contents, reused: known.is_some(), force },
+        )
+    }
+}
+
+impl Extract {
+    fn analyze(&self, layer: &LayerRef) -> Result<BlobHash, Fault> {
+        let (unpacked, content) = self.store.unpack(layer)?;
+        let metadata = analyzers::run(&unpacked, &content)
+            .map_err(|error| Fault::Retry(format!("cannot read {} from the layer cache: {error}", layer.digest)))?;
+        metrics::counter!("proofline_layers_analyzed_total").increment(1);
+        let contents = LayerContents { schema: "proofline/layer@1".into(), entries: unpacked.entries, metadata };
+        Ok(self.store.blobs().put_json(&contents)?)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use proofline_core::testing::Driver;
+    use proofline_image::testing::{Layer, Workshop};
+    use proofline_schemas::RequestId;
+    use proofline_schemas::events::{Context, RequestFailed};
+
+    #[test]
+    fn a_layer_is_analysed_once_unless_forced_and_a_failure_is_never_remembered() {
+        let mut workshop = Workshop::default();
+        let bytes = Layer::default().file("a", "one").gzip();
+        let layer = workshop.image(&[&bytes]).layers.remove(0);
+        let mut driver = Driver::single("extract", Extract { store: workshop.store.clone() });
+        let context = Context { request_id: Some(RequestId([1; 16])), ..Context::shared() };
+        let broken = vec![0; bytes.len()];
+        for (on_disk, force) in [(&broken, false), (&bytes, false), (&bytes, false), (&broken, false), (&bytes, true)] {
+            std::fs::write(&layer.location, on_disk).unwrap();
+            driver.send(&context, LayerRequested { layer: layer.clone(), stamp: Default::default(), force });
+        }
+        let reused: Vec<_> = driver.events::<LayerExtracted>().iter().map(|event| event.body.reused).collect();
+        assert_eq!((reused, driver.events::<RequestFailed>().len()), (vec![false, true, false], 2));
+    }
+}

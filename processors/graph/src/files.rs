@@ -1,0 +1,111 @@
+//! An image's final tree, with its files' bytes behind it.
+
+use proofline_binary::{FileInfo, RootFs};
+use proofline_core::Fault;
+use proofline_image::tree::{Origin, Tree};
+use proofline_image::{Content, ImageError, LayerStore};
+use proofline_schemas::Digest;
+use proofline_schemas::events::{EntropyComputed, LayerRef};
+use proofline_schemas::layer::{FileEntry, FileMetadata, LayerContents};
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::{Arc, Mutex, PoisonError};
+
+pub struct ImageFiles<'a> {
+    pub tree: Tree<'a>,
+    /// In the order that they apply, as [`Origin::layer`] counts them.
+    pub layers: Vec<AppliedLayer<'a>>,
+    store: &'a LayerStore,
+}
+
+pub struct AppliedLayer<'a> {
+    pub source: &'a LayerRef,
+    pub contents: &'a LayerContents,
+    /// Opened on the first read, so that a layer with no file of the closure is never inflated again.
+    content: Mutex<Option<Arc<Content>>>,
+}
+
+impl<'a> ImageFiles<'a> {
+    pub fn new(
+        store: &'a LayerStore,
+        order: &[Digest],
+        events: &[&'a EntropyComputed],
+        contents: &'a BTreeMap<Digest, LayerContents>,
+    ) -> Result<Self, Fault> {
+        let (mut tree, mut layers) = (Tree::default(), Vec::new());
+        for digest in order {
+            let source = events.iter().map(|event| &event.layer).find(|layer| layer.digest == *digest);
+            let missing = || Fault::SetAside(format!("the plan names the layer {digest}, which was never requested"));
+            let (source, contents) = source.zip(contents.get(digest)).ok_or_else(missing)?;
+            tree.apply(&contents.entries);
+            layers.push(AppliedLayer { source, contents, content: Mutex::new(None) });
+        }
+        Ok(Self { tree, layers, store })
+    }
+
+    pub fn layer_digest(&self, layer: u32) -> Digest {
+        self.layers[layer as usize].source.digest
+    }
+
+    /// What each analyzer read from an entry.
+    pub fn metadata(&self, origin: Origin) -> &'a [FileMetadata] {
+        let all = &self.layers[origin.layer as usize].contents.metadata;
+        let rest = &all[all.partition_point(|file| file.entry < origin.entry)..];
+        &rest[..rest.partition_point(|file| file.entry == origin.entry)]
+    }
+
+    /// Where a file's bytes are.
+    pub fn locate(&self, path: &str) -> io::Result<(Arc<Content>, &'a FileEntry)> {
+        let (_, file) = self.tree.file(path).ok_or(io::ErrorKind::NotFound)?;
+        let layer = &self.layers[file.content.layer as usize];
+        let mut content = layer.content.lock().unwrap_or_else(PoisonError::into_inner);
+        let opened = content.clone().map_or_else(|| self.store.content(layer.source).map(Arc::new), Ok);
+        Ok((content.insert(opened.map_err(io::Error::other)?).clone(), file.entry))
+    }
+
+    /// Drops the cached layer that holds a file, so that the next read inflates it again.
+    fn forget(&self, path: &str) {
+        let Some((_, file)) = self.tree.file(path) else { return };
+        let layer = &self.layers[file.content.layer as usize];
+        self.store.forget(layer.source.digest);
+        *layer.content.lock().unwrap_or_else(PoisonError::into_inner) = None;
+    }
+
+    fn read_checked(&self, path: &str, limit: u64) -> io::Result<Vec<u8>> {
+        let (content, entry) = self.locate(path)?;
+        let bytes = content.read(entry, limit)?;
+        if limit >= entry.size && Digest::of(&bytes) != entry.sha256 {
+            return Err(io::Error::other(format!("the cached copy of {path} is damaged")));
+        }
+        Ok(bytes)
+    }
+}
+
+/// The fault for an error that came out of a read.
+pub fn fault(error: io::Error) -> Fault {
+    error
+        .downcast::<ImageError>()
+        .map_or_else(|error| Fault::Retry(format!("cannot read the image's files: {error}")), Fault::from)
+}
+
+impl RootFs for ImageFiles<'_> {
+    fn file(&self, path: &str) -> Option<FileInfo> {
+        let (path, file) = self.tree.file(path)?;
+        Some(FileInfo { path, size: file.entry.size, mode: file.entry.mode, sha256: file.entry.sha256 })
+    }
+
+    fn directory(&self, path: &str) -> Option<String> {
+        self.tree.directory(path)
+    }
+
+    fn list(&self, directory: &str) -> Vec<String> {
+        self.tree.list(directory).into_iter().map(str::to_owned).collect()
+    }
+
+    fn read(&self, file: &FileInfo, limit: u64) -> io::Result<Vec<u8>> {
+        self.read_checked(&file.path, limit).or_else(|_| {
+            self.forget(&file.path);
+            self.read_checked(&file.path, limit)
+        })
+    }
+}

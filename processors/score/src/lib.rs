@@ -1,0 +1,170 @@
+//! Turns assessed facts into ledgers of deltas and a verdict, and signs the manifest and the proof root.
+//!
+//! A released version of the rules never changes: a change is a new module beside [`v1`], and old scores replay under
+//! the version that their manifest names.
+
+mod v1;
+
+use proofline_blobs::Blobs;
+use proofline_core::{Fault, Incoming, Processor, Step};
+use proofline_proof::keys::SigningKey;
+use proofline_proof::{canonical, dsse};
+use proofline_schemas::assessment::Assessment;
+use proofline_schemas::events::*;
+use proofline_schemas::proof::{Manifest, ProofRoot};
+use proofline_schemas::report::FindingCounts;
+use proofline_schemas::{BlobHash, Digest};
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
+
+/// The rules that new scores get, and their name among a manifest's versions.
+pub const RULES_VERSION: u32 = 1;
+pub const RULES: &str = "rules";
+
+/// Findings are sent in events of about this size.
+const BATCH_BYTES: usize = 128 * 1024;
+
+/// All that one version of the rules makes of an assessment.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Scored {
+    pub manifest: Manifest,
+    /// Sorted by key.
+    pub findings: Vec<ScoredFinding>,
+    pub counts: FindingCounts,
+    pub image: ImageResult,
+    pub root: ProofRoot,
+}
+
+impl Scored {
+    pub fn proof_root(&self) -> Digest {
+        canonical::digest(&self.root)
+    }
+}
+
+/// `None` for a version of the rules that this release does not have. `hash` is that of the assessment's JSON.
+pub fn score(rules: u32, assessment: &Assessment, hash: BlobHash) -> Option<Scored> {
+    (rules == 1).then(|| v1::score(assessment, hash))
+}
+
+pub struct Scorer {
+    pub blobs: Blobs,
+    pub key: SigningKey,
+}
+
+/// A scan's last revision.
+#[derive(Default, Serialize, Deserialize)]
+struct Last {
+    sequence: i64,
+    revision: i32,
+    proof_root: Digest,
+    /// The root of each finding's ledger, by key.
+    findings: BTreeMap<String, Digest>,
+}
+
+impl Processor for Scorer {
+    fn process(&self, input: &Incoming, step: &mut Step) -> Result<(), Fault> {
+        let Envelope { header: Header { context, .. }, body: event } = input.decode::<Assessed>()?;
+        if let Some(request) = context.request_id {
+            let answered = format!("answered/{request}");
+            if step.get::<()>(&answered)?.is_some() && event.asked.is_some() {
+                return self.revise(&Context { request_id: None, ..context }, Assessed { asked: None, ..event }, step);
+            }
+            step.put(answered, &());
+        }
+        self.revise(&context, event, step)
+    }
+}
+
+impl Scorer {
+    fn revise(&self, context: &Context, event: Assessed, step: &mut Step) -> Result<(), Fault> {
+        let key = format!("scan/{}", context.scan_id.unwrap_or_default());
+        let mut last: Last = step.get(&key)?.unwrap_or_default();
+        // An interactive assessment may overtake an older one in the bulk lane.
+        if event.sequence > last.sequence {
+            last.sequence = event.sequence;
+            let assessment = self.blobs.get_document(&event.assessment)?;
+            let scored = v1::score(&assessment, event.assessment.hash);
+            let is_new = scored.proof_root() != last.proof_root;
+            if is_new {
+                self.publish(context, &event, &assessment, scored, &mut last, step)?;
+            }
+            step.put(key, &last);
+            if is_new {
+                return Ok(());
+            }
+        }
+        let Last { revision, proof_root, .. } = last;
+        event.asked.map_or(Ok(()), |asked| step.emit(context, None, ScoreConfirmed { revision, proof_root, asked }))
+    }
+
+    /// Emits the findings that changed, then the image's score.
+    fn publish(
+        &self,
+        context: &Context,
+        event: &Assessed,
+        assessment: &Assessment,
+        scored: Scored,
+        last: &mut Last,
+        step: &mut Step,
+    ) -> Result<(), Fault> {
+        (last.revision, last.proof_root) = (last.revision + 1, scored.proof_root());
+        let (revision, proof_root) = (last.revision, last.proof_root);
+        let Scored { manifest, findings, counts, image, root } = scored;
+        let roots = findings.iter().map(|scored| (scored.finding.key.clone(), scored.finding.proof_ref)).collect();
+        let mut before = std::mem::replace(&mut last.findings, roots);
+
+        let (mut batch, mut size) = (Vec::new(), 0);
+        for scored in findings {
+            if before.remove(&scored.finding.key) == Some(scored.finding.proof_ref) {
+                continue;
+            }
+            size += approximate_size(&scored);
+            batch.push(scored);
+            if size >= BATCH_BYTES {
+                step.emit(
+                    context,
+                    None,
+                    FindingsScored { revision, changed: std::mem::take(&mut batch), removed: Vec::new() },
+                )?;
+                size = 0;
+            }
+        }
+        if !batch.is_empty() {
+            step.emit(context, None, FindingsScored { revision, changed: batch, removed: Vec::new() })?;
+        }
+        for removed in before.into_keys().collect::<Vec<_>>().chunks(BATCH_BYTES / 32) {
+            step.emit(context, None, FindingsScored { revision, changed: Vec::new(), removed: removed.to_vec() })?;
+        }
+
+        let started = std::time::Instant::now();
+        let envelopes =
+            [(dsse::MANIFEST_TYPE, canonical::to_vec(&manifest)), (dsse::PROOF_ROOT_TYPE, canonical::to_vec(&root))];
+        let [signed_manifest, signed_root] = envelopes.map(|(kind, payload)| dsse::sign(&self.key, kind, payload));
+        metrics::histogram!("scanner_attestation_latency_seconds").record(started.elapsed());
+        let subject = &assessment.analysis.subject;
+        let scored = ImageScored {
+            revision,
+            image_digest: subject.image_digest,
+            score: root.score,
+            verdict: root.verdict,
+            proof_root,
+            findings: counts,
+            result: self.blobs.put_document(&image)?,
+            manifest: signed_manifest,
+            root: signed_root,
+            public_key: self.key.public().to_pem(),
+            in_fleet: subject.options.is_standard(),
+            created_at: subject.created_at,
+            asked: event.asked.clone(),
+            at: event.at,
+        };
+        step.emit(context, image.ledger.last().cloned(), scored)?;
+        step.emit(context, None, RootCommitted { revision, proof_root })
+    }
+}
+
+/// An upper estimate of a finding's size in Avro. Its row repeats little that its ledger does not cite.
+fn approximate_size(scored: &ScoredFinding) -> usize {
+    let evidence: usize = scored.ledger.iter().flat_map(|node| &node.evidence_refs).map(String::len).sum();
+    2 * evidence + 300 * scored.ledger.len() + scored.finding.summary.len() + 24 * scored.finding.aliases.len()
+}

@@ -1,0 +1,131 @@
+//! One finding's ledger: `cvss/10 × w + epss × w + kev + reachability − containment`, clamped to 0..1.
+
+use super::ACTOR;
+use proofline_proof::{canonical, ledger::Ledger};
+use proofline_schemas::Score;
+use proofline_schemas::advisory::{CvssBasis, Severity, Vulnerability};
+use proofline_schemas::assessment::FindingFacts;
+use proofline_schemas::events::ScoredFinding;
+use proofline_schemas::policy::{Policy, SeverityScale};
+use proofline_schemas::proof::Stamp;
+use proofline_schemas::reach::Reachability;
+use proofline_schemas::report::{Finding, FindingStatus};
+
+pub fn score(facts: &FindingFacts, policy: &Policy, stamp: Stamp) -> ScoredFinding {
+    let (vulnerability, weights) = (&facts.vulnerability, &policy.weights);
+    let mut ledger = Ledger::new(ACTOR, stamp);
+    let mut inputs = vec![format!("component:{}", facts.component), format!("vulnerability:{}", vulnerability.id)];
+    inputs.extend(
+        vulnerability.records.iter().map(|record| format!("record:{}/{}@{}", record.source, record.id, record.digest)),
+    );
+    inputs.push(format!("facts:{}", canonical::digest(facts)));
+    ledger.input("in:finding", "inputs.v1", inputs);
+
+    let (cvss, mut grounds) = severity_figure(vulnerability, &policy.severity);
+    grounds.push(format!("weight:{}", weights.cvss));
+    ledger.delta("d:cvss", "score.cvss.v1", weights.cvss * cvss.scaled(1, 10), grounds);
+    match vulnerability.epss {
+        Some(epss) => ledger.delta(
+            "d:epss",
+            "score.epss.v1",
+            weights.epss * epss,
+            vec![format!("epss:{epss}"), format!("weight:{}", weights.epss)],
+        ),
+        None => ledger.delta("d:epss", "score.epss.v1", Score::ZERO, vec!["epss:none".into()]),
+    }
+    let only_if = |condition, weight| if condition { weight } else { Score::ZERO };
+    ledger.delta(
+        "d:kev",
+        "score.kev.v1",
+        only_if(vulnerability.kev, weights.kev),
+        vec![format!("kev:{}", vulnerability.kev)],
+    );
+
+    let reachability = facts.reach.reason.class();
+    let added = match reachability {
+        Reachability::Reachable => weights.reachable,
+        Reachability::Unknown => weights.unknown_reachability,
+        Reachability::NotProvenReachable => Score::ZERO,
+    };
+    let grounds = vec![format!("reachability:{reachability}"), format!("reason:{}", facts.reach.reason)];
+    ledger.delta("d:reach", "score.reachability.v1", added, grounds);
+
+    let contained = facts.containment;
+    let taken = only_if(contained.seccomp, weights.seccomp) + only_if(contained.read_only, weights.read_only);
+    let grounds = [
+        if contained.seccomp { "seccomp:enforced" } else { "seccomp:none" },
+        if contained.read_only { "fs:ro" } else { "fs:rw" },
+    ];
+    ledger.delta("d:contain", "score.containment.v1", -taken, grounds.map(Into::into).into());
+
+    let reason = suppression(facts).map(|(rule, reason)| {
+        ledger.transform("t:suppress", rule, vec![format!("reason:{reason}")]);
+        reason.to_owned()
+    });
+    let status = if reason.is_some() { FindingStatus::Suppressed } else { FindingStatus::Open };
+    let closed = ledger.close("score.finding.v1", vec![format!("status:{status}")]);
+    let finding = Finding {
+        id: vulnerability.id.clone(),
+        key: facts.key.clone(),
+        aliases: vulnerability.aliases.clone(),
+        summary: vulnerability.summary.clone(),
+        component: facts.component.clone(),
+        package: facts.package.clone(),
+        version: facts.version.clone(),
+        purl: facts.purl.clone(),
+        fixed_version: vulnerability.fixed_version.clone(),
+        score: closed.total,
+        severity: severity(vulnerability, cvss),
+        cvss,
+        epss: vulnerability.epss,
+        kev: vulnerability.kev,
+        reachability,
+        reachability_reason: facts.reach.reason,
+        reachability_detail: facts.reach.detail.clone(),
+        tier: facts.uncertainty.aggregate_tier,
+        status,
+        reason,
+        proof_ref: closed.root,
+    };
+    ScoredFinding { finding, ledger: closed.nodes }
+}
+
+/// The CVSS figure that is scored, and where it comes from.
+fn severity_figure(vulnerability: &Vulnerability, scale: &SeverityScale) -> (Score, Vec<String>) {
+    let word = vulnerability.severity_word.unwrap_or(Severity::Unknown);
+    let figure = vulnerability.cvss.unwrap_or(match word {
+        Severity::Critical => scale.critical,
+        Severity::High => scale.high,
+        Severity::Medium => scale.medium,
+        Severity::Low => scale.low,
+        Severity::Negligible => scale.negligible,
+        Severity::Unknown => scale.unrated,
+    });
+    let mut grounds = vec![format!("cvss:{figure}"), format!("basis:{}", vulnerability.cvss_basis)];
+    grounds.extend(vulnerability.cvss_vector.as_ref().map(|vector| format!("vector:{vector}")));
+    grounds.extend((vulnerability.cvss_basis == CvssBasis::SeverityWord).then(|| format!("severity:{word}")));
+    if vulnerability.distribution_rating == Some(Severity::Low) && figure > scale.distribution_low_cap {
+        grounds.push(format!("capped:{} because the distribution rates it low", scale.distribution_low_cap));
+        return (scale.distribution_low_cap, grounds);
+    }
+    (figure, grounds)
+}
+
+fn severity(vulnerability: &Vulnerability, cvss: Score) -> Severity {
+    match vulnerability.distribution_rating {
+        Some(Severity::Negligible) => Severity::Negligible,
+        None if vulnerability.cvss_basis == CvssBasis::Unrated => Severity::Unknown,
+        _ => Severity::of_cvss(cvss),
+    }
+}
+
+/// The stated rule that suppresses a finding, and its reason.
+fn suppression(facts: &FindingFacts) -> Option<(&'static str, &'static str)> {
+    if facts.kernel_headers {
+        Some(("suppress.kernel_headers.v1", "a kernel flaw, and a container runs on its host's kernel"))
+    } else if facts.vulnerability.distribution_rating == Some(Severity::Negligible) {
+        Some(("suppress.distribution_rating.v1", "the distribution rates it unimportant"))
+    } else {
+        None
+    }
+}

@@ -1,0 +1,125 @@
+//! From a stored graph and a basis to facts: a pure function, which replay calls too.
+
+use crate::index::Watched;
+use crate::reachability::Classifier;
+use crate::sources::{Sources, damaged};
+use crate::states;
+use proofline_advisories::{Feeds, is_kernel_headers, package_key};
+use proofline_blobs::Blobs;
+use proofline_core::Fault;
+use proofline_schemas::Digest;
+use proofline_schemas::assessment::*;
+use proofline_schemas::graph::ImageGraph;
+use proofline_schemas::inventory::{Coverage, CoverageKind, Ecosystem};
+use std::collections::BTreeSet;
+
+pub struct Assessor {
+    pub(crate) blobs: Blobs,
+    pub(crate) sources: Sources,
+}
+
+impl Assessor {
+    pub fn new(blobs: Blobs) -> Self {
+        Self { sources: Sources::new(blobs.clone()), blobs }
+    }
+
+    pub fn assess(&self, analysis: &Analysis, basis: &Basis) -> Result<ImageFacts, Fault> {
+        Ok(self.assess_and_watch(analysis, basis)?.0)
+    }
+
+    pub(crate) fn assess_and_watch(&self, analysis: &Analysis, basis: &Basis) -> Result<(ImageFacts, Watched), Fault> {
+        let graph: ImageGraph = self.blobs.get_json(analysis.graph)?;
+        let (feeds, distribution) = (self.sources.feeds(&basis.feeds)?, graph.distribution.as_ref());
+        let (classifier, limits) = (Classifier::new(&graph, &self.blobs), &basis.policy.uncertainty);
+        let unresolved_code = states::unresolved_code(&graph.closure, limits);
+        let mut coverage = coverage(&graph, &feeds);
+        let unread_layers =
+            states::not_analysed(coverage.iter().filter(|line| line.kind == CoverageKind::Layer), limits);
+
+        let (mut findings, mut watched, mut doubtful) = (Vec::new(), Watched::default(), 0);
+        for component in &graph.components {
+            let package = &component.package;
+            watched.packages.extend(package_key(distribution, package));
+            let matches = feeds.check(distribution, package).map_err(damaged)?;
+            doubtful += u64::from(!component.is_identified() || !matches.undecided.is_empty());
+            if let Some(first) = matches.undecided.first() {
+                let count = matches.undecided.len();
+                let detail =
+                    format!("{count} advisories could not be evaluated, such as {}: {}", first.id, first.reason);
+                coverage.push(Coverage {
+                    kind: CoverageKind::Component,
+                    name: component.id.clone(),
+                    covered: false,
+                    detail,
+                });
+            }
+            for vulnerability in matches.vulnerabilities {
+                watched.vulnerabilities.extend([&vulnerability.id].into_iter().chain(&vulnerability.aliases).cloned());
+                let reach = classifier.classify(component, &vulnerability)?;
+                let shared =
+                    [&unresolved_code, &unread_layers].map(|state| state.as_ref().map(states::without_evidence));
+                let own = shared.into_iter().chain([states::untrusted_advisory(vulnerability.trust, limits)]);
+                findings.push(FindingFacts {
+                    key: Digest::of(format!("{}\n{}", component.id, vulnerability.id).as_bytes()).hex()[..16]
+                        .to_owned(),
+                    component: component.id.clone(),
+                    package: package.name.clone(),
+                    version: package.version.clone(),
+                    purl: component.purl.clone(),
+                    uncertainty: states::combine(own.flatten().collect(), &[reach.reason.class()], limits),
+                    vulnerability,
+                    reach,
+                    containment: Containment::default(),
+                    kernel_headers: is_kernel_headers(package),
+                });
+            }
+        }
+        findings.sort_by(|a, b| a.key.cmp(&b.key));
+
+        let least_trust = findings.iter().map(|finding| finding.vulnerability.trust).min();
+        let unanalysed =
+            coverage.iter().filter(|line| matches!(line.kind, CoverageKind::Layer | CoverageKind::Ecosystem));
+        let image_states = [
+            unresolved_code,
+            states::unidentified(doubtful, graph.components.len() as u64, limits),
+            least_trust.and_then(|trust| states::untrusted_advisory(trust, limits)),
+            states::not_analysed(unanalysed, limits),
+        ];
+        let classes: Vec<_> = findings.iter().map(|finding| finding.reach.reason.class()).collect();
+        let mut uncertainty = states::combine(image_states.into_iter().flatten().collect(), &classes, limits);
+        uncertainty.computed_at = Some(analysis.subject.created_at);
+        let layers = graph.layers.iter().map(|layer| layer.opacity.clone()).collect();
+        Ok((ImageFacts { findings, uncertainty, coverage, layers, opaque_files: graph.opaque_files.clone() }, watched))
+    }
+}
+
+/// Each ecosystem in the image and whether a feed covers it, then what analysis could not read.
+fn coverage(graph: &ImageGraph, feeds: &Feeds) -> Vec<Coverage> {
+    let mut ecosystems: BTreeSet<_> = graph.components.iter().map(|component| component.package.ecosystem).collect();
+    ecosystems.remove(&Ecosystem::Generic);
+    let mut lines: Vec<_> =
+        ecosystems.iter().map(|&ecosystem| feeds.coverage(graph.distribution.as_ref(), ecosystem)).collect();
+    let mut uncovered = |name: &str, detail: &str| {
+        lines.push(Coverage {
+            kind: CoverageKind::Ecosystem,
+            name: name.into(),
+            covered: false,
+            detail: detail.into(),
+        });
+    };
+    match &graph.distribution {
+        Some(system) if !ecosystems.iter().any(|ecosystem| ecosystem.is_operating_system()) => {
+            uncovered(
+                &system.id,
+                "the image has no package database that could be read, so its system packages are not known",
+            );
+        }
+        _ if ecosystems.is_empty() && !feeds.sources().iter().any(|source| source.meta().name.starts_with("osv/")) => {
+            uncovered("any", "no vulnerability feed is loaded; add one with `proofline feeds import`");
+        }
+        _ if ecosystems.is_empty() => uncovered("any", "no package was identified, so no feed could be consulted"),
+        _ => {}
+    }
+    lines.extend(graph.gaps.iter().cloned());
+    lines
+}

@@ -1,0 +1,126 @@
+//! Matches advisories against a stored graph and says what is not known. A new snapshot re-enters the flow here, so
+//! a rescore touches no image.
+
+mod assess;
+mod index;
+mod reachability;
+mod sources;
+mod states;
+
+pub use assess::Assessor;
+
+use index::Watched;
+use proofline_core::{Fault, Incoming, Processor, Step};
+use proofline_proof::canonical;
+use proofline_schemas::assessment::{Analysis, Assessment, Basis};
+use proofline_schemas::events::*;
+use proofline_schemas::policy::Policy;
+use proofline_schemas::{Digest, ScanId, Timestamp};
+use serde::{Deserialize, Serialize};
+
+/// Rises whenever the same graph, feeds and evidence could give other facts.
+pub const VERSION: u32 = 1;
+
+const SNAPSHOT_KEY: &str = "snapshot";
+
+pub struct Uncertainty {
+    pub assessor: Assessor,
+}
+
+/// What is kept of a scan between assessments.
+#[derive(Serialize, Deserialize)]
+struct Tracked {
+    analysis: Analysis,
+    watched: Watched,
+}
+
+/// The last assessment that was sent on. It is apart from [`Tracked`] because it changes far more often.
+#[derive(Default, Serialize, Deserialize)]
+struct Sent {
+    sequence: i64,
+    /// Of the facts and the policy: what the findings and the score follow from.
+    substance: Digest,
+}
+
+impl Processor for Uncertainty {
+    fn process(&self, input: &Incoming, step: &mut Step) -> Result<(), Fault> {
+        if input.is::<SnapshotPublished>() {
+            self.adopt(input.decode()?.body, step)
+        } else if input.is::<RescoreRequested>() {
+            let Envelope { header: Header { context, .. }, body: RescoreRequested { at } } = input.decode()?;
+            let Some(tracked) = step.get::<Tracked>(&scan_key(context.scan_id.unwrap_or_default()))? else {
+                return Ok(());
+            };
+            let context = Context { tenant: tracked.analysis.subject.tenant.clone(), ..context };
+            self.assess(&context, tracked.analysis.clone(), Some(tracked), None, at, step)
+        } else {
+            let Envelope { header, body: GraphBuilt { analysis, asked } } = input.decode()?;
+            let (tracked, at) = (step.get(&scan_key(analysis.subject.scan_id))?, asked.at);
+            self.assess(&header.context, analysis, tracked, Some(asked), at, step)
+        }
+    }
+}
+
+fn scan_key(scan: ScanId) -> String {
+    format!("scan/{scan}")
+}
+
+fn request_rescores(scans: impl IntoIterator<Item = ScanId>, at: Timestamp, step: &mut Step) -> Result<(), Fault> {
+    let context = |scan| Context { scan_id: Some(scan), lane: Lane::Bulk, ..Context::shared() };
+    scans.into_iter().try_for_each(|scan| step.emit(&context(scan), None, RescoreRequested { at }))
+}
+
+impl Uncertainty {
+    /// Takes a new snapshot, and asks for a rescore of each scan that its differences touch.
+    fn adopt(&self, snapshot: SnapshotPublished, step: &mut Step) -> Result<(), Fault> {
+        let current: SnapshotPublished = step.get(SNAPSHOT_KEY)?.unwrap_or_default();
+        if snapshot.sequence <= current.sequence {
+            return Ok(());
+        }
+        step.put(SNAPSHOT_KEY, &snapshot);
+        let all = index::all(step)?;
+        if all.is_empty() {
+            return Ok(());
+        }
+        let changes = self.assessor.sources.changes(&current.sources, &snapshot.sources)?;
+        let touched = if changes.coverage_changed { all } else { index::touched(&changes, step)? };
+        request_rescores(touched, snapshot.at, step)
+    }
+
+    fn assess(
+        &self,
+        context: &Context,
+        analysis: Analysis,
+        tracked: Option<Tracked>,
+        asked: Option<Asked>,
+        at: Timestamp,
+        step: &mut Step,
+    ) -> Result<(), Fault> {
+        let scan = analysis.subject.scan_id;
+        let feeds = step.get::<SnapshotPublished>(SNAPSHOT_KEY)?.unwrap_or_default().sources;
+        let basis = Basis {
+            assessor: VERSION,
+            matcher: proofline_advisories::MATCHER_VERSION,
+            feeds,
+            policy: Policy::default(),
+        };
+        let (facts, watched) = self.assessor.assess_and_watch(&analysis, &basis)?;
+        if tracked.as_ref().is_none_or(|tracked| tracked.watched != watched || tracked.analysis != analysis) {
+            index::update(scan, &tracked.map(|tracked| tracked.watched).unwrap_or_default(), &watched, step);
+            step.put(scan_key(scan), &Tracked { analysis: analysis.clone(), watched });
+        }
+
+        let (sent_key, substance) = (format!("sent/{scan}"), canonical::digest(&(&facts, &basis.policy)));
+        let sent: Sent = step.get(&sent_key)?.unwrap_or_default();
+        if asked.is_none() && sent.substance == substance {
+            return Ok(());
+        }
+        let sequence = sent.sequence + 1;
+        step.put(sent_key, &Sent { sequence, substance });
+        let assessment = Assessment { schema: "proofline/assessment@1".into(), analysis, basis, facts };
+        let stamp = assessment.analysis.subject.stamp();
+        let assessment = self.assessor.blobs.put_document(&assessment)?;
+        let node = proofline_proof::ledger::assessment_node(stamp, assessment.hash);
+        step.emit(context, Some(node), Assessed { assessment, sequence, asked, at })
+    }
+}
