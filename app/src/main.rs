@@ -1,1 +1,38 @@
-fn main() {}
+//! The `proofline` command.
+
+mod commands;
+mod config;
+mod gate;
+mod lookup;
+mod output;
+mod pipeline;
+mod replay;
+mod revision;
+mod site;
+
+use clap::Parser;
+use std::process::ExitCode;
+
+/// How a command ended. Scripts depend on these numbers.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Exit {
+    Done = 0,
+    /// A gate that was asked for failed, or a verification or replay did not match.
+    Failed = 1,
+    /// Bad usage, bad input or a fault.
+    Error = 2,
+    /// A gate was asked for, and the evidence is too incomplete to decide it.
+    Undecided = 3,
+}
+
+fn main() -> ExitCode {
+    let exit = commands::Cli::parse().run().unwrap_or_else(|error| {
+        // Some errors repeat their cause in their own text.
+        let causes = error.chain().map(ToString::to_string);
+        let message =
+            causes.reduce(|text, cause| if text.contains(&cause) { text } else { format!("{text}: {cause}") });
+        output::note(console::style("error:").red().bold().for_stderr(), &message.unwrap_or_default());
+        Exit::Error
+    });
+    ExitCode::from(exit as u8)
+}

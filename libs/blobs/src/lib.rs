@@ -78,19 +78,25 @@ impl Blobs {
 
     pub fn put(&self, bytes: &[u8]) -> Result<BlobHash, BlobError> {
         let hash = BlobHash::of(bytes);
-        self.store(hash, bytes.len() as u64, || Ok(bytes))?;
+        self.store(hash, bytes.len() as u64, if bytes.starts_with(b"{") { "json" } else { "binary" }, || Ok(bytes))?;
         Ok(hash)
     }
 
     /// Stores something too large for memory. `open` is called twice, and must give the same bytes.
     pub fn put_stream<R: Read>(&self, open: impl Fn() -> io::Result<R>) -> Result<BlobHash, BlobError> {
         let (hash, size) = open().and_then(hash_stream).map_err(|error| self.failed(error))?;
-        self.store(hash, size, open)?;
+        self.store(hash, size, "content", open)?;
         Ok(hash)
     }
 
     /// Writes the blob unless it is there already. A damaged local copy is replaced.
-    fn store<R: Read>(&self, hash: BlobHash, size: u64, open: impl Fn() -> io::Result<R>) -> Result<(), BlobError> {
+    fn store<R: Read>(
+        &self,
+        hash: BlobHash,
+        size: u64,
+        format: &'static str,
+        open: impl Fn() -> io::Result<R>,
+    ) -> Result<(), BlobError> {
         let key = blob_key(hash);
         let write = || {
             let present = if self.objects.is_local() {
@@ -98,7 +104,11 @@ impl Blobs {
             } else {
                 self.objects.size(&key)? == Some(size)
             };
-            if present { Ok(()) } else { self.objects.write(&key, &mut open()?, true) }
+            if !present {
+                self.objects.write(&key, &mut open()?, true)?;
+                metrics::counter!("scanner_artifact_bytes_total", "format" => format).increment(size);
+            }
+            Ok(())
         };
         write().map_err(|error| self.failed(error))
     }

@@ -13,7 +13,7 @@ use proofline_schemas::assessment::Assessment;
 use proofline_schemas::events::*;
 use proofline_schemas::proof::{Manifest, ProofRoot};
 use proofline_schemas::report::FindingCounts;
-use proofline_schemas::{BlobHash, Digest};
+use proofline_schemas::{BlobHash, Digest, Timestamp};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
@@ -70,6 +70,8 @@ impl Processor for Scorer {
                 return self.revise(&Context { request_id: None, ..context }, Assessed { asked: None, ..event }, step);
             }
             step.put(answered, &());
+            // The clock is read for this metric alone.
+            metrics::histogram!("scanner_scan_latency_seconds").record((Timestamp::now().0 - event.at.0).max(0) as f64);
         }
         self.revise(&context, event, step)
     }

@@ -102,7 +102,7 @@ pub trait Log: Send + Sync {
     fn read(&self, from: &Position, limit: usize) -> Result<Vec<Incoming>, LogError>;
     /// A processor's committed state under a prefix, from all its partitions, in key order.
     fn state(&self, processor: &str, prefix: &str) -> Result<Vec<(String, Bytes)>, LogError>;
-    fn lag(&self) -> Result<Vec<Lag>, LogError>;
+    fn lag(&self, processor: &str) -> Result<Vec<Lag>, LogError>;
     /// Lets the processors work, and returns when something may have changed or `timeout` has passed.
     fn wait(&self, timeout: Duration) -> Result<(), LogError>;
 }
@@ -114,8 +114,7 @@ pub(crate) fn parse_state<T: DeserializeOwned>(key: &str, value: &[u8]) -> Resul
 /// Typed access to any log.
 pub trait LogExt: Log {
     fn publish<E: Event>(&self, context: &Context, event: E) -> Result<(), LogError> {
-        let records = self.topology().address(None, context, None, Vec::new(), event);
-        self.append(records.map_err(|fault| LogError(fault.to_string()))?)
+        self.append(self.topology().records_of(context, event)?)
     }
 
     fn record_at(&self, position: &Position) -> Result<Incoming, LogError> {
@@ -137,14 +136,13 @@ pub trait LogExt: Log {
         for &name in processors {
             let spec = self.topology().processor(name);
             let feeds_itself = spec.is_some_and(|spec| spec.outputs.iter().any(|topic| spec.inputs.contains(topic)));
-            let lag = || Ok::<_, LogError>(self.lag()?.into_iter().filter(|lag| lag.processor == name));
             for _ in 0..=u8::from(feeds_itself) {
-                let goal: Vec<_> = lag()?.collect();
+                let goal = self.lag(name)?;
                 let mut backlog: i64 = goal.iter().map(|goal| goal.end - goal.next).sum();
                 while backlog > 0 {
                     waiting(name, backlog);
                     self.wait(Duration::from_millis(100))?;
-                    backlog = lag()?.zip(&goal).map(|(now, goal)| (goal.end - now.next).max(0)).sum();
+                    backlog = self.lag(name)?.iter().zip(&goal).map(|(now, goal)| (goal.end - now.next).max(0)).sum();
                 }
             }
         }

@@ -1,6 +1,6 @@
 //! `topology.toml`: topics, their keys, and which processor reads and writes each.
 
-use crate::{Fault, Lag, Outgoing, Record};
+use crate::{Fault, Lag, LogError, Outgoing, Record};
 use proofline_proof::canonical;
 use proofline_schemas::events::{self, Context, Envelope, Event, Header, Lane, Position};
 use proofline_schemas::proof::ProofNode;
@@ -138,6 +138,11 @@ impl Topology {
     /// The partition that Kafka's Java client would choose for the key.
     pub fn partition_of_key(&self, key: &str) -> i32 {
         (murmur2::murmur2(key.as_bytes(), murmur2::KAFKA_SEED) & 0x7fff_ffff) as i32 % self.partitions
+    }
+
+    /// The records of an event that a command sends.
+    pub fn records_of<E: Event>(&self, context: &Context, event: E) -> Result<Vec<Outgoing>, LogError> {
+        self.address(None, context, None, Vec::new(), event).map_err(|fault| LogError(fault.to_string()))
     }
 
     /// Encodes an event, and addresses it to the topic and partitions that carry it.

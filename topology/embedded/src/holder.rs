@@ -67,7 +67,7 @@ impl Engine {
                 StateStore::scan_all(&storage.database, &processor, storage.topology.partitions, &prefix)
                     .map(Answer::State)
             }
-            Call::Lag => storage.lag().map(Answer::Lag),
+            Call::Lag(processor) => storage.lag(&processor).map(Answer::Lag),
             Call::Wait { seen, timeout } => {
                 self.start_tasks()?;
                 let commits = storage.wait(seen, timeout);

@@ -109,8 +109,8 @@ impl Log for EmbeddedLog {
         ask!(self, Call::State { processor: processor.to_owned(), prefix: prefix.to_owned() }, State)
     }
 
-    fn lag(&self) -> Result<Vec<Lag>, LogError> {
-        ask!(self, Call::Lag, Lag)
+    fn lag(&self, processor: &str) -> Result<Vec<Lag>, LogError> {
+        ask!(self, Call::Lag(processor.to_owned()), Lag)
     }
 
     fn wait(&self, timeout: Duration) -> Result<(), LogError> {

@@ -24,7 +24,7 @@ pub enum Call {
     Append(Vec<Outgoing>),
     Read(Position, usize),
     State { processor: String, prefix: String },
-    Lag,
+    Lag(String),
     Wait { seen: u64, timeout: Duration },
 }
 

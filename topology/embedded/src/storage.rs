@@ -94,12 +94,12 @@ impl Storage {
         self.database.range(prefix.as_bytes(), &from.offset.to_be_bytes(), limit)?.into_iter().map(decode).collect()
     }
 
-    pub fn lag(&self) -> Result<Vec<Lag>, LogError> {
+    pub fn lag(&self, processor: &str) -> Result<Vec<Lag>, LogError> {
         let fill = |lag: Lag| {
             let next = StateStore::new(self.database.clone(), &lag.processor, lag.partition).next_offset(&lag.topic)?;
             Ok(Lag { next, end: self.progress().end(&lag.topic, lag.partition).max(next), ..lag })
         };
-        self.topology.task_inputs().map(fill).collect()
+        self.topology.task_inputs().filter(|lag| lag.processor == processor).map(fill).collect()
     }
 
     /// Waits for a commit other than `seen`, and returns the number of the latest.

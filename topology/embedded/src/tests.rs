@@ -58,5 +58,5 @@ fn a_directory_from_a_newer_release_is_refused() {
     let mut batch = rocksdb::WriteBatch::default();
     batch.put("format", "2");
     crate::Database::try_open(directory.path()).unwrap().unwrap().write(batch, true).unwrap();
-    assert!(open(directory.path()).lag().unwrap_err().0.contains("a newer release"));
+    assert!(open(directory.path()).lag("tally").unwrap_err().0.contains("a newer release"));
 }

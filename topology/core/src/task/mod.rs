@@ -46,10 +46,6 @@ impl<P: Partition> Task<P> {
         Ok(Self { topology, spec: spec.clone(), processor, partition, parking, crashes, pending: Commit::default() })
     }
 
-    pub fn partition(&mut self) -> &mut P {
-        &mut self.partition
-    }
-
     /// Makes one commit, of a retry that is due or of a batch of new events. Returns whether there was any work.
     pub fn turn(&mut self, now: u64, wait: Duration) -> Result<bool, LogError> {
         if let Some(mut parked) = self.parking.take_due(now, &self.partition, &mut self.pending)? {
@@ -66,7 +62,11 @@ impl<P: Partition> Task<P> {
                 taken += 1;
             }
         }
+        let (outputs, started) = (self.pending.outputs.len() as u64, Instant::now());
         self.partition.commit(std::mem::take(&mut self.pending))?;
+        let labels = [("processor", self.spec.name.clone())];
+        metrics::histogram!("proofline_commit_seconds", &labels).record(started.elapsed());
+        metrics::counter!("scanner_queue_enqueued_total", &labels).increment(outputs);
         Ok(true)
     }
 

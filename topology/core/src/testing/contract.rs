@@ -111,7 +111,7 @@ pub fn an_undecodable_record_is_set_aside_and_fails_its_scan(backend: &mut dyn B
 }
 
 pub fn lag_shows_what_waits_and_positions_can_be_read_back(backend: &mut dyn Backend) {
-    let backlog = |log: &dyn Log| log.lag().unwrap().iter().map(|lag| lag.end - lag.next).sum::<i64>();
+    let backlog = |log: &dyn Log| log.lag("tally").unwrap().iter().map(|lag| lag.end - lag.next).sum::<i64>();
     (0..7).for_each(|number| tally::send(backend.log(), tally::scan(number), &format!("word-{number}")));
     assert_eq!(backlog(backend.log()), 7);
     backend.start();

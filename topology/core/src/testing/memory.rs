@@ -87,7 +87,7 @@ impl Log for MemoryLog {
         Ok(entries)
     }
 
-    fn lag(&self) -> Result<Vec<Lag>, LogError> {
+    fn lag(&self, processor: &str) -> Result<Vec<Lag>, LogError> {
         let contents = self.lock();
         let lag = |mut lag: Lag| {
             let key = crate::offset_key(&lag.topic);
@@ -96,7 +96,7 @@ impl Log for MemoryLog {
             lag.end = contents.records.get(&(lag.topic.clone(), lag.partition)).map_or(0, Vec::len) as i64;
             Ok(lag)
         };
-        self.topology.task_inputs().map(lag).collect()
+        self.topology.task_inputs().filter(|lag| lag.processor == processor).map(lag).collect()
     }
 
     fn wait(&self, _: Duration) -> Result<(), LogError> {

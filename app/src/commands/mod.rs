@@ -1,0 +1,111 @@
+//! The command line.
+
+mod dead_letters;
+mod feeds;
+mod keys;
+mod report_options;
+mod run;
+mod scan;
+mod score;
+mod topology;
+
+use crate::Exit;
+use crate::site::Site;
+use anyhow::Result;
+use clap::{CommandFactory, Parser, Subcommand};
+use std::path::PathBuf;
+
+const EXAMPLES: &str = "\
+Examples:
+  proofline feeds import Debian-all.zip epss_scores-current.csv.gz known_exploited_vulnerabilities.json
+  proofline scan oci:./images:nginx
+  proofline scan image.tar --fail-on high --ignore-unreachable
+  proofline score explain image.tar CVE-2024-6119
+
+Exit codes: 0 done; 1 a gate failed or a replay did not match; 2 bad usage, bad input or a fault;
+3 the evidence is too incomplete to decide a gate.";
+
+/// Ranks the risk in container images and proves each number.
+#[derive(Parser)]
+#[command(name = "proofline", version, after_help = EXAMPLES)]
+pub struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    global: Global,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Global options")]
+pub struct Global {
+    /// The data directory [default: ~/.local/share/proofline]
+    #[arg(long, global = true, env = "PROOFLINE_DATA", value_name = "DIR")]
+    pub data: Option<PathBuf>,
+    /// Kafka brokers, separated by commas [default: the embedded log]
+    #[arg(long, global = true, env = "PROOFLINE_BROKERS", value_name = "HOSTS")]
+    pub brokers: Option<String>,
+    /// A config file in TOML
+    #[arg(long, global = true, env = "PROOFLINE_CONFIG", value_name = "FILE")]
+    pub config: Option<PathBuf>,
+    /// Whose scans these are
+    #[arg(long, global = true, env = "PROOFLINE_TENANT", value_name = "NAME", default_value = "default", value_parser = tenant)]
+    pub tenant: String,
+    /// The private key in PEM [default: keys/signing.pem in the data directory]
+    #[arg(long, global = true, env = "PROOFLINE_SIGNING_KEY", value_name = "FILE")]
+    pub signing_key: Option<PathBuf>,
+    /// Never download a feed
+    #[arg(long, global = true)]
+    pub offline: bool,
+}
+
+/// A tenant's name is part of state keys.
+fn tenant(name: &str) -> Result<String, &'static str> {
+    let valid = (1..=64).contains(&name.len())
+        && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
+    valid.then(|| name.to_owned()).ok_or("expected 1 to 64 letters, digits, hyphens, underscores or dots")
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Scan an image and print its report
+    Scan(Box<scan::Scan>),
+    /// Import and list vulnerability feeds
+    #[command(subcommand)]
+    Feeds(feeds::Feeds),
+    /// List, show, explain and replay scores
+    #[command(subcommand)]
+    Score(score::Score),
+    /// Show or make the signing key
+    #[command(subcommand)]
+    Keys(keys::Keys),
+    /// Run processors until told to stop
+    Run(run::Run),
+    /// Create Kafka's topics, and show how far each stage is behind
+    #[command(subcommand)]
+    Topology(topology::Topology),
+    /// List and retry the events that were set aside
+    #[command(subcommand)]
+    DeadLetters(dead_letters::DeadLetters),
+    /// Print completions for a shell
+    Completions { shell: clap_complete::Shell },
+}
+
+impl Cli {
+    pub fn run(self) -> Result<Exit> {
+        let site = || Site::open(&self.global);
+        match self.command {
+            Command::Scan(command) => command.run(&site()?),
+            Command::Feeds(command) => command.run(&site()?),
+            Command::Score(command) => command.run(&site()?),
+            Command::Keys(command) => command.run(&site()?),
+            Command::Run(command) => command.run(&site()?),
+            Command::Topology(command) => command.run(&site()?),
+            Command::DeadLetters(command) => command.run(&site()?),
+            Command::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Self::command(), "proofline", &mut script);
+                crate::output::Destination::default().write(&script).map(|()| Exit::Done)
+            }
+        }
+    }
+}

@@ -1,0 +1,153 @@
+//! `scan`: puts a request on the log, and waits for its outcome in the catalog.
+
+use super::report_options::{ReportFormat, ReportOptions};
+use crate::Exit;
+use crate::output::{self, counted, progress::Waiting};
+use crate::revision::Revision;
+use crate::site::Site;
+use anyhow::{Context as _, Result, bail, ensure};
+use proofline_catalog::Reader;
+use proofline_core::LogExt;
+use proofline_image::{Image, parse_reference};
+use proofline_proof::keys::random_bytes;
+use proofline_schemas::catalog::RequestStatus;
+use proofline_schemas::events::{Context, Lane, ScanOptions, ScanRequested, SourceKind};
+use proofline_schemas::{RequestId, Seed, Timestamp};
+use std::time::Duration;
+
+#[derive(clap::Args)]
+pub struct Scan {
+    #[command(flatten)]
+    request: Request,
+    /// Queue the scan, print the request's id and return
+    #[arg(long, conflicts_with = "fail_on")]
+    no_wait: bool,
+    #[command(flatten)]
+    report: ReportOptions,
+}
+
+/// What to scan, and how.
+#[derive(clap::Args, Default)]
+pub struct Request {
+    /// A registry reference, oci:DIR[:TAG], dir:ROOTFS, sbom:FILE, docker:NAME, or the path of an OCI layout or a saved archive
+    pub image: String,
+    /// The platform of a multi-platform image, such as linux/arm64
+    #[arg(long)]
+    pub platform: Option<String>,
+    /// Trace this command in place of the image's ENTRYPOINT and CMD: words, or a JSON array
+    #[arg(long, value_name = "COMMAND")]
+    pub entrypoint: Option<String>,
+    /// Fix the time in the proof, so that the same inputs give the same proof root anywhere
+    #[arg(long)]
+    pub deterministic: bool,
+    /// The seed in every proof node: up to 64 hex digits
+    #[arg(long, value_name = "HEX", value_parser = seed)]
+    pub seed: Option<Seed>,
+    /// The time in every proof node, in RFC 3339
+    #[arg(long, value_name = "TIME")]
+    pub clock: Option<Timestamp>,
+    /// Analyse every layer again
+    #[arg(long)]
+    pub force: bool,
+}
+
+fn seed(text: &str) -> Result<Seed, &'static str> {
+    let digits = text.trim_start_matches("0x");
+    format!("{digits:0>64}").parse().ok().filter(|_| !digits.is_empty()).ok_or("expected 1 to 64 hex digits")
+}
+
+fn words(command: &str) -> Result<Vec<String>> {
+    let words: Vec<String> = if command.trim_start().starts_with('[') {
+        serde_json::from_str(command).context("--entrypoint is not a JSON array of strings")?
+    } else {
+        shlex::split(command).context("--entrypoint has an unclosed quote")?
+    };
+    ensure!(!words.is_empty(), "--entrypoint is empty");
+    Ok(words)
+}
+
+impl Scan {
+    pub fn run(self, site: &Site) -> Result<Exit> {
+        if !self.no_wait {
+            return self.report.print(&self.request.scan(site)?);
+        }
+        let request = self.request.submit(site, Lane::Interactive, true)?;
+        if site.cluster.is_none() {
+            output::note("Queued:", "the next scan, or `proofline run all`, will process it");
+        }
+        let text = match self.report.format {
+            ReportFormat::Json => output::json(&serde_json::json!({"requestId": request}))?,
+            _ => format!("{request}\n").into_bytes(),
+        };
+        self.report.destination.write(&text).map(|()| Exit::Done)
+    }
+}
+
+impl Request {
+    /// Scans the image and waits for the result.
+    pub fn scan<'a>(&self, site: &'a Site) -> Result<Revision<'a>> {
+        let request = self.submit(site, Lane::Interactive, false)?;
+        let catalog = Reader { log: site.log()?, tenant: &site.tenant };
+        let status = wait_for(request, catalog, &mut Waiting::new(site.cluster.is_some()))?;
+        let reused = status.layers.values().filter(|layer| layer.reused).count();
+        let (analysed, all) = (status.layers.len() - reused, counted(status.layers.len(), "layer"));
+        output::note("Analysed", &format!("{analysed} of {all}; {reused} known from earlier scans"));
+        let scan = catalog.scan(status.scan_id.unwrap_or_default())?.context("the catalog has lost the scan")?;
+        let scan = proofline_schemas::catalog::ScanSummary { image: self.image.clone(), ..scan };
+        Revision::load(catalog, site.blobs(), scan, status.revision)
+    }
+
+    /// With `detached`, the image may be gone by the time that it is read, so it is copied as it is for Kafka.
+    pub fn submit(&self, site: &Site, lane: Lane, detached: bool) -> Result<RequestId> {
+        let mut source = parse_reference(&self.image)?;
+        let options = ScanOptions {
+            deterministic: self.deterministic,
+            clock: self.clock,
+            seed: self.seed.unwrap_or_default(),
+            entrypoint: self.entrypoint.as_deref().map(words).transpose()?,
+            ..ScanOptions::default()
+        };
+        let log = site.log()?;
+        if (detached || site.cluster.is_some()) && source.kind != SourceKind::Registry {
+            let _bar = output::progress::bar("copying the image to the blob store");
+            source = Image::open(&source, self.platform.as_deref(), &site.parts.store)?.upload(&site.parts.store)?;
+        }
+        let (request, requested_at) = (RequestId(random_bytes()?), Timestamp::now());
+        let context = Context { request_id: Some(request), lane, ..Context::of_tenant(&site.tenant) };
+        let (reference, platform) = (self.image.clone(), self.platform.clone());
+        log.publish(&context, ScanRequested { reference, source, platform, options, requested_at, force: self.force })?;
+        Ok(request)
+    }
+}
+
+fn wait_for(request: RequestId, catalog: Reader, waiting: &mut Waiting) -> Result<RequestStatus> {
+    loop {
+        let status = catalog.request(request)?.unwrap_or_default();
+        match &status.failure {
+            _ if status.revision.is_some() => return Ok(status),
+            Some(failure) if failure.retriable => {
+                bail!(
+                    "{} failed: {}; once that is mended, scan again or run `proofline dead-letters retry`",
+                    failure.stage,
+                    failure.message
+                )
+            }
+            Some(failure) => bail!("{}", failure.message),
+            None => {}
+        }
+        let (layers, done) = (status.layers.values(), status.layers.values().filter(|layer| layer.done));
+        let stage = match (done.clone().count(), layers.len()) {
+            _ if status.graph_built => "matching and scoring".to_owned(),
+            (_, 0) => "resolving the image".to_owned(),
+            (done, all) if done < all => format!("analysing layers, {done} of {all} done"),
+            _ => "tracing the entrypoint".to_owned(),
+        };
+        // Layers are about four fifths of the work.
+        waiting.show(
+            &stage,
+            4 * done.map(|layer| layer.size).sum::<u64>(),
+            5 * layers.map(|layer| layer.size).sum::<u64>(),
+        );
+        catalog.log.wait(Duration::from_millis(200))?;
+    }
+}

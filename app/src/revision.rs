@@ -1,0 +1,71 @@
+//! One revision of a scan, read back from the log.
+
+use anyhow::{Context, Result};
+use proofline_blobs::Blobs;
+use proofline_catalog::Reader;
+use proofline_core::LogExt;
+use proofline_schemas::assessment::Assessment;
+use proofline_schemas::catalog::ScanSummary;
+use proofline_schemas::events::{Assessed, ImageResult, ImageScored};
+use proofline_schemas::graph::ImageGraph;
+use proofline_schemas::report::{REPORT_SCHEMA, Report};
+
+pub struct Revision<'a> {
+    pub catalog: Reader<'a>,
+    pub blobs: &'a Blobs,
+    pub scan: ScanSummary,
+    pub scored: ImageScored,
+    /// The event that caused it.
+    pub assessed: Assessed,
+}
+
+impl<'a> Revision<'a> {
+    /// The latest, unless `number` names another.
+    pub fn load(catalog: Reader<'a>, blobs: &'a Blobs, scan: ScanSummary, number: Option<i32>) -> Result<Self> {
+        let number = number.unwrap_or(scan.revision);
+        let absent =
+            || format!("the scan {} has revisions 1 to {}, and no revision {number}", scan.scan_id, scan.revision);
+        let scored =
+            catalog.log.event_at::<ImageScored>(&catalog.revision(&scan, number)?.with_context(absent)?.scored)?;
+        let cause = scored.header.causes.first().context("the score does not name its assessment")?;
+        Ok(Self { assessed: catalog.log.event_at(cause)?.body, scored: scored.body, catalog, blobs, scan })
+    }
+
+    pub fn assessment(&self) -> Result<Assessment> {
+        Ok(self.blobs.get_document(&self.assessed.assessment)?)
+    }
+
+    pub fn result(&self) -> Result<ImageResult> {
+        Ok(self.blobs.get_document(&self.scored.result)?)
+    }
+
+    pub fn report(&self) -> Result<Report> {
+        let (Assessment { analysis, basis, facts, .. }, result) = (self.assessment()?, self.result()?);
+        let graph: ImageGraph =
+            self.blobs.get_json(analysis.graph).context("scan the image again to mend its record")?;
+        let mut findings = self.catalog.findings(&self.scan, self.scored.revision)?;
+        findings.sort_by(|a, b| a.rank().cmp(&b.rank()));
+        Ok(Report {
+            schema: REPORT_SCHEMA.into(),
+            scan_id: self.scan.scan_id,
+            revision: self.scored.revision,
+            image: self.scan.image.clone(),
+            image_digest: self.scored.image_digest,
+            platform: graph.platform,
+            created_at: self.scored.created_at,
+            proof_root: self.scored.proof_root,
+            score: self.scored.score,
+            verdict: self.scored.verdict,
+            reasons: result.reasons,
+            distribution: graph.distribution,
+            components: graph.components,
+            findings,
+            closure: graph.closure,
+            entropy: result.entropy,
+            uncertainty: facts.uncertainty,
+            unknowns: result.unknowns.into_iter().map(|scored| scored.unknown).collect(),
+            coverage: facts.coverage,
+            feeds: basis.feeds,
+        })
+    }
+}

@@ -1,0 +1,147 @@
+//! One task's partition on Kafka.
+
+use crate::changelog;
+use crate::cluster::{Cluster, Diagnostics, changelog_of};
+use crate::producer::Sender;
+use crate::reader::{Reader, incoming, is_passing};
+use bytes::Bytes;
+use proofline_core::{Commit, Incoming, LogError, Partition, ProcessorSpec, Store};
+use proofline_embedded::StateStore;
+use rdkafka::Offset;
+use rdkafka::consumer::{BaseConsumer, Consumer};
+use rdkafka::producer::Producer;
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+/// For each step of a transaction. When it passes the task starts over, which settles the transaction either way.
+const TRANSACTION_PATIENCE: Duration = Duration::from_secs(15);
+/// An input that has this much waiting is paused, so that a backlog in one never hides another.
+const BUFFER_BYTES: usize = 2 << 20;
+
+struct Input {
+    topic: String,
+    waiting: VecDeque<Incoming>,
+    bytes: usize,
+    paused: bool,
+}
+
+pub struct KafkaPartition {
+    cluster: Cluster,
+    partition: i32,
+    changelog: String,
+    state: StateStore,
+    sender: Sender,
+    consumer: BaseConsumer<Diagnostics>,
+    /// Most urgent first.
+    inputs: Vec<Input>,
+}
+
+impl KafkaPartition {
+    /// Fences the task's last owner, and restores all that it committed.
+    pub fn open(
+        cluster: &Cluster,
+        reader: &Reader,
+        spec: &ProcessorSpec,
+        partition: i32,
+        state: StateStore,
+    ) -> Result<Self, LogError> {
+        let sender = Sender::transactional(cluster, &format!("{}-{partition}", cluster.group(&spec.name)))?;
+        sender.producer.init_transactions(TRANSACTION_PATIENCE).map_err(cluster.failed("start transactions"))?;
+
+        // The last owner's transaction is decided by now, but its markers may still be on their way.
+        let (changelog, started) = (changelog_of(&spec.name), Instant::now());
+        let end = loop {
+            match reader.ends(&[(&changelog, partition)])?[..] {
+                [end] if end.stable >= end.written => break end.stable,
+                _ if started.elapsed() > TRANSACTION_PATIENCE => {
+                    return Err(LogError(format!("{changelog}/{partition} has an open transaction")));
+                }
+                _ => std::thread::sleep(Duration::from_millis(20)),
+            }
+        };
+        if changelog::checkpoint(&state)? > end {
+            return Err(LogError(format!(
+                "the local state is ahead of {changelog}/{partition}, so the brokers have lost records"
+            )));
+        }
+        changelog::catch_up(reader, &changelog, partition, &state, end)?;
+
+        // It is assigned by hand and never joins the group, which only lends its name to the committed offsets.
+        let tuning = [("queued.max.messages.kbytes", "4096"), ("fetch.queue.backoff.ms", "10")];
+        let consumer = cluster.consumer(cluster.diagnostics.clone(), &spec.name, &tuning, &[])?;
+        let cursors = state.cursors_of(spec, partition)?;
+        let starts =
+            cluster.list(cursors.iter().map(|at| (at.topic.as_str(), partition, Offset::Offset(at.offset))))?;
+        consumer.assign(&starts).map_err(cluster.failed("read"))?;
+        let inputs =
+            cursors.into_iter().map(|at| Input { topic: at.topic, waiting: VecDeque::new(), bytes: 0, paused: false });
+        Ok(Self { cluster: cluster.clone(), partition, changelog, state, sender, consumer, inputs: inputs.collect() })
+    }
+
+    /// Moves what has been fetched into the inputs' buffers, waiting only if they are all empty.
+    fn fill(&mut self, wait: Duration) -> Result<(), LogError> {
+        let mut wait = if self.inputs.iter().all(|input| input.waiting.is_empty()) { wait } else { Duration::ZERO };
+        while let Some(polled) = self.consumer.poll(std::mem::take(&mut wait)) {
+            let record = match polled {
+                Ok(message) => incoming(&self.cluster, &message),
+                Err(error) if is_passing(&error) => continue,
+                Err(error) => return Err(self.cluster.failed("read")(error)),
+            };
+            let Some(input) = self.inputs.iter_mut().find(|input| input.topic == record.position.topic) else {
+                continue;
+            };
+            input.bytes += record.record.value.len();
+            input.waiting.push_back(record);
+            if input.bytes > BUFFER_BYTES && !std::mem::replace(&mut input.paused, true) {
+                let place = self.cluster.list([(input.topic.as_str(), self.partition, Offset::Invalid)])?;
+                self.consumer.pause(&place).map_err(self.cluster.failed("pause"))?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Store for KafkaPartition {
+    fn get(&self, key: &str) -> Result<Option<Bytes>, LogError> {
+        self.state.get(key)
+    }
+
+    fn scan(&self, prefix: &str) -> Result<Vec<(String, Bytes)>, LogError> {
+        self.state.scan(prefix)
+    }
+}
+
+impl Partition for KafkaPartition {
+    fn next(&mut self, wait: Duration) -> Result<Option<Incoming>, LogError> {
+        self.sender.producer.poll(Duration::ZERO);
+        self.fill(wait)?;
+        let Some(input) = self.inputs.iter_mut().find(|input| !input.waiting.is_empty()) else { return Ok(None) };
+        let record = input.waiting.pop_front();
+        input.bytes -= record.as_ref().map_or(0, |record| record.record.value.len());
+        if input.bytes < BUFFER_BYTES / 2 && std::mem::take(&mut input.paused) {
+            let place = self.cluster.list([(input.topic.as_str(), self.partition, Offset::Invalid)])?;
+            self.consumer.resume(&place).map_err(self.cluster.failed("resume"))?;
+        }
+        Ok(record)
+    }
+
+    /// The work is done before the transaction opens, so no analysis can make it time out.
+    fn commit(&mut self, Commit { outputs, state, offsets }: Commit) -> Result<(), LogError> {
+        let (producer, failed) = (&self.sender.producer, self.cluster.failed("commit"));
+        producer.begin_transaction().map_err(&failed)?;
+        outputs.iter().try_for_each(|output| self.sender.send_event(output))?;
+        state.iter().try_for_each(|(key, value)| {
+            self.sender.send(&self.changelog, self.partition, key, value.as_deref(), None)
+        })?;
+        // The changelog holds the offsets that count. These are for Kafka's tools, and for lag.
+        if let Some(group) = self.consumer.group_metadata().filter(|_| !offsets.is_empty()) {
+            let list = self
+                .cluster
+                .list(offsets.iter().map(|(topic, next)| (topic.as_str(), self.partition, Offset::Offset(*next))))?;
+            producer.send_offsets_to_transaction(&list, &group, TRANSACTION_PATIENCE).map_err(&failed)?;
+        }
+        let changelog_end = self.sender.await_delivery(TRANSACTION_PATIENCE)?;
+        producer.commit_transaction(TRANSACTION_PATIENCE).map_err(&failed)?;
+        changelog_end.map_or(Ok(()), |end| changelog::apply(&self.state, state, end))
+    }
+}

@@ -1,0 +1,199 @@
+//! Runs the tasks that each processor's consumer group gives to this process.
+
+use crate::changelog::open_free_slot;
+use crate::cluster::Cluster;
+use crate::partition::KafkaPartition;
+use crate::reader::Reader;
+use proofline_core::{LogError, Processor, ProcessorSpec, Processors, RetryPolicy, Task, Topology, now_millis};
+use proofline_embedded::{Database, StateStore};
+use rdkafka::consumer::{BaseConsumer, Consumer, ConsumerContext, Rebalance};
+use rdkafka::{ClientContext, TopicPartitionList};
+use std::collections::BTreeSet;
+use std::path::Path;
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+const TICK: Duration = Duration::from_millis(200);
+const RESTART_PAUSE: Duration = Duration::from_secs(1);
+/// How long a rebalance waits for a task to commit the event in hand. After that the new owner fences it and repeats the work.
+const HANDOVER: Duration = Duration::from_secs(30);
+
+#[derive(Default)]
+struct Assignment {
+    joined: bool,
+    stopping: bool,
+    owned: BTreeSet<i32>,
+    /// Tasks that may still commit, and those of them that have restored their state.
+    open: BTreeSet<i32>,
+    restored: BTreeSet<i32>,
+}
+
+/// One processor in this process.
+struct Stage {
+    cluster: Cluster,
+    topology: Arc<Topology>,
+    spec: ProcessorSpec,
+    processor: Arc<dyn Processor>,
+    retry: RetryPolicy,
+    database: Arc<Database>,
+    /// For restoring.
+    reader: Arc<Reader>,
+    assignment: Mutex<Assignment>,
+    changed: Condvar,
+}
+
+pub struct Workers {
+    stages: Vec<Arc<Stage>>,
+    threads: Vec<JoinHandle<()>>,
+}
+
+impl Workers {
+    pub(crate) fn start(
+        cluster: &Cluster,
+        topology: &Arc<Topology>,
+        directory: &Path,
+        processors: Processors,
+        retry: RetryPolicy,
+    ) -> Result<Self, LogError> {
+        let (mut workers, reader) = (Self { stages: Vec::new(), threads: Vec::new() }, Arc::new(Reader::new(cluster)?));
+        for (name, processor) in processors {
+            let spec = topology
+                .processor(&name)
+                .ok_or_else(|| LogError(format!("the topology has no processor {name}")))?
+                .clone();
+            let (database, tasks) = (open_free_slot(&directory.join(&name))?, topology.tasks_of(&spec));
+            let (cluster, topology, reader, (assignment, changed)) =
+                (cluster.clone(), topology.clone(), reader.clone(), Default::default());
+            let stage =
+                Arc::new(Stage { cluster, topology, spec, processor, retry, database, reader, assignment, changed });
+            workers.stages.push(stage.clone());
+            let member = join_group(&stage)?;
+            workers.spawn(format!("{name}-group"), move || keep_membership(member))?;
+            for partition in 0..tasks {
+                let stage = stage.clone();
+                workers.spawn(format!("{name}-{partition}"), move || stage.supervise(partition))?;
+            }
+        }
+        Ok(workers)
+    }
+
+    fn spawn(&mut self, name: String, body: impl FnOnce() + Send + 'static) -> Result<(), LogError> {
+        let thread = std::thread::Builder::new().name(name).spawn(body);
+        self.threads.push(thread.map_err(|error| LogError(format!("cannot start a thread: {error}")))?);
+        Ok(())
+    }
+
+    /// Every group has been joined, and every task that it gave has restored its state.
+    pub fn are_ready(&self) -> bool {
+        self.stages.iter().map(|stage| stage.assignment()).all(|now| now.joined && now.owned.is_subset(&now.restored))
+    }
+}
+
+impl Drop for Workers {
+    fn drop(&mut self) {
+        self.stages.iter().for_each(|stage| stage.change(|assignment| assignment.stopping = true));
+        self.threads.drain(..).for_each(|thread| drop(thread.join()));
+    }
+}
+
+impl Stage {
+    fn assignment(&self) -> MutexGuard<'_, Assignment> {
+        self.assignment.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn change<T>(&self, change: impl FnOnce(&mut Assignment) -> T) {
+        change(&mut self.assignment());
+        self.changed.notify_all();
+    }
+
+    fn wait_while(
+        &self,
+        timeout: Duration,
+        condition: impl FnMut(&mut Assignment) -> bool,
+    ) -> MutexGuard<'_, Assignment> {
+        self.changed.wait_timeout_while(self.assignment(), timeout, condition).unwrap_or_else(PoisonError::into_inner).0
+    }
+
+    /// Runs a task whenever it is owned. Any error starts it over: opening it again settles its last transaction.
+    fn supervise(&self, partition: i32) {
+        loop {
+            let mut now =
+                self.wait_while(Duration::from_secs(3600), |now| !now.stopping && !now.owned.contains(&partition));
+            if now.stopping {
+                return;
+            } else if !now.owned.contains(&partition) {
+                continue;
+            }
+            now.open.insert(partition);
+            drop(now);
+            let outcome = self.run(partition);
+            self.change(|now| (now.open.remove(&partition), now.restored.remove(&partition)));
+            if let Err(error) = outcome {
+                tracing::warn!(processor = self.spec.name, partition, %error, "the task starts over");
+                metrics::counter!("proofline_task_restarts_total", "processor" => self.spec.name.clone()).increment(1);
+                // A fenced task must not fence its successor before the group has told this process that it moved.
+                drop(self.wait_while(RESTART_PAUSE, |now| !now.stopping));
+            }
+        }
+    }
+
+    fn run(&self, partition: i32) -> Result<(), LogError> {
+        let state = StateStore::new(self.database.clone(), &self.spec.name, partition);
+        let opened = KafkaPartition::open(&self.cluster, &self.reader, &self.spec, partition, state)?;
+        let mut task = Task::new(self.topology.clone(), &self.spec, self.processor.clone(), opened, self.retry)?;
+        self.change(|now| now.restored.insert(partition));
+        tracing::info!(processor = self.spec.name, partition, "the task is running");
+        while Some(self.assignment()).is_some_and(|now| !now.stopping && now.owned.contains(&partition)) {
+            task.turn(now_millis(), TICK)?;
+        }
+        Ok(())
+    }
+}
+
+struct Membership(Arc<Stage>);
+
+impl ClientContext for Membership {
+    fn error(&self, error: rdkafka::error::KafkaError, reason: &str) {
+        tracing::warn!(processor = self.0.spec.name, %error, reason);
+    }
+}
+
+fn partitions(list: &TopicPartitionList) -> BTreeSet<i32> {
+    list.elements().iter().map(|entry| entry.partition()).collect()
+}
+
+impl ConsumerContext for Membership {
+    fn pre_rebalance(&self, _: &BaseConsumer<Self>, rebalance: &Rebalance) {
+        if let Rebalance::Revoke(list) = rebalance {
+            let revoked = partitions(list);
+            self.0.change(|now| now.owned.retain(|partition| !revoked.contains(partition)));
+            drop(self.0.wait_while(HANDOVER, |now| !now.open.is_disjoint(&revoked)));
+        }
+    }
+
+    fn post_rebalance(&self, member: &BaseConsumer<Self>, rebalance: &Rebalance) {
+        if let Rebalance::Assign(list) = rebalance {
+            // The member reads nothing. If pausing fails it fetches records and drops them.
+            let _ = member.pause(list);
+            self.0.change(|now| (now.owned.extend(partitions(list)), now.joined = true));
+        }
+    }
+}
+
+/// Subscribes to the first input alone: Kafka's cooperative assignor would not keep the same partition of several together.
+fn join_group(stage: &Arc<Stage>) -> Result<BaseConsumer<Membership>, LogError> {
+    let tuning = [("session.timeout.ms", "15000"), ("heartbeat.interval.ms", "1000")];
+    let required = [("partition.assignment.strategy", "cooperative-sticky"), ("auto.offset.reset", "latest")];
+    let member = stage.cluster.consumer(Membership(stage.clone()), &stage.spec.name, &tuning, &required)?;
+    let lead = stage.cluster.topic(stage.spec.inputs.first().map_or("", String::as_str));
+    member.subscribe(&[&lead]).map_err(stage.cluster.failed("join a group"))?;
+    Ok(member)
+}
+
+/// Polls until every task has stopped. Dropping the member then leaves the group.
+fn keep_membership(member: BaseConsumer<Membership>) {
+    while Some(member.context().0.assignment()).is_some_and(|now| !now.stopping || !now.open.is_empty()) {
+        member.poll(TICK);
+    }
+}
