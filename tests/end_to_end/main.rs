@@ -1,1 +1,10 @@
+//! The `proofline` binary, run as its users run it. One test binary, because linking is slow.
 
+mod bad_input;
+mod concurrency;
+mod harness;
+mod kafka;
+mod proofs;
+#[cfg(feature = "shared-data")]
+mod real_images;
+mod reports;

@@ -26,18 +26,26 @@ pub struct Cluster {
 #[derive(Clone, Default)]
 pub struct Diagnostics(Arc<Mutex<Option<String>>>);
 
+impl Diagnostics {
+    fn keep(&self, reason: &str) {
+        *self.0.lock().unwrap_or_else(PoisonError::into_inner) = Some(reason.to_owned());
+    }
+}
+
 impl ClientContext for Diagnostics {
     fn log(&self, level: RDKafkaLogLevel, facility: &str, message: &str) {
         tracing::debug!(?level, facility, message);
+        // A failed connection is logged, and is not an error of the client.
+        if facility == "FAIL" {
+            self.keep(message.rsplit("]: ").next().unwrap_or(message));
+        }
     }
 
     fn error(&self, error: KafkaError, reason: &str) {
-        if !matches!(
-            error.rdkafka_error_code(),
-            Some(rdkafka::types::RDKafkaErrorCode::AllBrokersDown | rdkafka::types::RDKafkaErrorCode::PartitionEOF)
-        ) {
+        use rdkafka::types::RDKafkaErrorCode::{AllBrokersDown, PartitionEOF};
+        if !matches!(error.rdkafka_error_code(), Some(AllBrokersDown | PartitionEOF)) {
             tracing::debug!(%error, reason);
-            *self.0.lock().unwrap_or_else(PoisonError::into_inner) = Some(reason.to_owned());
+            self.keep(reason);
         }
     }
 }
@@ -87,6 +95,7 @@ impl Cluster {
         ];
         let users = self.properties.iter().map(|(key, value)| (key.as_str(), value.as_str()));
         let mut config = ClientConfig::new();
+        config.set_log_level(RDKafkaLogLevel::Info);
         for (key, value) in
             common.into_iter().chain(tuning.iter().copied()).chain(users).chain(required.iter().copied())
         {

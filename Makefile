@@ -1,0 +1,41 @@
+SHELL := bash
+.SHELLFLAGS := -euo pipefail -c
+.ONESHELL:
+.SILENT:
+.PHONY: run build test lint
+
+PROOFLINE := target/release/proofline
+
+# Scans the sample image, or IMAGE. The sample advisories stay in a data directory of their own.
+run: build
+ifdef IMAGE
+	$(PROOFLINE) scan "$$IMAGE"
+else
+	fixtures/sample/build target/sample/image
+	export PROOFLINE_DATA=target/sample/data PROOFLINE_BROKERS=
+	$(PROOFLINE) feeds import fixtures/sample/advisories >/dev/null
+	echo "Scanning the sample image. Its advisories are samples and describe no real flaw." >&2
+	$(PROOFLINE) scan --offline oci:target/sample/image
+	echo
+	echo "To go on with this scan: export PATH=\"$$PWD/target/release:\$$PATH\" PROOFLINE_DATA=\"$$PWD/$$PROOFLINE_DATA\""
+endif
+
+build:
+	scripts/setup build
+	source scripts/environment
+	cargo build --release --locked --package proofline --target-dir target
+
+# FEATURES=shared-data adds the tests that need PROOFLINE_SHARED and PROOFLINE_IMAGES.
+test:
+	scripts/setup test
+	source scripts/environment
+	if [[ -z $${PROOFLINE_TEST_BROKERS:-} && "$(FEATURES)" != *testcontainers* ]]; then
+		export PROOFLINE_KAFKA_DIR=$$(mktemp -d)
+		trap 'deploy/dev/kafka stop; rm -rf "$$PROOFLINE_KAFKA_DIR"' EXIT
+	fi
+	cargo test --workspace --locked --no-fail-fast --features "$(FEATURES)"
+
+lint:
+	scripts/setup ci
+	source scripts/environment
+	scripts/lint

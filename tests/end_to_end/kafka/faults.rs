@@ -1,0 +1,133 @@
+//! A seeded run in which workers and the broker fail, beside one in which nothing does.
+
+use super::{Deployment, PROCESSORS, Worker};
+use crate::harness::servers::dev_kafka;
+use crate::harness::*;
+use proofline_core::testing::contract::all_events;
+use proofline_schemas::events::{CheckpointSigned, DeadLetter, ImageScored, ScoreConfirmed};
+use std::time::Duration;
+
+/// A broker of this test's own, since it is restarted.
+struct Broker(tempfile::TempDir);
+
+impl Drop for Broker {
+    fn drop(&mut self) {
+        dev_kafka("stop", Some(self.0.path()));
+    }
+}
+
+/// Each group of processors runs in two copies.
+const ROLES: [&[&str]; 3] =
+    [PROCESSORS.split_at(3).0, PROCESSORS.split_at(3).1.split_at(3).0, PROCESSORS.split_at(6).1];
+
+fn start(deployment: &Deployment, slot: usize) -> Worker {
+    deployment.worker(&format!("slot-{slot}"), ROLES[slot % ROLES.len()], &format!("slot-{slot}"))
+}
+
+fn fault_run(images: usize, kills: usize, seed: u64) {
+    let broker = Broker(tempfile::tempdir().unwrap());
+    let mut deployment = Deployment::on(Desk::new(), &dev_kafka("start", Some(broker.0.path())), "", 2);
+    let images: Vec<_> = (0..images).map(|number| deployment.desk.numbered_image(number)).collect();
+    let (desk, mut dice) = (&deployment.desk, Dice(seed));
+    // Workers share the blobs and nothing else.
+    std::fs::create_dir_all(desk.path("data/blobs")).unwrap();
+    for directory in (0..=2 * ROLES.len()).map(|slot| desk.path(&format!("slot-{slot}"))) {
+        std::fs::create_dir(&directory).unwrap();
+        std::os::unix::fs::symlink(desk.path("data/blobs"), directory.join("blobs")).unwrap();
+    }
+    let mut workers: Vec<_> = (0..2 * ROLES.len()).map(|slot| start(&deployment, slot)).collect();
+    desk.import_samples();
+
+    let mut requests = Vec::new();
+    let submit =
+        |image: &String| desk.run(&["scan", image, "--deterministic", "--no-wait"]).ok().stdout.trim().to_owned();
+    for (round, batch) in images.chunks(images.len().div_ceil(kills)).enumerate() {
+        requests.extend(batch.iter().map(submit));
+        std::thread::sleep(Duration::from_millis(dice.below(600)));
+        let victim = dice.below(2 * ROLES.len() as u64) as usize;
+        workers[victim].process.0.kill().unwrap();
+        workers[victim].process.0.wait().unwrap();
+        if round % 4 == 1 {
+            let _ = std::fs::remove_dir_all(desk.path(&format!("slot-{victim}/state")));
+        }
+        workers[victim] = start(&deployment, victim);
+        match round {
+            _ if round == kills / 4 => workers.push(start(&deployment, workers.len())),
+            _ if round == kills / 2 => drop(dev_kafka("restart", Some(broker.0.path()))),
+            _ if round == kills * 3 / 4 => {
+                let mut extra = workers.pop().unwrap();
+                extra.process.signal("TERM");
+                extra.process.0.wait().unwrap();
+            }
+            _ => {}
+        }
+        // A worker that started while the broker was down has given up, and its supervisor starts it again.
+        for (slot, worker) in workers.iter_mut().enumerate() {
+            if worker.process.0.try_wait().unwrap().is_some() {
+                *worker = start(&deployment, slot);
+            }
+        }
+        std::thread::sleep(Duration::from_millis(1000 + dice.below(2000)));
+    }
+    assert!(requests.len() == images.len() && images.len().div_ceil(images.len().div_ceil(kills)) == kills);
+
+    let (log, undisturbed) = (deployment.log(), Desk::with_samples());
+    let answered = || {
+        let scored = all_events::<ImageScored>(&log).into_iter().map(|event| event.header.context);
+        let all = scored.chain(all_events::<ScoreConfirmed>(&log).into_iter().map(|event| event.header.context));
+        all.filter_map(|context| Some(context.request_id?.to_string())).collect::<Vec<_>>()
+    };
+    eventually("every request to be answered", 600, || (answered().len() >= requests.len()).then_some(()));
+
+    // With one copy of the scoring stages left, it owns all their tasks. It is frozen until a new copy has fenced it.
+    drop(workers.remove(5));
+    let frozen = &workers[2];
+    requests.push(submit(&images[0]));
+    eventually("the one scorer", 180, || (answered().len() >= requests.len()).then_some(()));
+    frozen.process.signal("STOP");
+    requests.extend(images[..4].iter().map(submit));
+    let mut successor = start(&deployment, 5);
+    eventually("the successor", 180, || (answered().len() >= requests.len()).then_some(()));
+    let restarts = || {
+        deployment
+            .worker_log("slot-2")
+            .lines()
+            .filter(|line| line.contains("starts over") || line.contains("the task is running"))
+            .count()
+    };
+    let before = restarts();
+    frozen.process.signal("CONT");
+    successor.process.0.kill().unwrap();
+    requests.extend(images[..4].iter().map(submit));
+    eventually("the resumed worker", 180, || (answered().len() >= requests.len() && restarts() > before).then_some(()));
+
+    images.iter().for_each(|image| drop(undisturbed.scan(image)));
+    eventually("the catalog and the ledger", 120, || {
+        (Deployment::roots(desk).len() == images.len() && all_events::<CheckpointSigned>(&log).len() >= images.len())
+            .then_some(())
+    });
+    assert_eq!(Deployment::roots(desk), Deployment::roots(&undisturbed));
+    let mut answered = answered();
+    answered.sort();
+    requests.sort();
+    assert_eq!(answered, requests, "each request has exactly one committed score");
+    let counts = (all_events::<ImageScored>(&log).len(), all_events::<CheckpointSigned>(&log).len());
+    assert_eq!((counts, all_events::<DeadLetter>(&log)), ((images.len(), images.len()), vec![]));
+    let fenced = deployment.worker_log("slot-2").matches("fenced").count();
+    eprintln!(
+        "{} requests, {} images, {kills} kills; the frozen worker logged fencing {fenced} times",
+        requests.len(),
+        images.len()
+    );
+}
+
+#[test]
+fn a_short_fault_run_ends_with_one_score_for_each_request() {
+    fault_run(24, 8, 1);
+}
+
+#[test]
+#[ignore = "takes about five minutes"]
+fn a_long_fault_run_ends_with_one_score_for_each_request() {
+    fault_run(200, 50, 2);
+}

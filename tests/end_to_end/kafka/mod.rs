@@ -1,0 +1,97 @@
+//! The same topology on a real Apache Kafka broker.
+
+mod contract;
+mod faults;
+mod operation;
+
+use crate::harness::servers::{Process, brokers, free_address, http};
+use crate::harness::*;
+use proofline_kafka::{Cluster, KafkaLog};
+use proofline_schemas::RequestId;
+use std::collections::BTreeMap;
+
+const PROCESSORS: [&str; 9] =
+    ["resolve", "extract", "entropy", "graph", "feeds", "uncertainty", "score", "ledger", "catalog"];
+
+fn unique_prefix() -> String {
+    format!("t{}.", &RequestId(proofline_proof::keys::random_bytes().unwrap()).hex()[..10])
+}
+
+/// A dead worker is noticed sooner than by default. A broker that we did not start may allow no less than six seconds.
+fn client_settings() -> BTreeMap<String, String> {
+    let is_ours = std::env::var_os("PROOFLINE_TEST_BROKERS").is_none() && !cfg!(feature = "testcontainers");
+    let session = if is_ours { "4000" } else { "6000" };
+    let settings =
+        [("session.timeout.ms", session), ("max.poll.interval.ms", "6000"), ("heartbeat.interval.ms", "400")];
+    settings.map(|(key, value)| (key.to_owned(), value.to_owned())).into()
+}
+
+/// Proofline's topics under a new prefix, and a desk whose commands use them.
+pub struct Deployment {
+    pub desk: Desk,
+    brokers: String,
+    prefix: String,
+}
+
+pub struct Worker {
+    pub process: Process,
+    pub address: String,
+}
+
+impl Deployment {
+    pub fn new() -> Self {
+        Self::on(Desk::new(), brokers(), "", 2)
+    }
+
+    /// `extra` is added to the config file.
+    fn on(mut desk: Desk, brokers: &str, extra: &str, partitions: u32) -> Self {
+        let (prefix, key) = (unique_prefix(), text(desk.path("signing.pem")));
+        let client: String = client_settings().iter().map(|(key, value)| format!("{key} = {value}\n")).collect();
+        let retry = "[retry]\nfirst_backoff_ms = 200\nmax_backoff_ms = 1000";
+        let config =
+            format!("signing_key = '{key}'\n{extra}\n{retry}\n[kafka]\nprefix = '{prefix}'\n[kafka.client]\n{client}");
+        desk.environment.extend([
+            ("PROOFLINE_CONFIG", desk.write("config.toml", config)),
+            ("PROOFLINE_BROKERS", brokers.to_owned()),
+        ]);
+        desk.run(&["keys", "generate"]).ok();
+        desk.run(&["topology", "apply", "--partitions", &partitions.to_string()]).ok();
+        Self { desk, brokers: brokers.to_owned(), prefix }
+    }
+
+    /// Starts a worker with the data directory `data`. Its log is `NAME.log`.
+    pub fn worker(&self, name: &str, processors: &[&str], data: &str) -> Worker {
+        let (address, data) = (free_address(), text(self.desk.path(data)));
+        let mut command = self.desk.command(&[&["run", "--listen", &address, "--data", &data], processors].concat());
+        Worker { process: Process::start(&mut command, &self.desk.path(&format!("{name}.log"))), address }
+    }
+
+    fn worker_log(&self, name: &str) -> String {
+        std::fs::read_to_string(self.desk.path(&format!("{name}.log"))).unwrap()
+    }
+
+    fn log(&self) -> KafkaLog {
+        let cluster = Cluster::new(self.brokers.clone(), &self.prefix, BTreeMap::new());
+        KafkaLog::connect(cluster, proofline_core::Topology::standard(), &self.desk.path("observer")).unwrap()
+    }
+
+    /// The proof root of each finished scan, by its id.
+    fn roots(desk: &Desk) -> BTreeMap<String, String> {
+        let scans = desk.json(&["score", "list"]);
+        items(&scans).iter().map(|scan| (string(&scan["scanId"]).into(), string(&scan["proofRoot"]).into())).collect()
+    }
+}
+
+impl Worker {
+    pub fn ready(self) -> Self {
+        eventually("a worker to be ready", 120, || {
+            http("GET", &self.address, "/readyz").filter(|(status, _)| *status == 200)
+        });
+        self
+    }
+
+    fn counter(&self, name: &str) -> u64 {
+        let (_, metrics) = http("GET", &self.address, "/metrics").unwrap();
+        metrics.lines().find_map(|line| line.strip_prefix(name)?.trim().parse().ok()).unwrap()
+    }
+}

@@ -1,0 +1,91 @@
+//! Real Debian images and real feeds, against dpkg and apt.
+
+use crate::harness::*;
+use std::collections::BTreeSet;
+
+pub fn shared(path: &str) -> String {
+    format!("{}/data/{path}", std::env::var("PROOFLINE_SHARED").expect("PROOFLINE_SHARED names the shared folder"))
+}
+
+pub fn layout() -> String {
+    std::env::var("PROOFLINE_IMAGES").expect("PROOFLINE_IMAGES names the layout of real images")
+}
+
+pub fn real_image(name: &str) -> String {
+    format!("oci:{}:{name}", layout())
+}
+
+pub fn import_real_feeds(desk: &Desk) {
+    let feeds = [
+        "osv/Debian/all.zip",
+        "epss/epss_scores-2024-01-13.csv.gz",
+        "kev/known_exploited_vulnerabilities-2025.02.13.json",
+    ];
+    let [osv, epss, kev] = feeds.map(|feed| shared(&format!("feeds/{feed}")));
+    desk.run(&["feeds", "import", &osv, &epss, &kev]).ok();
+}
+
+#[test]
+fn packages_equal_dpkg_s_and_findings_equal_apt_s() {
+    let desk = Desk::new();
+    import_real_feeds(&desk);
+    for (name, new_layers) in [("base", "1 of 1"), ("curl", "1 of 2"), ("nginx", "2 of 3"), ("redis", "1 of 2")] {
+        let ran = desk.run(&["scan", &real_image(name), "--format", "json"]).ok();
+        assert!(ran.stderr.contains(&format!("Analysed {new_layers} layer")), "{}", ran.stderr);
+        let (report, bundle) = (ran.json(), text(desk.path(name)));
+        tool("umoci", &["unpack", "--rootless", "--image", &format!("{}:{name}", layout()), &bundle]);
+        let lines = |text: String| text.lines().map(str::to_owned).collect::<BTreeSet<_>>();
+        let pairs = |array: &str, [first, second]: [&str; 2]| {
+            let debs = items(&report[array])
+                .iter()
+                .filter(|item| item["purl"].as_str().is_some_and(|purl| purl.starts_with("pkg:deb/")));
+            debs.map(|item| format!("{} {}", string(&item[first]), string(&item[second]))).collect::<BTreeSet<_>>()
+        };
+
+        let admin = format!("--admindir={bundle}/rootfs/var/lib/dpkg");
+        assert_eq!(
+            pairs("components", ["name", "version"]),
+            lines(tool("dpkg-query", &[&admin, "-W", "-f=${Package} ${Version}\n"]))
+        );
+        let script = text(repository().join("tests/oracles/debian_findings.py"));
+        let expected = lines(tool(
+            "/usr/bin/python3",
+            &[&script, &shared("feeds/osv/Debian/all.zip"), &format!("{bundle}/rootfs")],
+        ));
+        assert!(expected.len() > 50);
+        assert_eq!(pairs("findings", ["package", "id"]), expected);
+        eprintln!("{name}: {} packages, {} pairs", pairs("components", ["name", "version"]).len(), expected.len());
+
+        let open = items(&report["findings"]).iter().filter(|finding| finding["status"] == "open");
+        assert!(open.map(|finding| -finding["score"].as_f64().unwrap()).is_sorted());
+        desk.run(&["score", "replay", &real_image(name)]).ok();
+    }
+}
+
+#[test]
+fn skopeo_s_archives_and_umoci_s_root_hold_the_same_packages() {
+    let desk = Desk::new();
+    let layout = desk.scan(&real_image("redis"));
+    let [oci, docker, bundle] = ["oci.tar", "docker.tar", "bundle"].map(|name| text(desk.path(name)));
+    for target in [format!("oci-archive:{oci}"), format!("docker-archive:{docker}:redis:7")] {
+        tool("skopeo", &["--insecure-policy", "copy", "-q", &real_image("redis"), &target]);
+    }
+    tool("umoci", &["unpack", "--rootless", "--image", &format!("{}:redis", self::layout()), &bundle]);
+    assert_eq!(desk.scan(&oci)["proofRoot"], layout["proofRoot"]);
+    for image in [docker, format!("dir:{bundle}/rootfs")] {
+        assert_eq!(column(&desk.scan(&image)["components"], "id"), column(&layout["components"], "id"));
+    }
+}
+
+#[test]
+#[ignore = "takes minutes; the same test runs on the sample image"]
+fn a_killed_scan_of_nginx_gives_the_undisturbed_root() {
+    let (prepared, prepare) = (Desk::new(), Desk::new);
+    import_real_feeds(&prepared);
+    let copy = || {
+        Some(prepare())
+            .inspect(|desk| drop(tool("cp", &["-a", &text(prepared.path("data")), &text(desk.path("data"))])))
+            .unwrap()
+    };
+    crate::concurrency::survives_kills(&real_image("nginx"), copy, 20);
+}
