@@ -9,6 +9,7 @@ use proofline_core::testing::tally;
 use proofline_kafka::{Cluster, KafkaLog, Workers};
 use proofline_schemas::events::{CheckpointSigned, DeadLetter, RequestFailed};
 use std::path::Path;
+use std::time::Duration;
 
 struct Kafka {
     workers: Option<Workers>,
@@ -69,30 +70,53 @@ fn work_that_outlasts_the_poll_interval_is_committed_once() {
     assert_eq!(echoed(&kafka.log, 2), ["slow", "next"]);
 }
 
+/// In a child that [`Kafka::spawn`] started, runs the worker and never returns.
+fn work_if_spawned() {
+    if let (Ok(prefix), Ok(state)) = (std::env::var("TALLY_PREFIX"), std::env::var("TALLY_STATE")) {
+        tracing_subscriber::fmt().with_writer(std::io::stderr).init();
+        let _workers = connect(&prefix, Path::new(&state)).start_workers(tally::processors(), QUICK_RETRIES).unwrap();
+        std::thread::sleep(Duration::from_secs(300));
+        std::process::exit(1);
+    }
+}
+
+impl Kafka {
+    /// Runs the calling test again as a worker process, with a new disk as in a container.
+    fn spawn(&self, life: u32) -> Process {
+        let (mut command, root) = (std::process::Command::new(std::env::current_exe().unwrap()), self.state.path());
+        command.args(["--nocapture", "--exact", std::thread::current().name().unwrap()]).current_dir(root);
+        command.env("TALLY_PREFIX", &self.prefix).env("TALLY_STATE", text(root.join(life.to_string())));
+        Process::start(&mut command, &root.join("log"))
+    }
+}
+
+#[test]
+fn a_worker_that_is_frozen_in_mid_event_is_fenced_when_it_resumes() {
+    work_if_spawned();
+    let mut kafka = Kafka::new();
+    tally::send(&kafka.log, tally::scan(1), "slow");
+    let frozen = kafka.spawn(0);
+    eventually("the worker to take the event up", 120, || kafka.log.state("tally", "@started").unwrap().pop());
+    frozen.signal("STOP");
+    kafka.start();
+    echoed(&kafka.log, 1);
+    frozen.signal("CONT");
+    let log = kafka.state.path().join("log");
+    eventually("its commit to be refused", 60, || std::fs::read_to_string(&log).unwrap().find("fenced"));
+    tally::send(&kafka.log, tally::scan(1), "next");
+    assert_eq!(echoed(&kafka.log, 2), ["slow", "next"]);
+}
+
 #[test]
 fn an_event_that_kills_its_worker_each_time_is_set_aside() {
-    // The same test is also the worker, in a child process.
-    if let (Ok(prefix), Ok(state)) = (std::env::var("TALLY_PREFIX"), std::env::var("TALLY_STATE")) {
-        let _workers = connect(&prefix, Path::new(&state)).start_workers(tally::processors(), QUICK_RETRIES).unwrap();
-        return std::thread::sleep(std::time::Duration::from_secs(300));
-    }
+    work_if_spawned();
     let kafka = Kafka::new();
     ["before", "abort", "after"].iter().for_each(|word| tally::send(&kafka.log, tally::scan(1), word));
-    let mut deaths = 0;
-    let start = |deaths: u32| {
-        let mut command = std::process::Command::new(std::env::current_exe().unwrap());
-        // Each life has a new disk, as in a container.
-        command.args(["--exact", "kafka::contract::an_event_that_kills_its_worker_each_time_is_set_aside"]);
-        command
-            .env("TALLY_PREFIX", &kafka.prefix)
-            .env("TALLY_STATE", text(kafka.state.path().join(deaths.to_string())));
-        Process::start(command.current_dir(kafka.state.path()), &kafka.state.path().join("log"))
-    };
-    let mut worker = start(deaths);
+    let (mut deaths, mut worker) = (0, kafka.spawn(0));
     eventually("the event after the fatal one", 240, || {
         if worker.0.try_wait().unwrap().is_some() {
             deaths += 1;
-            worker = start(deaths);
+            worker = kafka.spawn(deaths);
         }
         (tally::words(&kafka.log) == ["before", "after"]).then_some(())
     });

@@ -113,12 +113,7 @@ fn fault_run(images: usize, kills: usize, seed: u64) {
     assert_eq!(answered, requests, "each request has exactly one committed score");
     let counts = (all_events::<ImageScored>(&log).len(), all_events::<CheckpointSigned>(&log).len());
     assert_eq!((counts, all_events::<DeadLetter>(&log)), ((images.len(), images.len()), vec![]));
-    let fenced = deployment.worker_log("slot-2").matches("fenced").count();
-    eprintln!(
-        "{} requests, {} images, {kills} kills; the frozen worker logged fencing {fenced} times",
-        requests.len(),
-        images.len()
-    );
+    eprintln!("{} requests for {} images, through {kills} kills", requests.len(), images.len());
 }
 
 #[test]

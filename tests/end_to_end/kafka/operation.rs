@@ -169,5 +169,6 @@ fn a_broker_that_cannot_be_reached_is_an_error_within_fifteen_seconds() {
         Ran::from(child.wait_with_output().unwrap()).refuses(cause);
     }
     assert!(started.elapsed().as_secs() < 15);
-    desk.run(&["score", "list", "--brokers", brokers()]).refuses("proofline topology apply");
+    let unused = desk.write("unused.toml", format!("kafka.prefix = '{}'", super::unique_prefix()));
+    desk.run(&["score", "list", "--brokers", brokers(), "--config", &unused]).refuses("proofline topology apply");
 }
