@@ -60,6 +60,7 @@ impl<'a> Revision<'a> {
             distribution: graph.distribution,
             components: graph.components,
             findings,
+            paths: facts.findings.into_iter().filter_map(|facts| Some((facts.key, facts.reach.witness?))).collect(),
             closure: graph.closure,
             entropy: result.entropy,
             uncertainty: facts.uncertainty,

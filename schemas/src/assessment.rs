@@ -1,8 +1,10 @@
 //! The facts that a score follows from. The scoring rules are a pure function of an [`Assessment`].
 
 use crate::advisory::{FeedSource, Vulnerability};
+use crate::callgraph::Witness;
 use crate::entropy::{LayerOpacity, OpaqueFile};
 use crate::events::Subject;
+use crate::evidence::EvidenceRef;
 use crate::inventory::Coverage;
 use crate::policy::Policy;
 use crate::proof::ProofNode;
@@ -40,6 +42,9 @@ pub struct Basis {
     /// Sorted by name.
     pub feeds: Vec<FeedSource>,
     pub policy: Policy,
+    /// The evidence that had a bearing on the facts. Sorted.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub evidence: Vec<EvidenceRef>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -81,6 +86,9 @@ pub struct Reach {
     /// The closure has an open door, so code that is not loaded may still be started at run time.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub unless_started: bool,
+    /// The shortest path, for a reachable finding.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub witness: Option<Witness>,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -55,4 +55,7 @@ pub struct Usage {
     /// The most certain state among `files`.
     pub state: LoadState,
     pub files: Vec<String>,
+    /// A language runtime in the closure for which the component holds scripts.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub interpreter: Option<String>,
 }

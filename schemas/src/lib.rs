@@ -8,10 +8,12 @@ mod text;
 
 pub mod advisory;
 pub mod assessment;
+pub mod callgraph;
 pub mod catalog;
 mod document;
 pub mod entropy;
 pub mod events;
+pub mod evidence;
 pub mod graph;
 mod hash;
 pub mod inventory;
@@ -20,6 +22,7 @@ pub mod policy;
 pub mod proof;
 pub mod reach;
 pub mod report;
+pub mod richgraph;
 mod score;
 mod time;
 

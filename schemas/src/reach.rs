@@ -158,6 +158,8 @@ pub struct LoadedFile {
     pub state: LoadState,
     /// Why it is here, such as `needed by /usr/sbin/nginx`.
     pub because: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub build_id: Option<String>,
 }
 
 /// The files that the entrypoint loads or may load, and what keeps that list from being complete.
@@ -189,4 +191,25 @@ pub struct Unanalysed {
     /// `packed`, or `limit` for a file that is malformed, too large or for another processor.
     pub reason: ReachReason,
     pub detail: String,
+}
+
+impl Closure {
+    pub fn file(&self, path: &str) -> Option<&LoadedFile> {
+        self.files.get(self.files.binary_search_by(|file| file.path.as_str().cmp(path)).ok()?)
+    }
+
+    /// Why nothing in the image can be ruled out, if that is so.
+    pub fn blindness(&self) -> Option<(ReachReason, String)> {
+        let surely_runs = |file: &&Unanalysed| self.file(&file.path).is_none_or(|file| file.state == LoadState::Loaded);
+        if self.entry.interactive_shell {
+            Some((ReachReason::NoEntrypoint, "the entrypoint is a shell, which can run anything".to_owned()))
+        } else if self.entry.outcome == TraceOutcome::Unresolved {
+            Some((ReachReason::NoEntrypoint, "the entrypoint could not be traced".to_owned()))
+        } else {
+            self.unanalysed
+                .iter()
+                .find(surely_runs)
+                .map(|file| (file.reason, format!("{}: {}", file.path, file.detail)))
+        }
+    }
 }

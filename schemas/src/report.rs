@@ -30,6 +30,9 @@ pub struct Report {
     pub components: Vec<Component>,
     /// Open findings first, each group by falling score.
     pub findings: Vec<Finding>,
+    /// The shortest path of each reachable finding, by the finding's key.
+    #[serde(default, skip_serializing_if = "std::collections::BTreeMap::is_empty")]
+    pub paths: std::collections::BTreeMap<String, crate::callgraph::Witness>,
     pub closure: Closure,
     pub entropy: EntropySummary,
     pub uncertainty: Uncertainty,

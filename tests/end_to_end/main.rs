@@ -5,6 +5,7 @@ mod concurrency;
 mod harness;
 mod kafka;
 mod proofs;
+mod reachability;
 #[cfg(feature = "shared-data")]
 mod real_images;
 mod reports;

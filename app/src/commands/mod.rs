@@ -1,8 +1,11 @@
 //! The command line.
 
+mod binary;
 mod dead_letters;
+mod evidence;
 mod feeds;
 mod keys;
+mod reach;
 mod report_options;
 mod run;
 mod scan;
@@ -75,6 +78,14 @@ enum Command {
     /// List, show, explain and replay scores
     #[command(subcommand)]
     Score(score::Score),
+    /// Show what the entrypoint runs, and the path to a function
+    Reach(Box<reach::Reach>),
+    /// Add debug symbols, sinks or a running process's memory map
+    #[command(subcommand)]
+    Evidence(evidence::Evidence),
+    /// Build, sign and verify the graphs of single binaries
+    #[command(subcommand)]
+    Binary(binary::Binary),
     /// Show or make the signing key
     #[command(subcommand)]
     Keys(keys::Keys),
@@ -97,6 +108,9 @@ impl Cli {
             Command::Scan(command) => command.run(&site()?),
             Command::Feeds(command) => command.run(&site()?),
             Command::Score(command) => command.run(&site()?),
+            Command::Reach(command) => command.run(&site()?),
+            Command::Evidence(command) => command.run(&site()?),
+            Command::Binary(command) => command.run(&site()?),
             Command::Keys(command) => command.run(&site()?),
             Command::Run(command) => command.run(&site()?),
             Command::Topology(command) => command.run(&site()?),

@@ -131,7 +131,9 @@ fn explain_findings(revision: &Revision, name: &str, output: &Output) -> Result<
     findings.sort_by(|a, b| a.finding.rank().cmp(&b.finding.rank()));
     let scan = short(revision.scan.scan_id);
     ensure!(!findings.is_empty(), "the scan has no finding {name:?}; `proofline score show {scan} --all` lists them");
-    let entry = |finding, nodes: &[ProofNode]| json!({"finding": finding, "nodes": nodes});
+    let facts = revision.assessment()?.facts.findings;
+    let path = |key: &str| facts.iter().find(|facts| facts.key == key).and_then(|facts| facts.reach.witness.as_ref());
+    let entry = |finding: &proofline_schemas::report::Finding, nodes: &[ProofNode]| json!({"finding": finding, "nodes": nodes, "path": path(&finding.key)});
     let entries: Vec<_> = findings.iter().map(|scored| entry(&scored.finding, &scored.ledger)).collect();
     output.print(&entries, || {
         let describe = |ScoredFinding { finding, ledger }: &ScoredFinding| {
@@ -144,7 +146,8 @@ fn explain_findings(revision: &Revision, name: &str, output: &Output) -> Result<
                 finding.summary.clone(),
                 format!("Reachability is {}: {}", finding.reachability, finding.reachability_detail),
             ];
-            format!("{}\n\n{}", lines.map(|line| plain(&line)).join("\n"), output::ledger::render(ledger))
+            let path = path(&finding.key).map(output::path::render).unwrap_or_default();
+            format!("{}\n{path}\n{}", lines.map(|line| plain(&line)).join("\n"), output::ledger::render(ledger))
         };
         findings.iter().map(describe).collect::<Vec<_>>().join("\n")
     })

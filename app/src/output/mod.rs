@@ -1,6 +1,7 @@
 //! Results go to standard output or a file; progress and notes go to standard error.
 
 pub mod ledger;
+pub mod path;
 pub mod progress;
 pub mod report;
 pub mod table;

@@ -1,12 +1,35 @@
-//! Which files an image's entrypoint loads.
+//! Which native code an image's entrypoint can reach.
+//!
+//! [`analyse`] traces the entrypoint to its programs, builds a graph for each binary that they load (`module`),
+//! binds those as the loader would (`process`, `liveness`, `late`), and searches twice: over resolved edges for
+//! proofs, and over everything that may happen for ruling code out. The [`Graph`] it gives is stored with the scan.
 
+mod closure;
+mod decode;
+mod format;
+mod graph;
+mod late;
+mod library;
+mod liveness;
+mod module;
+mod plugins;
+mod process;
+pub mod richgraph;
+mod runtime;
 mod search;
+mod sinks;
+mod stored;
+mod symbols;
+mod witness;
 
-pub use proofline_entry::{FileInfo, HostDir, RootFs};
+pub use format::Unreadable;
+pub use graph::Graph;
+pub use module::MAX_BINARY_BYTES;
+pub use proofline_entry::{FileInfo, HostDir, RootFs, language_of_runtime, language_of_script};
+pub use sinks::Judgement;
+pub use symbols::{DebugSymbols, SymbolSource, demangle};
 
-use proofline_entry::parent;
-use proofline_schemas::reach::{Closure, Launch, LoadState, LoadedFile};
-use std::collections::{BTreeMap, VecDeque};
+use proofline_schemas::reach::{Closure, Launch};
 use std::io;
 
 /// Changes whenever the same input may give another result.
@@ -18,33 +41,21 @@ pub trait Memo: Sync {
     fn put(&self, key: &str, value: &[u8]) -> io::Result<()>;
 }
 
-/// The files that the entrypoint loads. Fails only when a file cannot be read or the memo cannot be written.
-pub fn closure(root: &dyn RootFs, launch: &Launch, _memo: &dyn Memo) -> io::Result<Closure> {
-    let trace = proofline_entry::trace(root, launch)?;
-    let search = search::Search::new(root)?;
-    let mut closure = Closure { entry: trace.entry, open_doors: trace.open_doors, ..Closure::default() };
-    let mut files = BTreeMap::new();
-    let mut pending: VecDeque<_> =
-        trace.programs.into_iter().map(|p| (p.file, p.because)).chain(trace.scripts).collect();
-    while let Some((file, because)) = pending.pop_front() {
-        if files.contains_key(&file.path) {
-            continue;
-        }
-        if let Ok(elf) = goblin::elf::Elf::parse(&root.read(&file, file.size)?) {
-            let lists = elf.rpaths.iter().chain(&elf.runpaths).flat_map(|list| list.split(':'));
-            let directories: Vec<_> = lists.map(|entry| entry.replace("$ORIGIN", parent(&file.path))).collect();
-            let preload = search.preload.iter().map(String::as_str);
-            for name in preload.chain(elf.libraries.iter().copied()).chain(elf.interpreter) {
-                let musl = elf.interpreter.is_some_and(|loader| loader.contains("musl"));
-                let found = search.candidates(name, &directories, musl).next();
-                pending.extend(found.map(|(_, library)| (library, format!("needed by {}", file.path))));
-            }
-        }
-        files.insert(
-            file.path.clone(),
-            LoadedFile { path: file.path, sha256: file.sha256, state: LoadState::Loaded, because },
-        );
+/// Keeps nothing.
+pub struct NoMemo;
+
+impl Memo for NoMemo {
+    fn get(&self, _: &str) -> Option<bytes::Bytes> {
+        None
     }
-    closure.files = files.into_values().collect();
-    Ok(closure)
+
+    fn put(&self, _: &str, _: &[u8]) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+/// The files that the entrypoint loads, and the graph of their functions. Fails only when a file cannot be read or
+/// the memo cannot be written: a binary that cannot be understood is listed in the closure.
+pub fn analyse(root: &dyn RootFs, launch: &Launch, memo: &dyn Memo) -> io::Result<(Closure, Graph)> {
+    closure::analyse(root, launch, memo)
 }

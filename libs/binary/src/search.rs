@@ -1,5 +1,6 @@
 //! Where the dynamic loader looks for a library.
 
+use crate::module::Arch;
 use proofline_entry::{FileInfo, RootFs, expand_glob, join, parent};
 use std::collections::BTreeMap;
 use std::io;
@@ -29,6 +30,18 @@ pub(crate) fn read_text(root: &dyn RootFs, path: &str) -> io::Result<String> {
 fn entries(text: &str) -> impl Iterator<Item = &str> {
     let lines = text.lines().map(|line| line.split('#').next().unwrap_or_default());
     lines.flat_map(|line| line.split([':', ',', ' ', '\t'])).filter(|entry| !entry.is_empty())
+}
+
+/// What an entry of a search path may stand for, with its variables filled in.
+pub(crate) fn expand(entry: &str, origin: &str, arch: Arch) -> Vec<String> {
+    let entry = ["$ORIGIN", "${ORIGIN}", "@loader_path", "@executable_path"]
+        .iter()
+        .fold(entry.to_owned(), |entry, name| entry.replace(name, origin));
+    let entry = entry.replace("${LIB}", "$LIB").replace("${PLATFORM}", "$PLATFORM").replace("$PLATFORM", arch.as_str());
+    if !entry.contains("$LIB") {
+        return vec![entry];
+    }
+    [&format!("lib/{}-linux-gnu", arch.as_str()), "lib64", "lib"].map(|lib| entry.replace("$LIB", lib)).into()
 }
 
 fn parse_cache(bytes: &[u8]) -> Option<BTreeMap<String, Vec<String>>> {
@@ -74,19 +87,25 @@ impl<'a> Search<'a> {
         Ok(Self { root, cache, glibc, musl, preload })
     }
 
+    /// The real paths of the directories that hold the system's libraries.
+    pub fn system_directories(&self) -> Vec<String> {
+        self.glibc.iter().chain(&self.musl).filter_map(|directory| self.root.directory(directory)).collect()
+    }
+
     /// The files that `name` may be, in the loader's order. It takes the first that fits the process.
     pub fn candidates(
         &self,
         name: &str,
         directories: &[String],
         musl: bool,
-    ) -> impl Iterator<Item = (String, FileInfo)> {
+    ) -> impl Iterator<Item = (String, FileInfo)> + use<'a> {
         let mut paths = vec![name.to_owned()];
         if !name.starts_with('/') {
             let cached = self.cache.get(name).into_iter().flatten().filter(|_| !musl).cloned();
             let system = if musl { &self.musl } else { &self.glibc }.iter().map(|directory| join(directory, name));
             paths = directories.iter().map(|directory| join(directory, name)).chain(cached).chain(system).collect();
         }
-        paths.into_iter().filter_map(|path| self.root.file(&path).map(|file| (path, file)))
+        let root = self.root;
+        paths.into_iter().filter_map(move |path| root.file(&path).map(|file| (path, file)))
     }
 }

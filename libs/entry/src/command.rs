@@ -12,9 +12,16 @@ const MAX_DEPTH: usize = 64;
 /// Syntax nodes that one trace may visit.
 const MAX_STEPS: usize = 200_000;
 const MAX_SCRIPT_BYTES: u64 = 1 << 20;
-const DEFAULT_PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
+/// What container runtimes set when the image does not.
+pub const DEFAULT_PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
 const SHELLS: &[&str] = &["sh", "bash", "dash", "ash", "ksh", "mksh", "zsh", "rbash", "hush"];
 const NATIVE_MAGICS: &[&[u8]] = &[b"\x7fELF", b"MZ", b"\xcf\xfa\xed\xfe", b"\xca\xfe\xba\xbe"];
+
+/// Whether a program is a shell or a wrapper.
+pub fn runs_its_arguments(path: &str) -> bool {
+    let name = split_name(path).1;
+    SHELLS.contains(&name) || wrapper::unwrap(name, &[]).is_some()
+}
 
 /// What a process inherits.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -105,7 +112,13 @@ impl<'a> Tracer<'a> {
     /// Records that something runs here which the trace cannot name.
     pub fn lose(&mut self, at: &Place, reason: TraceReason, subject: &str, terminal: bool) {
         self.note(at, reason, subject);
-        add(&mut self.trace.open_doors, format!("{at} runs a command that could not be followed ({reason})"));
+        add(
+            &mut self.trace.open_doors,
+            match reason {
+                TraceReason::CommandNotFound => format!("{at} runs {subject}, which the image lacks"),
+                _ => format!("{at} runs a command that could not be followed ({reason})"),
+            },
+        );
         self.terminal_unknown |= terminal;
     }
 

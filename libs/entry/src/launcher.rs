@@ -21,6 +21,36 @@ pub(crate) fn language(name: &str) -> Option<&'static str> {
     INTERPRETERS.iter().copied().find(|&known| known == stem)
 }
 
+/// Each language, the programs and libraries that run it, and the endings of its files.
+const LANGUAGES: &[(&str, &[&str], &[&str])] = &[
+    ("Python", &["python", "pypy"], &["py", "pyc", "whl", "egg"]),
+    ("JavaScript", &["node", "nodejs", "bun", "deno"], &["js", "mjs", "cjs", "wasm"]),
+    ("Java", &["java", "jvm"], &["jar", "war", "class", "jmod"]),
+    ("Ruby", &["ruby"], &["rb"]),
+    ("Perl", &["perl"], &["pm", "pl"]),
+    ("PHP", &["php"], &["php", "phar"]),
+    ("Lua", &["lua", "luajit"], &["lua"]),
+    (".NET", &["dotnet", "mono", "coreclr"], &["dll"]),
+    ("Tcl", &["tcl", "tclsh"], &["tcl"]),
+    ("Erlang", &["beam"], &["beam", "ez"]),
+    ("R", &["R"], &["rdb"]),
+];
+
+/// The language that a program, or a library that embeds its interpreter, runs.
+pub fn language_of_runtime(path: &str) -> Option<&'static str> {
+    let name = crate::split_name(path).1;
+    let (stem, rest) =
+        name.split_at(name.find(|c: char| c.is_ascii_digit() || c == '.' || c == '-').unwrap_or(name.len()));
+    let stem = stem.strip_prefix("lib").filter(|_| rest.contains(".so")).unwrap_or(stem);
+    LANGUAGES.iter().find(|(_, runtimes, _)| runtimes.contains(&stem)).map(|(language, ..)| *language)
+}
+
+/// The language of a script or archive. Documentation is never run.
+pub fn language_of_script(path: &str) -> Option<&'static str> {
+    let (_, ending) = path.rsplit_once('.').filter(|_| !path.contains("share/doc/"))?;
+    LANGUAGES.iter().find(|(.., endings)| endings.contains(&ending)).map(|(language, ..)| *language)
+}
+
 pub(crate) enum Target {
     File(FileInfo),
     /// Code given on the command line or on standard input, or a class on the class path.

@@ -11,7 +11,9 @@ mod shell;
 mod value;
 mod wrapper;
 
+pub use command::{DEFAULT_PATH, runs_its_arguments};
 pub use glob::expand_glob;
+pub use launcher::{language_of_runtime, language_of_script};
 pub use rootfs::{FileInfo, HostDir, RootFs, join, parent, split_name, walk};
 
 use command::{Context, Tracer};

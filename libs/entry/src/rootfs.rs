@@ -69,19 +69,25 @@ pub fn walk(root: &dyn RootFs, directory: &str, depth: usize) -> Vec<String> {
     found
 }
 
-/// A directory of this machine, taken as a root: no link leads out of it.
+/// A directory of this machine, taken as a root: no link leads out of it. Its files are assumed not to change.
 pub struct HostDir {
     base: PathBuf,
     hashes: Mutex<HashMap<String, Digest>>,
+    links: Mutex<HashMap<String, Option<PathBuf>>>,
 }
 
 impl HostDir {
     pub fn new(base: impl Into<PathBuf>) -> Self {
-        Self { base: base.into(), hashes: Mutex::default() }
+        Self { base: base.into(), hashes: Mutex::default(), links: Mutex::default() }
     }
 
     fn host(&self, real: &str) -> PathBuf {
         self.base.join(real.trim_start_matches('/'))
+    }
+
+    fn link(&self, path: String) -> Option<PathBuf> {
+        let mut links = self.links.lock().unwrap_or_else(PoisonError::into_inner);
+        links.entry(path).or_insert_with_key(|path| fs::read_link(self.host(path)).ok()).clone()
     }
 
     fn resolve(&self, path: &str) -> Option<String> {
@@ -91,16 +97,16 @@ impl HostDir {
             match name.as_str() {
                 "" | "." => {}
                 ".." => real.truncate(real.rfind('/').unwrap_or(0)),
-                _ => match fs::read_link(self.host(&real).join(&name)) {
-                    Ok(_) if links == MAX_SYMLINKS => return None,
-                    Ok(target) => {
+                _ => match self.link(format!("{real}/{name}")) {
+                    Some(_) if links == MAX_SYMLINKS => return None,
+                    Some(target) => {
                         links += 1;
                         if target.is_absolute() {
                             real.clear();
                         }
                         pending.extend(target.to_str()?.rsplit('/').map(str::to_owned));
                     }
-                    Err(_) => real = format!("{real}/{name}"),
+                    None => real = format!("{real}/{name}"),
                 },
             }
         }

@@ -20,6 +20,8 @@ pub struct Inventory {
     owners: HashMap<Digest, BTreeSet<String>>,
     /// Components whose files are not recorded, so that nothing can be ruled out for them.
     unlisted: BTreeSet<String>,
+    /// Each component with the languages that it holds scripts of.
+    scripts: BTreeSet<(String, &'static str)>,
 }
 
 /// A package whose metadata is in the final tree.
@@ -59,7 +61,7 @@ pub fn collect(files: &ImageFiles) -> Inventory {
     let (mut components, mut owners, mut unlisted) =
         (BTreeMap::new(), HashMap::<_, BTreeSet<_>>::new(), BTreeSet::new());
     let (mut providers, mut requirements) = (HashMap::new(), Vec::new());
-    let history = History::of(files);
+    let (history, mut scripts) = (History::of(files), BTreeSet::new());
     for Found { installed, origin, evidence } in found {
         let package = &installed.package;
         let purl = proofline_advisories::purl(distribution.as_ref(), package);
@@ -76,6 +78,9 @@ pub fn collect(files: &ImageFiles) -> Inventory {
         {
             owners.entry(file.entry.sha256).or_default().insert(id.clone());
         }
+        let languages: BTreeSet<_> =
+            paths.iter().filter_map(|path| proofline_binary::language_of_script(path)).collect();
+        scripts.extend(languages.into_iter().map(|language| (id.clone(), language)));
         providers.insert((package.ecosystem, &package.name), id.clone());
         for name in &installed.provides {
             providers.entry((package.ecosystem, name)).or_insert_with(|| id.clone());
@@ -100,7 +105,7 @@ pub fn collect(files: &ImageFiles) -> Inventory {
         component.depends_on.sort();
         component.depends_on.dedup();
     }
-    Inventory { distribution, components: components.into_values().collect(), gaps, owners, unlisted }
+    Inventory { distribution, components: components.into_values().collect(), gaps, owners, unlisted, scripts }
 }
 
 fn distribution(files: &ImageFiles) -> Option<Distribution> {
@@ -148,13 +153,17 @@ impl<'a> History<'a> {
 impl Inventory {
     /// The components that own a file of the closure, or may.
     pub fn usage(&self, closure: &Closure) -> BTreeMap<String, Usage> {
-        let maybe = || Usage { state: LoadState::MaybeLoaded, files: Vec::new() };
+        let maybe = || Usage { state: LoadState::MaybeLoaded, files: Vec::new(), interpreter: None };
         let mut usage: BTreeMap<_, _> = self.unlisted.iter().map(|id| (id.clone(), maybe())).collect();
         for file in &closure.files {
             for owner in self.owners.get(&file.sha256).into_iter().flatten() {
                 let used = usage.entry(owner.clone()).or_insert_with(maybe);
                 used.state = used.state.max(file.state);
                 used.files.push(file.path.clone());
+            }
+            let language = proofline_binary::language_of_runtime(&file.path);
+            for (id, _) in self.scripts.iter().filter(|(_, own)| Some(*own) == language) {
+                usage.entry(id.clone()).or_insert_with(maybe).interpreter.get_or_insert_with(|| file.path.clone());
             }
         }
         usage

@@ -3,7 +3,10 @@
 mod files;
 mod inventory;
 mod opacity;
+mod ownership;
 mod reach;
+
+pub use ownership::owners;
 
 use files::ImageFiles;
 use proofline_core::{Fault, Incoming, Processor, Step};

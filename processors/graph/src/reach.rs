@@ -28,7 +28,9 @@ pub fn trace(
     launch: &Launch,
     blobs: &Blobs,
 ) -> Result<(Closure, BTreeMap<String, BlobHash>), Fault> {
-    let closure = proofline_binary::closure(files, launch, &BlobMemo(blobs)).map_err(fault)?;
+    let (mut closure, calls) = proofline_binary::analyse(files, launch, &BlobMemo(blobs)).map_err(fault)?;
+    closure.graph = Some(blobs.put(&calls.to_bytes().map_err(fault)?)?);
+    drop(calls);
     let kept = closure.files.par_iter().map(|file| {
         let (content, entry) = files.locate(&file.path).map_err(fault)?;
         Ok((file.path.clone(), blobs.put_stream(|| Ok(content.reader(entry)))?))

@@ -9,6 +9,7 @@ use proofline_blobs::Blobs;
 use proofline_core::Fault;
 use proofline_schemas::Digest;
 use proofline_schemas::assessment::*;
+use proofline_schemas::evidence::EvidenceRef;
 use proofline_schemas::graph::ImageGraph;
 use proofline_schemas::inventory::{Coverage, CoverageKind, Ecosystem};
 use std::collections::BTreeSet;
@@ -27,10 +28,15 @@ impl Assessor {
         Ok(self.assess_and_watch(analysis, basis)?.0)
     }
 
-    pub(crate) fn assess_and_watch(&self, analysis: &Analysis, basis: &Basis) -> Result<(ImageFacts, Watched), Fault> {
+    pub(crate) fn assess_and_watch(
+        &self,
+        analysis: &Analysis,
+        basis: &Basis,
+    ) -> Result<(ImageFacts, Watched, Vec<EvidenceRef>), Fault> {
         let graph: ImageGraph = self.blobs.get_json(analysis.graph)?;
         let (feeds, distribution) = (self.sources.feeds(&basis.feeds)?, graph.distribution.as_ref());
-        let (classifier, limits) = (Classifier::new(&graph, &self.blobs), &basis.policy.uncertainty);
+        let mut classifier = Classifier::new(&graph, analysis.subject.image_digest, &basis.evidence, &self.blobs)?;
+        let limits = &basis.policy.uncertainty;
         let unresolved_code = states::unresolved_code(&graph.closure, limits);
         let mut coverage = coverage(&graph, &feeds);
         let unread_layers =
@@ -53,7 +59,8 @@ impl Assessor {
                     detail,
                 });
             }
-            for vulnerability in matches.vulnerabilities {
+            for mut vulnerability in matches.vulnerabilities {
+                classifier.add_sinks(&mut vulnerability);
                 watched.vulnerabilities.extend([&vulnerability.id].into_iter().chain(&vulnerability.aliases).cloned());
                 let reach = classifier.classify(component, &vulnerability)?;
                 let shared =
@@ -89,7 +96,11 @@ impl Assessor {
         let mut uncertainty = states::combine(image_states.into_iter().flatten().collect(), &classes, limits);
         uncertainty.computed_at = Some(analysis.subject.created_at);
         let layers = graph.layers.iter().map(|layer| layer.opacity.clone()).collect();
-        Ok((ImageFacts { findings, uncertainty, coverage, layers, opaque_files: graph.opaque_files.clone() }, watched))
+        Ok((
+            ImageFacts { findings, uncertainty, coverage, layers, opaque_files: graph.opaque_files.clone() },
+            watched,
+            classifier.used(),
+        ))
     }
 }
 

@@ -8,12 +8,14 @@ mod sources;
 mod states;
 
 pub use assess::Assessor;
+pub use reachability::{Classifier, describe};
 
 use index::Watched;
 use proofline_core::{Fault, Incoming, Processor, Step};
 use proofline_proof::canonical;
 use proofline_schemas::assessment::{Analysis, Assessment, Basis};
 use proofline_schemas::events::*;
+use proofline_schemas::evidence::{EvidenceKind, EvidenceRef, SinkList};
 use proofline_schemas::policy::Policy;
 use proofline_schemas::{Digest, ScanId, Timestamp};
 use serde::{Deserialize, Serialize};
@@ -46,6 +48,9 @@ impl Processor for Uncertainty {
     fn process(&self, input: &Incoming, step: &mut Step) -> Result<(), Fault> {
         if input.is::<SnapshotPublished>() {
             self.adopt(input.decode()?.body, step)
+        } else if input.is::<EvidenceAdded>() {
+            let Envelope { header, body } = input.decode()?;
+            self.admit(&header.context.tenant, body, step)
         } else if input.is::<RescoreRequested>() {
             let Envelope { header: Header { context, .. }, body: RescoreRequested { at } } = input.decode()?;
             let Some(tracked) = step.get::<Tracked>(&scan_key(context.scan_id.unwrap_or_default()))? else {
@@ -63,6 +68,11 @@ impl Processor for Uncertainty {
 
 fn scan_key(scan: ScanId) -> String {
     format!("scan/{scan}")
+}
+
+/// The state keys of a tenant's evidence start with this.
+pub fn evidence_prefix(tenant: &str) -> String {
+    format!("evidence/{tenant}/")
 }
 
 fn request_rescores(scans: impl IntoIterator<Item = ScanId>, at: Timestamp, step: &mut Step) -> Result<(), Fault> {
@@ -87,6 +97,33 @@ impl Uncertainty {
         request_rescores(touched, snapshot.at, step)
     }
 
+    /// Keeps new evidence, and asks for a rescore of each scan that it may touch.
+    fn admit(&self, tenant: &str, EvidenceAdded { pieces, at }: EvidenceAdded, step: &mut Step) -> Result<(), Fault> {
+        let (mut changes, mut touches_all) = (proofline_advisories::Changes::default(), false);
+        for piece in pieces {
+            let key = format!("{}{}/{}/{}", evidence_prefix(tenant), piece.kind, piece.subject, piece.blob.hex());
+            if step.get::<EvidenceRef>(&key)?.is_some() {
+                continue;
+            }
+            step.put(key, &piece);
+            if piece.kind == EvidenceKind::Sinks {
+                // The list's ids are in capitals, and GitHub writes all of its own but the prefix in small letters.
+                let ids = self.assessor.blobs.get_json::<SinkList>(piece.blob)?.into_keys();
+                let spellings = |id: String| {
+                    [
+                        id.split_once('-').map(|(prefix, rest)| format!("{prefix}-{}", rest.to_ascii_lowercase())),
+                        Some(id),
+                    ]
+                };
+                changes.vulnerability_ids.extend(ids.flat_map(spellings).flatten());
+            } else {
+                touches_all = true;
+            }
+        }
+        let touched = if touches_all { index::all(step)? } else { index::touched(&changes, step)? };
+        request_rescores(touched, at, step)
+    }
+
     fn assess(
         &self,
         context: &Context,
@@ -98,13 +135,16 @@ impl Uncertainty {
     ) -> Result<(), Fault> {
         let scan = analysis.subject.scan_id;
         let feeds = step.get::<SnapshotPublished>(SNAPSHOT_KEY)?.unwrap_or_default().sources;
-        let basis = Basis {
+        let evidence = step.scan(&evidence_prefix(&analysis.subject.tenant))?.into_iter().map(|(_, piece)| piece);
+        let mut basis = Basis {
             assessor: VERSION,
             matcher: proofline_advisories::MATCHER_VERSION,
             feeds,
             policy: Policy::default(),
+            evidence: evidence.collect(),
         };
-        let (facts, watched) = self.assessor.assess_and_watch(&analysis, &basis)?;
+        let (facts, watched, used) = self.assessor.assess_and_watch(&analysis, &basis)?;
+        basis.evidence = used;
         if tracked.as_ref().is_none_or(|tracked| tracked.watched != watched || tracked.analysis != analysis) {
             index::update(scan, &tracked.map(|tracked| tracked.watched).unwrap_or_default(), &watched, step);
             step.put(scan_key(scan), &Tracked { analysis: analysis.clone(), watched });

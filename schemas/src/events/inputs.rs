@@ -28,3 +28,11 @@ pub struct SnapshotPublished {
 pub struct RescoreRequested {
     pub at: Timestamp,
 }
+
+/// Evidence for the tenant in the event's context.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, AvroSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct EvidenceAdded {
+    pub pieces: Vec<crate::evidence::EvidenceRef>,
+    pub at: Timestamp,
+}

@@ -110,6 +110,7 @@ events!(
     GraphBuilt,
     FeedImported,
     SnapshotPublished,
+    EvidenceAdded,
     RescoreRequested,
     Assessed,
     FindingsScored,

@@ -47,7 +47,8 @@ pub fn score(facts: &FindingFacts, policy: &Policy, stamp: Stamp) -> ScoredFindi
         Reachability::Unknown => weights.unknown_reachability,
         Reachability::NotProvenReachable => Score::ZERO,
     };
-    let grounds = vec![format!("reachability:{reachability}"), format!("reason:{}", facts.reach.reason)];
+    let mut grounds = vec![format!("reachability:{reachability}"), format!("reason:{}", facts.reach.reason)];
+    grounds.extend(facts.reach.witness.iter().map(|path| format!("path:{}", proofline_proof::canonical::digest(path))));
     ledger.delta("d:reach", "score.reachability.v1", added, grounds);
 
     let contained = facts.containment;
@@ -82,6 +83,7 @@ pub fn score(facts: &FindingFacts, policy: &Policy, stamp: Stamp) -> ScoredFindi
         reachability,
         reachability_reason: facts.reach.reason,
         reachability_detail: facts.reach.detail.clone(),
+
         tier: facts.uncertainty.aggregate_tier,
         status,
         reason,

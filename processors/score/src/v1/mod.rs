@@ -61,7 +61,7 @@ fn manifest(Assessment { analysis, basis, .. }: &Assessment) -> Manifest {
         feed_snapshot_hash: canonical::digest(&basis.feeds),
         feeds: basis.feeds.clone(),
         policy_hash: canonical::digest(&basis.policy),
-        evidence: Vec::new(),
+        evidence: basis.evidence.iter().map(|piece| piece.digest).collect(),
         deterministic: options.deterministic,
         seed: options.seed,
         knobs,

@@ -1,0 +1,198 @@
+//! `binary`: signed `richgraph-v1` graphs of single files.
+
+mod attest;
+mod store;
+mod submit;
+
+use super::evidence::read_file;
+use crate::Exit;
+use crate::output::{Output, plain, table::Table};
+use crate::site::Site;
+use anyhow::{Context, Result, ensure};
+use proofline_binary::{MAX_BINARY_BYTES, richgraph};
+use proofline_proof::canonical;
+use proofline_proof::keys::PublicKey;
+use proofline_schemas::policy::Policy;
+use proofline_schemas::richgraph::{NodeKind, RichGraph};
+use proofline_schemas::{BlobHash, Digest};
+use serde::de::DeserializeOwned;
+use std::path::{Path, PathBuf};
+use store::Submission;
+
+const MAX_GRAPH_BYTES: u64 = 1 << 30;
+
+#[derive(clap::Subcommand)]
+pub enum Binary {
+    /// Build a file's graph, or take one that was built elsewhere; store it and sign it
+    Submit(submit::Submit),
+    /// Describe a stored graph
+    Info {
+        /// The graph's BLAKE3 hash, or the start of it
+        #[arg(long)]
+        hash: String,
+        #[command(flatten)]
+        output: Output,
+    },
+    /// List a stored graph's functions
+    Symbols {
+        /// The graph's BLAKE3 hash, or the start of it
+        #[arg(long)]
+        hash: String,
+        /// Only the functions that have no name
+        #[arg(long)]
+        stripped_only: bool,
+        #[command(flatten)]
+        output: Output,
+    },
+    /// Check a graph against its signature, its own edge ids and its policy binding
+    Verify(Verify),
+}
+
+#[derive(clap::Args)]
+pub struct Verify {
+    /// A stored graph's hash
+    #[arg(long, required_unless_present = "graph", conflicts_with = "graph")]
+    hash: Option<String>,
+    #[arg(long, value_name = "FILE", requires = "dsse")]
+    graph: Option<PathBuf>,
+    #[arg(long, value_name = "FILE", requires = "graph")]
+    dsse: Option<PathBuf>,
+    /// The signer's public key [default: this site's]
+    #[arg(long, value_name = "PEM")]
+    key: Option<PathBuf>,
+    /// Also check that the graph is of this file
+    #[arg(long, value_name = "FILE")]
+    binary: Option<PathBuf>,
+    #[command(flatten)]
+    output: Output,
+}
+
+/// The policy that graphs are bound to, and its version.
+fn policy() -> (Digest, &'static str) {
+    (canonical::digest(&Policy::default()), "default:v1")
+}
+
+fn read_json<T: DeserializeOwned>(path: &Path, what: &str) -> Result<T> {
+    let bytes = read_file(path, MAX_GRAPH_BYTES)?;
+    let parsed = proofline_advisories::decode_text(&bytes)
+        .map_err(anyhow::Error::from)
+        .and_then(|text| Ok(serde_json::from_str(&text)?));
+    parsed.with_context(|| format!("{} is not {what}", path.display()))
+}
+
+/// A graph, and its canonical bytes with every field kept, known here or not.
+fn read_graph(path: &Path) -> Result<(RichGraph, Vec<u8>)> {
+    let value: serde_json::Value = read_json(path, "JSON")?;
+    let bytes = canonical::try_to_vec(&value)?;
+    Ok((
+        serde_json::from_value(value).with_context(|| format!("{} is not a richgraph-v1 document", path.display()))?,
+        bytes,
+    ))
+}
+
+fn describe(submission: &Submission) -> String {
+    let (summary, stats) = (&submission.summary, &submission.summary.graph_stats);
+    let build_id = summary.binary.build_id.clone().unwrap_or("none; the file's hash stands in".to_owned());
+    let (names, storage) = (&summary.evidence, &submission.storage);
+    let mut lines = vec![
+        ("Graph", submission.graph_hash.to_string()),
+        ("File", format!("{} ({}, {})", summary.binary.file_hash, summary.binary.format, summary.binary.arch)),
+        ("Build id", build_id),
+        (
+            "Size",
+            format!(
+                "{} nodes, {} edges, {} roots; chunks: {}",
+                stats.node_count, stats.edge_count, stats.root_count, storage.chunk_count
+            ),
+        ),
+        ("Names", format!("from {}; {} functions have none", names.symbols_source, names.stripped_symbols)),
+        ("Signed", format!("{}; edge bundles: {}", summary.created_at, submission.edge_bundles.len())),
+    ];
+    lines.extend(
+        submission
+            .policy_binding
+            .iter()
+            .map(|bound| ("Policy", format!("{} ({})", bound.policy_version, bound.binding_mode))),
+    );
+    lines.extend(
+        submission.variants.iter().map(|variant| ("Variant", format!("{} {}", variant.variant_type, variant.build_id))),
+    );
+    lines.iter().map(|(label, text)| format!("{label:<9} {}\n", plain(text))).collect()
+}
+
+impl Binary {
+    pub fn run(self, site: &Site) -> Result<Exit> {
+        match self {
+            Self::Submit(submit) => submit.run(site)?,
+            Self::Verify(verify) => return verify.run(site),
+            Self::Info { hash, output } => {
+                let mut submission = Submission::find(site, &hash)?;
+                if submission.variant_group.is_some() {
+                    let group = Submission::matching(site, "")?
+                        .into_iter()
+                        .filter(|other| other.variant_group == submission.variant_group);
+                    let variants: std::collections::BTreeSet<_> = group.flat_map(|other| other.variants).collect();
+                    submission.variants = variants.into_iter().collect();
+                }
+                output.print(&submission, || describe(&submission))?;
+            }
+            Self::Symbols { hash, stripped_only, output } => {
+                let RichGraph { mut nodes, .. } = serde_json::from_slice(&Submission::find(site, &hash)?.graph(site)?)?;
+                nodes.retain(|node| node.kind == NodeKind::Function && !(stripped_only && node.symbol.is_some()));
+                output.print(&nodes, || {
+                    let mut table = Table::new(["START", "END", "SOURCE", "CODE HASH", "NAME"]);
+                    for node in &nodes {
+                        let (evidence, [start, end]) =
+                            (&node.binary_evidence, [node.start, node.end].map(Option::unwrap_or_default));
+                        let code = evidence.code_block_hash.map(|hash| hash.hex()[..12].to_owned()).unwrap_or_default();
+                        table.row([&start, &end, &evidence.symbol_source, &code, &node.display]);
+                    }
+                    table.to_string()
+                })?;
+            }
+        }
+        Ok(Exit::Done)
+    }
+}
+
+impl Verify {
+    fn run(self, site: &Site) -> Result<Exit> {
+        let ((graph, bytes), envelope) = match self.graph.as_deref().zip(self.dsse.as_deref()) {
+            Some((graph, dsse)) => (read_graph(graph)?, read_json(dsse, "a DSSE envelope")?),
+            None => {
+                let submission = Submission::find(site, self.hash.as_deref().unwrap_or_default())?;
+                let bytes = submission.graph(site)?;
+                ((serde_json::from_slice(&bytes)?, bytes), submission.envelope)
+            }
+        };
+        let keys = match &self.key {
+            Some(path) => PublicKey::all_in_pem(&proofline_advisories::decode_text(&read_file(path, 1 << 20)?)?),
+            None => vec![site.parts.signing_key()?.public()],
+        };
+        ensure!(!keys.is_empty(), "--key holds no public key in PEM; `proofline keys public` prints one");
+        let mut problems: Vec<String> = [attest::check(&envelope, &keys, &bytes), richgraph::check(&graph)]
+            .into_iter()
+            .filter_map(Result::err)
+            .collect();
+        let (digest, version) = policy();
+        let stale = graph.policy_binding.iter().filter(|binding| !binding.admits(digest, version));
+        problems.extend(
+            stale.map(|binding| {
+                format!("it is bound to the policy {}, and {digest} is in force", binding.policy_digest)
+            }),
+        );
+        if let Some(path) = self.binary.as_deref() {
+            let is_other = Digest::of(&read_file(path, MAX_BINARY_BYTES)?) != graph.binary.file_hash;
+            problems.extend(is_other.then(|| format!("it is not the graph of {}", path.display())));
+        }
+        let hash = BlobHash::of(&bytes);
+        self.output.print(
+            &serde_json::json!({ "verified": problems.is_empty(), "graphHash": hash, "problems": problems }),
+            || match problems.is_empty() {
+                true => format!("Verified {hash}\n"),
+                false => problems.iter().map(|problem| format!("Not verified: {}\n", plain(problem))).collect(),
+            },
+        )?;
+        Ok(if problems.is_empty() { Exit::Done } else { Exit::Failed })
+    }
+}

@@ -1,0 +1,143 @@
+//! `binary submit`.
+
+use super::store::Submission;
+use super::{attest, describe, policy, read_graph};
+use crate::commands::evidence::{read_file, read_symbols};
+use crate::output::{self, Destination, Output};
+use crate::site::Site;
+use anyhow::{Context, Result, anyhow, ensure};
+use proofline_binary::{MAX_BINARY_BYTES, richgraph};
+use proofline_proof::canonical;
+use proofline_schemas::richgraph::{
+    BindingMode, EDGE_BUNDLE_PREDICATE, GRAPH_PREDICATE, PolicyBinding, RichGraph, Variant,
+};
+use proofline_schemas::{Digest, Timestamp};
+use std::path::{Path, PathBuf};
+
+#[derive(clap::Args)]
+pub struct Submit {
+    /// An ELF, PE or Mach-O file
+    #[arg(required_unless_present = "binary", conflicts_with = "binary")]
+    file: Option<PathBuf>,
+    /// The same as FILE
+    #[arg(long, value_name = "FILE")]
+    binary: Option<PathBuf>,
+    /// Take this graph of the file, and build none
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["symbols", "purl", "variant_group", "binding"])]
+    graph: Option<PathBuf>,
+    /// The file's separate debug file or PDB
+    #[arg(long, value_name = "FILE")]
+    symbols: Option<PathBuf>,
+    /// The package that the file belongs to
+    #[arg(long)]
+    purl: Option<String>,
+    /// The hash of the source, which all of its builds share
+    #[arg(long, value_name = "SHA256")]
+    variant_group: Option<Digest>,
+    /// Which build of the source this is [default: release-ARCH]
+    #[arg(long, value_name = "NAME", requires = "variant_group")]
+    variant_type: Option<String>,
+    /// Under which policies the graph is valid
+    #[arg(long, value_name = "strict|forward|any", default_value = "strict")]
+    binding: BindingMode,
+    /// Also write the graph to a file
+    #[arg(long, value_name = "FILE")]
+    write_graph: Option<PathBuf>,
+    /// Also write its signed envelope to a file
+    #[arg(long, value_name = "FILE")]
+    write_dsse: Option<PathBuf>,
+    #[command(flatten)]
+    output: Output,
+}
+
+impl Submit {
+    fn build(&self, path: &Path, file: &[u8]) -> Result<RichGraph> {
+        let symbols = self.symbols.as_deref().map(read_symbols).transpose()?;
+        let graph = richgraph::of_binary(file, symbols.as_ref(), self.purl.as_deref());
+        let mut graph = graph.with_context(|| format!("cannot build a graph of {}", path.display()))?;
+        let binary = &graph.binary;
+        ensure!(
+            symbols.is_none_or(|symbols| symbols.build_id == binary.build_id),
+            "--symbols is for another build than {}",
+            path.display()
+        );
+        let variant = Variant {
+            build_id: binary.build_id.clone().unwrap_or_else(|| binary.file_hash.to_string()),
+            variant_type: self.variant_type.clone().unwrap_or_else(|| format!("release-{}", binary.arch)),
+        };
+        (graph.variant_group, graph.variants) =
+            (self.variant_group, self.variant_group.map(|_| variant).into_iter().collect());
+        let (policy_digest, version) = policy();
+        graph.policy_binding = Some(PolicyBinding {
+            policy_digest,
+            policy_version: version.to_owned(),
+            bound_at: None,
+            binding_mode: self.binding,
+        });
+        Ok(graph)
+    }
+
+    pub fn run(self, site: &Site) -> Result<()> {
+        let path = self.file.as_deref().or(self.binary.as_deref()).context("name a binary")?;
+        let file = read_file(path, MAX_BINARY_BYTES)?;
+        let (graph, bytes) = match &self.graph {
+            Some(given) => {
+                let (graph, bytes) = read_graph(given)?;
+                richgraph::check(&graph)
+                    .map_err(|problem| anyhow!("{} cannot be taken: {problem}", given.display()))?;
+                ensure!(
+                    graph.binary.file_hash == Digest::of(&file),
+                    "{} is not the graph of {}",
+                    given.display(),
+                    path.display()
+                );
+                (graph, bytes)
+            }
+            None => self
+                .build(path, &file)
+                .map(|graph| (canonical::to_vec(&graph), graph))
+                .map(|(bytes, graph)| (graph, bytes))?,
+        };
+        let (storage, chunks) = richgraph::chunks(&bytes, richgraph::CHUNK_BYTES);
+        chunks.into_iter().try_for_each(|chunk| site.blobs().put(chunk).map(drop))?;
+        let (graph_hash, now) = (storage.assembled_hash, Timestamp::now());
+        let hour: String = now.to_string().chars().filter(char::is_ascii_digit).take(10).collect();
+        let key = format!("submit:{}:{}:{graph_hash}:{hour}", site.tenant, graph.binary.file_hash);
+        let existing =
+            Submission::matching(site, &graph_hash.hex()).unwrap_or_default().pop().filter(|known| known.key == key);
+        let existing_entry = existing.is_some();
+        let submission = match existing {
+            Some(known) => known,
+            None => {
+                let (signer, summary) = (site.parts.signing_key()?, richgraph::predicate(&graph, storage.clone(), now));
+                let bundles = richgraph::edge_bundles(&graph, graph_hash).into_iter();
+                let sign_bundle = |bundle: proofline_schemas::richgraph::EdgeBundle| {
+                    attest::sign(&signer, "edges", &canonical::to_vec(&bundle.edges), EDGE_BUNDLE_PREDICATE, &bundle)
+                };
+                let (envelope, edge_bundles) = (
+                    attest::sign(&signer, "graph", &bytes, GRAPH_PREDICATE, &summary),
+                    bundles.map(sign_bundle).collect(),
+                );
+                let RichGraph { variant_group, variants, policy_binding, .. } = graph;
+                let submission = Submission {
+                    key,
+                    graph_hash,
+                    summary,
+                    variant_group,
+                    variants,
+                    policy_binding,
+                    storage,
+                    envelope,
+                    edge_bundles,
+                };
+                submission.save(site).context("cannot record the submission in the data directory")?;
+                submission
+            }
+        };
+        for (output, content) in [(&self.write_graph, bytes), (&self.write_dsse, output::json(&submission.envelope)?)] {
+            output.iter().try_for_each(|_| Destination { output: output.clone() }.write(&content))?;
+        }
+        let receipt = serde_json::json!({ "key": submission.key, "status": "accepted", "existingEntry": existing_entry, "graphHash": graph_hash });
+        self.output.print(&receipt, || describe(&submission))
+    }
+}

@@ -1,0 +1,166 @@
+//! What ELF, PE and Mach-O files have in common, as the rest of the crate needs it.
+
+mod elf;
+mod macho;
+mod memory;
+mod pe;
+mod unwind;
+
+pub(crate) use elf::section_bytes;
+pub(crate) use memory::{Memory, Segment, c_string, read_u32, read_u64};
+
+use crate::module::{EdgeKind, Header, Import};
+use crate::symbols::Symbol;
+use std::ops::Range;
+
+/// Why a file's code cannot be read.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum Unreadable {
+    #[error("it is not an ELF, PE or Mach-O file")]
+    NotBinary,
+    #[error("it is malformed: {0}")]
+    Malformed(String),
+    #[error("it is packed: {0}")]
+    Packed(&'static str),
+    #[error("it is beyond the limit on {0}")]
+    Limit(&'static str),
+}
+
+impl From<goblin::error::Error> for Unreadable {
+    fn from(error: goblin::error::Error) -> Self {
+        Self::Malformed(error.to_string().chars().take(200).collect())
+    }
+}
+
+fn malformed(what: &str) -> Unreadable {
+    Unreadable::Malformed(what.to_owned())
+}
+
+/// What the loader writes into a word of memory.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Pointee {
+    Address(u64),
+    Import(u32),
+}
+
+pub(crate) struct Definition<'a> {
+    pub name: &'a str,
+    pub version: &'a str,
+    pub address: u64,
+    /// Set for a data object that other code can reach only through its symbol.
+    pub object_size: u64,
+    /// The address is that of a resolver, which the loader calls.
+    pub is_ifunc: bool,
+}
+
+#[derive(Default)]
+pub(crate) struct Layout<'a> {
+    pub header: Header,
+    pub memory: Memory<'a>,
+    /// Executable ranges: sorted, apart, and without the stubs.
+    pub code: Vec<Range<u64>>,
+    /// Procedure linkage tables.
+    pub stubs: Vec<Range<u64>>,
+    /// Tables of pointers that code reads one by one: the GOT or the import address table.
+    pub slots: Vec<Range<u64>>,
+    /// Set for a file that is loaded at a fixed address, whose pointers have no relocations: where they may lie.
+    pub unmarked_pointers: Vec<Range<u64>>,
+    /// Where 32-bit offsets from `base` may name functions.
+    pub unmarked_offsets: Vec<Range<u64>>,
+    /// PE's image base, or the address of ELF's GOT.
+    pub base: u64,
+    pub entry: Option<u64>,
+    /// Function bounds that the compiler recorded.
+    pub bounds: Vec<Range<u64>>,
+    pub symbols: Vec<Symbol<'a>>,
+    pub imports: Vec<Import>,
+    pub exports: Vec<Definition<'a>>,
+    pub pointers: Vec<(u64, Pointee)>,
+    pub roots: Vec<(Pointee, EdgeKind)>,
+    /// Control that passes from one address to another with no instruction to show it.
+    pub unwinds: Vec<(u64, u64)>,
+}
+
+/// Compressed or encrypted bytes are spread evenly: two of them are equal less than once in 160 tries. For machine
+/// code it is about once in 20.
+fn is_noise(bytes: &[u8]) -> bool {
+    const LEAST_BYTES: usize = 2048;
+    let mut counts = [0u64; 256];
+    let step = (bytes.len() >> 16) | 1;
+    bytes.iter().step_by(step).for_each(|&byte| counts[usize::from(byte)] += 1);
+    let total: u64 = counts.iter().sum();
+    bytes.len() >= LEAST_BYTES && counts.iter().map(|count| count * count).sum::<u64>() * 160 < total * total
+}
+
+pub(crate) fn is_binary(bytes: &[u8]) -> bool {
+    [&b"\x7fELF"[..], b"MZ", b"\xcf\xfa\xed\xfe", b"\xca\xfe\xba\xbe"].iter().any(|magic| bytes.starts_with(magic))
+}
+
+pub(crate) fn parse(bytes: &[u8]) -> Result<Layout<'_>, Unreadable> {
+    let mut layout = match bytes {
+        _ if !is_binary(bytes) => Err(Unreadable::NotBinary),
+        [0x7f, ..] => elf::parse(bytes),
+        [b'M', ..] => pe::parse(bytes),
+        _ => macho::parse(bytes),
+    }?;
+    let mut ranges: Vec<_> = layout.code.iter().chain(&layout.stubs).filter(|range| !range.is_empty()).collect();
+    ranges.sort_by_key(|range| range.start);
+    if ranges.windows(2).any(|pair| pair[0].end > pair[1].start) {
+        return Err(malformed("its code sections overlap"));
+    }
+    let sizes = ranges.iter().map(|&range| layout.memory.range(range.clone()).map(|code| code.len()));
+    if sizes.sum::<Option<usize>>().is_none_or(|total| total > bytes.len()) {
+        return Err(malformed("its code lies outside the file"));
+    }
+    layout.code.retain(|range| !range.is_empty());
+    layout.code.sort_by_key(|range| range.start);
+    layout.pointers.sort_by_key(|&(at, _)| at);
+    Ok(layout)
+}
+
+impl Layout<'_> {
+    /// Fails where the code on disk is not the code that runs.
+    pub fn check_unpacked(&self) -> Result<(), Unreadable> {
+        let Some(entry) = self.entry else { return self.check_code() };
+        match self.memory.segment(entry) {
+            Some(segment) if segment.writable => Err(Unreadable::Packed("its entry point is in a writable segment")),
+            Some(_) if self.code.iter().any(|range| range.contains(&entry)) => self.check_code(),
+            _ => Err(malformed("its entry point is outside its code")),
+        }
+    }
+
+    fn check_code(&self) -> Result<(), Unreadable> {
+        let noise = self.code.iter().any(|range| self.memory.range(range.clone()).is_some_and(is_noise));
+        if noise { Err(Unreadable::Packed("its code looks compressed or encrypted")) } else { Ok(()) }
+    }
+
+    pub fn pointer_at(&self, address: u64) -> Option<Pointee> {
+        Some(self.pointers[self.pointers.binary_search_by_key(&address, |&(at, _)| at).ok()?].1)
+    }
+
+    pub fn is_slot(&self, address: u64) -> bool {
+        self.slots.iter().any(|range| range.contains(&address))
+    }
+
+    pub fn is_code(&self, address: u64) -> bool {
+        let after = self.code.partition_point(|range| range.start <= address);
+        self.code[..after].last().is_some_and(|range| address < range.end)
+    }
+
+    pub fn is_stub(&self, address: u64) -> bool {
+        self.stubs.iter().any(|range| range.contains(&address))
+    }
+
+    /// Makes a root of each pointer in a table, once `pointers` is sorted.
+    fn root_table(&mut self, table: Range<u64>, kind: EdgeKind) {
+        let length = self.memory.range(table.clone()).map_or(0, <[u8]>::len);
+        for at in table.take(length).step_by(8) {
+            let pointee = self.pointer_at(at).or_else(|| self.memory.u64(at).map(Pointee::Address));
+            self.roots.extend(pointee.map(|pointee| (pointee, kind)));
+        }
+    }
+}
+
+fn span(start: u64, size: u64) -> Range<u64> {
+    start..start.saturating_add(size)
+}

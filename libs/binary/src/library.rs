@@ -1,0 +1,134 @@
+//! The binaries of one image, each analysed once.
+
+use crate::format::{self, Unreadable};
+use crate::module::{Header, MAX_BINARY_BYTES, Module, guarded, key};
+use crate::search::{Search, expand};
+use crate::{ANALYZER_VERSION, Memo};
+use proofline_entry::{FileInfo, RootFs, parent};
+use proofline_schemas::Digest;
+use proofline_schemas::reach::ReachReason;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use std::collections::{HashMap, HashSet};
+use std::io;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+/// A file's graph. One that could not be read has a fault and no functions.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Analysis {
+    pub module: Module,
+    pub fault: Option<Fault>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Fault {
+    pub reason: ReachReason,
+    pub detail: String,
+    /// False for a text file that only has the name of a library, such as a linker script.
+    pub is_binary: bool,
+}
+
+/// Enough of a shared object to tell whose plug-in it may be.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Needs {
+    pub header: Header,
+    /// The keys of the symbols that it imports with no version.
+    pub imports: Vec<u64>,
+}
+
+pub(crate) struct Library<'a> {
+    pub root: &'a dyn RootFs,
+    pub search: Search<'a>,
+    memo: &'a dyn Memo,
+    analyses: Mutex<HashMap<Digest, Arc<Analysis>>>,
+    needs: Mutex<HashMap<Digest, Arc<Needs>>>,
+    started: Mutex<HashSet<Digest>>,
+}
+
+fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Analysis {
+    pub fn new(result: Result<Module, Unreadable>) -> Self {
+        result.map_or_else(
+            |error| {
+                let reason =
+                    if matches!(error, Unreadable::Packed(_)) { ReachReason::Packed } else { ReachReason::Limit };
+                let fault = Fault { reason, detail: error.to_string(), is_binary: error != Unreadable::NotBinary };
+                Self { module: Module::default(), fault: Some(fault) }
+            },
+            |module| Self { module, fault: None },
+        )
+    }
+}
+
+impl<'a> Library<'a> {
+    pub fn new(root: &'a dyn RootFs, memo: &'a dyn Memo) -> io::Result<Self> {
+        let (analyses, needs, started) = Default::default();
+        Ok(Self { root, search: Search::new(root)?, memo, analyses, needs, started })
+    }
+
+    fn memoised<T: Serialize + DeserializeOwned>(
+        &self,
+        kind: &str,
+        file: &FileInfo,
+        cache: &Mutex<HashMap<Digest, Arc<T>>>,
+        compute: impl FnOnce(Result<&[u8], Unreadable>) -> T,
+    ) -> io::Result<Arc<T>> {
+        if let Some(known) = locked(cache).get(&file.sha256) {
+            return Ok(known.clone());
+        }
+        let key = format!("binary-{kind}-{ANALYZER_VERSION}-{}", file.sha256.hex());
+        let value = match self.memo.get(&key).and_then(|stored| crate::stored::decode(&stored).ok()) {
+            Some(value) => value,
+            None => {
+                let bytes = (file.size <= MAX_BINARY_BYTES).then(|| self.root.read(file, file.size)).transpose()?;
+                let value = compute(bytes.as_deref().ok_or(Unreadable::Limit("file size")));
+                drop(bytes);
+                self.memo.put(&key, &crate::stored::encode(&value)?)?;
+                value
+            }
+        };
+        Ok(locked(cache).entry(file.sha256).or_insert(Arc::new(value)).clone())
+    }
+
+    pub fn analysis(&self, file: &FileInfo) -> io::Result<Arc<Analysis>> {
+        self.memoised("graph", file, &self.analyses, |bytes| {
+            Analysis::new(bytes.and_then(|bytes| Module::analyse(bytes, None)))
+        })
+    }
+
+    pub fn needs(&self, file: &FileInfo) -> io::Result<Arc<Needs>> {
+        self.memoised("needs", file, &self.needs, |bytes| {
+            let layout = bytes.and_then(|bytes| guarded(|| format::parse(bytes))).unwrap_or_default();
+            let imports = layout.imports.iter().filter(|import| import.version.is_empty() && !import.defined);
+            Needs { imports: imports.map(|import| key(&import.name)).collect(), header: layout.header }
+        })
+    }
+
+    /// Analyses some files, and the libraries that they are likely to need, on all cores. The loader then finds them
+    /// ready. An error here is met again, and reported, when the file is really asked for.
+    pub fn prefetch(&self, files: Vec<FileInfo>) {
+        rayon::scope(|scope| files.into_iter().for_each(|file| self.spawn(scope, file)));
+    }
+
+    fn spawn<'s>(&'s self, scope: &rayon::Scope<'s>, file: FileInfo) {
+        if !locked(&self.started).insert(file.sha256) {
+            return;
+        }
+        scope.spawn(move |scope| {
+            let Ok(analysis) = self.analysis(&file) else { return };
+            let header = &analysis.module.header;
+            let lists = header.rpath.iter().chain(&header.runpath);
+            let directories: Vec<_> = lists.flat_map(|entry| expand(entry, parent(&file.path), header.arch)).collect();
+            let musl = header.needed.iter().chain(&header.loader).any(|name| name.contains("musl"));
+            for name in header.needed.iter().chain(&header.loader) {
+                self.search
+                    .candidates(name, &directories, musl)
+                    .take(1)
+                    .for_each(|(_, library)| self.spawn(scope, library));
+            }
+        });
+    }
+}

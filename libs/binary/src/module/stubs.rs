@@ -1,0 +1,48 @@
+//! Procedure linkage tables. A call to a stub is treated as a call through the stub's slot.
+
+use crate::decode::{Convention, Decoder, Kind};
+use crate::format::{Layout, Pointee};
+
+/// No stub is longer.
+const STUB_BYTES: u64 = 24;
+
+/// Each stub's jump, and the slot that it goes through.
+pub(super) struct Stubs(Vec<(u64, u64)>);
+
+impl Stubs {
+    pub fn read(layout: &Layout) -> Self {
+        let mut decoder = Decoder::new(layout, Convention::Unix, &|_| false);
+        layout.stubs.iter().for_each(|range| decoder.sweep(range.clone()));
+        let jumps = decoder.events.iter().filter(|event| event.kind.ends_flow());
+        let mut jumps: Vec<_> =
+            jumps.map(|jump| (jump.site, if jump.kind == Kind::JumpSlot { jump.target } else { 0 })).collect();
+        jumps.sort_unstable();
+        Self(jumps)
+    }
+
+    pub fn slot(&self, layout: &Layout, address: u64) -> Option<u64> {
+        let &(site, slot) =
+            layout.is_stub(address).then(|| self.0.get(self.0.partition_point(|&(site, _)| site < address)))??;
+        (site - address < STUB_BYTES && slot != 0).then_some(slot)
+    }
+
+    /// Where a call or jump leads.
+    pub fn destination(&self, layout: &Layout, kind: Kind, target: u64) -> Option<Pointee> {
+        match kind {
+            Kind::CallSlot | Kind::JumpSlot => layout.pointer_at(target).filter(|_| layout.is_slot(target)),
+            Kind::CallIndirect | Kind::JumpIndirect => layout.is_code(target).then_some(Pointee::Address(target)),
+            _ => self.slot(layout, target).map_or(Some(Pointee::Address(target)), |slot| layout.pointer_at(slot)),
+        }
+    }
+}
+
+/// The names that a destination goes by.
+pub(super) fn names<'l>(layout: &'l Layout, destination: Pointee) -> impl Iterator<Item = &'l str> {
+    let (import, address) = match destination {
+        Pointee::Import(index) => (layout.imports.get(index as usize), u64::MAX),
+        Pointee::Address(address) => (None, address),
+    };
+    let symbols = &layout.symbols[layout.symbols.partition_point(|symbol| symbol.address < address)..];
+    let own = symbols.iter().take_while(move |symbol| symbol.address == address).filter(|symbol| !symbol.inlined);
+    import.map(|import| import.name.as_str()).into_iter().chain(own.map(|symbol| &*symbol.name))
+}

@@ -1,0 +1,148 @@
+//! The shared objects that a `dlopen` with an unknown argument may plausibly load.
+
+use crate::library::Library;
+use crate::process::Process;
+use crate::search::read_text;
+use proofline_entry::{FileInfo, expand_glob, join, parent, split_name, walk};
+use rayon::prelude::*;
+use std::collections::BTreeSet;
+use std::io;
+use std::sync::OnceLock;
+
+const MAX_TREE_DEPTH: usize = 32;
+const MAX_CONFIG_FILES: usize = 512;
+/// A host whose plug-ins live in a directory that is not named after it.
+const HOMES: &[(&str, &str)] = &[
+    ("pam", "security"),
+    ("crypto", "ossl-modules"),
+    ("crypto", "engines"),
+    ("gssapi_krb", "gss"),
+    ("httpd", "apache"),
+];
+
+fn is_shared_object(path: &str) -> bool {
+    let name = split_name(path).1;
+    let versioned =
+        name.rsplit_once(".so.").is_some_and(|(_, version)| version.starts_with(|c: char| c.is_ascii_digit()));
+    versioned
+        || [".so", ".node", ".dll", ".dylib", ".bundle"]
+            .iter()
+            .any(|ending| name.len() > ending.len() && name.ends_with(ending))
+}
+
+/// `sasl` for `libsasl2.so.2`, `python` for `python3.11`.
+fn stem(name: &str) -> &str {
+    let name = name.strip_prefix("lib").unwrap_or(name);
+    name.split(['.', '-']).next().unwrap_or(name).trim_end_matches(|c: char| c.is_ascii_digit())
+}
+
+/// The image's shared objects, found once.
+#[derive(Default)]
+pub(crate) struct Plugins {
+    /// Those outside the system's library directories.
+    private: OnceLock<Vec<FileInfo>>,
+}
+
+impl Plugins {
+    fn private(&self, library: &Library) -> &[FileInfo] {
+        self.private.get_or_init(|| {
+            let (root, system) = (library.root, library.search.system_directories());
+            let tops = root
+                .list("/")
+                .into_iter()
+                .filter(|name| !matches!(&**name, "proc" | "sys" | "dev"))
+                .map(|name| join("/", &name));
+            let paths = tops.flat_map(|top| match root.directory(&top) {
+                Some(real) if real == top => walk(root, &top, MAX_TREE_DEPTH),
+                Some(_) => Vec::new(),
+                None => vec![top],
+            });
+            let is_private = |path: &String| {
+                !system.iter().any(|directory| directory == parent(path)) && !parent(path).ends_with("/gconv")
+            };
+            let with_own_path = |path: String| Some(FileInfo { path: path.clone(), ..root.file(&path)? });
+            paths.filter(|path| is_shared_object(path) && is_private(path)).filter_map(with_own_path).collect()
+        })
+    }
+
+    /// Names and paths that `host` may load: those that its strings, the command line or the program's configuration
+    /// give, and private shared objects that sit in its directories or link against it.
+    pub fn plausible(&self, process: &Process, host: usize) -> io::Result<BTreeSet<String>> {
+        let (library, module, path) = (process.library, process.module(host), &process.members[host].file.path);
+        let own_stem = stem(split_name(path).1);
+        let mut words: BTreeSet<String> = module
+            .words
+            .iter()
+            .chain(&process.module(0).words)
+            .filter(|word| word.contains(['/', '.']))
+            .cloned()
+            .collect();
+        let mut names: BTreeSet<String> =
+            words.iter().filter(|word| is_shared_object(word) && !word.contains('%')).cloned().collect();
+        let mut configuration: Vec<String> =
+            module.words.iter().filter(|word| word.starts_with("/etc/") && word.ends_with("conf")).cloned().collect();
+        let own = library.root.list("/etc").into_iter().filter(|name| own_stem.len() > 1 && stem(name) == own_stem);
+        configuration.extend(own.flat_map(|name| walk(library.root, &join("/etc", &name), 3)));
+        configuration
+            .extend(process.program.arguments.iter().map(|argument| join(&process.program.working_dir, argument)));
+        let mut texts = vec![process.program.arguments.join(" ")];
+        for file in configuration.iter().take(MAX_CONFIG_FILES) {
+            texts.push(read_text(library.root, file)?);
+        }
+        let lines = texts
+            .iter()
+            .flat_map(|text| text.lines())
+            .filter(|line| line.contains(".so") && !line.trim_start().starts_with('#'));
+        let tokens = lines.flat_map(|line| line.split(|c: char| !(c.is_ascii_alphanumeric() || "/._+-".contains(c))));
+        names.extend(tokens.filter(|token| is_shared_object(token)).map(str::to_owned));
+        words.retain(|word| word.starts_with('/') && module.words.binary_search(word).is_ok());
+        words.extend(process.program.arguments.iter().filter(|argument| argument.starts_with('/')).cloned());
+
+        let system = library.search.system_directories();
+        let is_general = |directory: &String| {
+            system.contains(directory)
+                || ["/", "/usr", "/usr/local", "/usr/share", "/var", "/opt", "/etc"].contains(&&**directory)
+        };
+        let named = words.iter().map(|word| word.split_once('%').map_or(&**word, |(head, _)| parent(head)));
+        let beside = (host == 0 || !system.iter().any(|directory| directory == parent(path))).then(|| parent(path));
+        let directories = named.chain(beside).filter_map(|directory| library.root.directory(directory));
+        let directories: BTreeSet<String> =
+            directories.filter(|directory| !is_general(directory)).map(|directory| directory + "/").collect();
+        let homes = HOMES.iter().filter(|(host, _)| *host == own_stem).map(|(_, home)| *home);
+        let homes: Vec<&str> = homes.chain([own_stem]).filter(|home| home.len() > 1).collect();
+        let file_names: BTreeSet<&str> = names.iter().map(|name| split_name(name).1).collect();
+        let belongs = |file: &FileInfo| -> io::Result<bool> {
+            let (directory, name) = split_name(&file.path);
+            if directories.iter().any(|directory| file.path.starts_with(directory))
+                || directory.split('/').any(|part| homes.contains(&stem(part)))
+                || file_names.contains(name)
+                || (host == 0 && own_stem == "java")
+            {
+                return Ok(true);
+            }
+            let needs = library.needs(file)?;
+            let is_defined = |key: &u64| module.exports.binary_search_by_key(key, |export| export.key).is_ok();
+            // Half of a system links against OpenSSL, whose plug-ins have directories of their own.
+            let links_against = own_stem != "crypto"
+                && module.header.soname.as_ref().is_some_and(|soname| needs.header.needed.contains(soname));
+            Ok(!needs.header.is_program && (links_against || (host == 0 && needs.imports.iter().any(is_defined))))
+        };
+        let private = self.private(library);
+        let verdicts: Vec<bool> = private.par_iter().map(belongs).collect::<io::Result<_>>()?;
+        names.extend(private.iter().zip(verdicts).filter(|(_, belongs)| *belongs).map(|(file, _)| file.path.clone()));
+        Ok(names)
+    }
+}
+
+/// The modules that `nsswitch.conf` names, and those that glibc tries without it.
+pub(crate) fn name_services(library: &Library) -> io::Result<BTreeSet<String>> {
+    let text = read_text(library.root, "/etc/nsswitch.conf")?;
+    let lines = text.lines().filter_map(|line| Some(line.split('#').next()?.split_once(':')?.1));
+    let services = lines.flat_map(str::split_whitespace).chain(["files", "dns", "compat", "nis"]);
+    Ok(services.map(|service| format!("libnss_{service}.so.2")).collect())
+}
+
+pub(crate) fn converters(library: &Library) -> BTreeSet<String> {
+    let directories = library.search.system_directories();
+    directories.iter().flat_map(|directory| expand_glob(library.root, &format!("{directory}/gconv/*.so"))).collect()
+}

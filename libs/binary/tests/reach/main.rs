@@ -1,0 +1,10 @@
+#[cfg(feature = "shared-data")]
+mod corpus;
+mod hostile;
+mod loading;
+mod richgraph;
+mod sandbox;
+#[cfg(feature = "shared-data")]
+mod soundness;
+#[cfg(feature = "shared-data")]
+mod starts;

@@ -1,0 +1,66 @@
+//! A root directory with this machine's C library in it, for programs that a test builds.
+
+use proofline_binary::{Graph, HostDir, Judgement, NoMemo, analyse};
+
+use proofline_schemas::reach::{Closure, Launch};
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+/// Runs a shell script that must succeed, and gives its output.
+pub fn shell(directory: &Path, variables: &[(&str, &str)], script: &str) -> String {
+    let mut command = Command::new("bash");
+    let output = command
+        .args(["-euo", "pipefail", "-c", script])
+        .current_dir(directory)
+        .envs(variables.iter().copied())
+        .output()
+        .unwrap();
+    assert!(output.status.success(), "{script}\n{}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8_lossy(&output.stdout).into_owned()
+}
+
+pub fn analyse_in(root: &Path, command: &[&str]) -> (Closure, Graph) {
+    let launch = Launch { cmd: command.iter().map(|word| word.to_string()).collect(), ..Launch::default() };
+    analyse(&HostDir::new(root), &launch, &NoMemo).unwrap()
+}
+
+pub fn judge(graph: &Graph, sink: &str) -> Judgement {
+    graph.find(sink).0
+}
+
+pub struct Sandbox(tempfile::TempDir);
+
+impl Sandbox {
+    pub fn new() -> Self {
+        let sandbox = Self(tempfile::tempdir().unwrap());
+        sandbox.run(
+            "mkdir app etc; for library in $(ldd /bin/sh | grep -o '/[^ ]*'); do cp -L --parents $library .; done
+             for name in libstdc++.so.6 libm.so.6 libgcc_s.so.1; do cp -L $(gcc -print-file-name=$name) lib/; done",
+        );
+        sandbox
+    }
+
+    pub fn root(&self) -> &Path {
+        self.0.path()
+    }
+
+    pub fn path(&self, inside: &str) -> PathBuf {
+        self.root().join(inside.trim_start_matches('/'))
+    }
+
+    pub fn run(&self, script: &str) -> String {
+        shell(self.root(), &[], script)
+    }
+
+    /// Builds C source into a file of the sandbox.
+    pub fn compile(&self, output: &str, flags: &str, source: &str) {
+        fs::create_dir_all(self.path(output).parent().unwrap()).unwrap();
+        fs::write(self.path("source.c"), format!("#define _GNU_SOURCE\n#include <dlfcn.h>\n#include <stdio.h>\n#include <stdlib.h>\n#include <unistd.h>\n{source}")).unwrap();
+        self.run(&format!("gcc -w -O1 -fno-inline source.c {flags} -o .{output}"));
+    }
+
+    pub fn analyse(&self, command: &[&str]) -> (Closure, Graph) {
+        analyse_in(self.root(), command)
+    }
+}
