@@ -2,7 +2,9 @@
 
 mod commands;
 mod config;
+mod expiry;
 mod gate;
+mod history;
 mod lookup;
 mod output;
 mod pipeline;

@@ -67,6 +67,9 @@ impl<'a> Revision<'a> {
             unknowns: result.unknowns.into_iter().map(|scored| scored.unknown).collect(),
             coverage: facts.coverage,
             feeds: basis.feeds,
+            attestation: facts.attestation,
+            containment: facts.containment,
+            unmatched_vex: facts.unmatched_vex,
         })
     }
 }

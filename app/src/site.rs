@@ -77,11 +77,15 @@ impl Site {
         Ok(self.kafka.get())
     }
 
-    /// The catalog. On the embedded log it first takes in any score that a killed command left unread.
+    /// The catalog. On the embedded log it first takes in any score that a killed command left unread, and ends
+    /// the waivers whose time has come. On Kafka the workers do both.
     pub fn catalog(&self) -> Result<Reader<'_>> {
         let log = self.log()?;
         if self.cluster.is_none() {
             log.settle(&["catalog"], &mut |_, _| {})?;
+            if crate::expiry::announce(log)? {
+                log.settle(&["uncertainty", "score", "catalog"], &mut |_, _| {})?;
+            }
         }
         Ok(Reader { log, tenant: &self.tenant })
     }

@@ -4,11 +4,13 @@ use crate::advisory::{FeedSource, Vulnerability};
 use crate::callgraph::Witness;
 use crate::entropy::{LayerOpacity, OpaqueFile};
 use crate::events::Subject;
-use crate::evidence::EvidenceRef;
+use crate::evidence::{EvidenceRef, Waiver};
 use crate::inventory::Coverage;
 use crate::policy::Policy;
 use crate::proof::ProofNode;
 use crate::reach::ReachReason;
+use crate::report::UnknownKind;
+use crate::vex::Claim;
 use crate::{BlobHash, Score, Timestamp};
 use serde::{Deserialize, Serialize};
 
@@ -56,6 +58,33 @@ pub struct ImageFacts {
     pub coverage: Vec<Coverage>,
     pub layers: Vec<LayerOpacity>,
     pub opaque_files: Vec<OpaqueFile>,
+    #[serde(default)]
+    pub containment: Containment,
+    /// What a trusted key has signed about the image.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub attestation: Option<String>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub missing: Vec<MissingFact>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub unmatched_vex: Vec<String>,
+}
+
+/// An unknown, before it is ranked.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct MissingFact {
+    pub kind: UnknownKind,
+    pub subject: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub purl: Option<String>,
+    pub cause: String,
+    pub remedy: String,
+    pub dependents: u32,
+    pub scarcity: Score,
+    /// Of the findings that it leaves undecided.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub epss: Option<Score>,
+    pub kev: bool,
 }
 
 /// All that one finding's ledger depends on, beside the policy.
@@ -75,6 +104,11 @@ pub struct FindingFacts {
     /// Built from the kernel's source, but holds no kernel that runs.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub kernel_headers: bool,
+    /// The statement that wins is last.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub claims: Vec<Claim>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub waiver: Option<Waiver>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -96,6 +130,8 @@ pub struct Reach {
 pub struct Containment {
     pub seccomp: bool,
     pub read_only: bool,
+    pub root: bool,
+    pub net_facing: bool,
 }
 
 text_enum! {

@@ -13,7 +13,7 @@ pub struct LayerEntropy {
     pub schema: String,
     /// The size of all regular files, measured or not.
     pub total_bytes: u64,
-    /// The target files that have an opaque window, or are packed.
+    /// The target files that have an opaque window.
     pub files: Vec<FileEntropy>,
 }
 
@@ -31,6 +31,33 @@ pub struct FileEntropy {
     pub opaque_ratio: Score,
     pub flags: Vec<String>,
     pub windows: Vec<Window>,
+    /// Where its longest unexplained range starts.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub opaque_offset: Option<u64>,
+    pub sections: Vec<SectionEntropy>,
+    pub explained: Vec<Explanation>,
+    /// The highest entropy in each of up to 64 equal stretches, in tenths of a bit.
+    pub profile: Vec<u8>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct SectionEntropy {
+    pub name: String,
+    pub offset: u64,
+    pub size: u64,
+    pub raw_opaque_bytes: u64,
+    pub opaque_bytes: u64,
+}
+
+/// A range that decoded.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Explanation {
+    pub offset: u64,
+    pub length: u64,
+    /// How much of it was in opaque windows.
+    pub bytes: u64,
+    pub reason: String,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -86,7 +113,18 @@ pub struct OpaqueFile {
     pub executable: bool,
     pub opaque_bytes: u64,
     pub opaque_ratio: Score,
-    /// Where its first unexplained opaque range starts.
+    /// Where its longest unexplained range starts.
     pub offset: u64,
     pub flags: Vec<String>,
+    /// The system's package database lists its digest.
+    pub matches_package: bool,
+    /// Set in an assessment, never in a graph.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub waiver: Option<crate::evidence::Waiver>,
+}
+
+impl OpaqueFile {
+    pub fn is_packed(&self) -> bool {
+        self.flags.iter().any(|flag| flag == "packed")
+    }
 }

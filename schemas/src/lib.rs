@@ -10,6 +10,7 @@ pub mod advisory;
 pub mod assessment;
 pub mod callgraph;
 pub mod catalog;
+pub mod change;
 mod document;
 pub mod entropy;
 pub mod events;
@@ -25,6 +26,7 @@ pub mod report;
 pub mod richgraph;
 mod score;
 mod time;
+pub mod vex;
 
 pub use document::{Document, Payload};
 pub use hash::{BlobHash, Digest, RequestId, ScanId, Seed};

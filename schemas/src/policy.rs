@@ -2,7 +2,9 @@
 
 use crate::Score;
 use crate::assessment::Tier;
+use crate::vex::GateAction;
 use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
 
 /// Declares a section whose keys all have defaults, in hundredths.
 macro_rules! section {
@@ -28,6 +30,11 @@ pub struct Policy {
     pub entropy: EntropyPolicy,
     pub uncertainty: UncertaintyPolicy,
     pub verdict: VerdictPolicy,
+    pub unknowns: UnknownWeights,
+    pub gates: Gates,
+    pub provenance: ProvenancePolicy,
+    /// Sorted by priority.
+    pub rules: Vec<Rule>,
 }
 
 section! {
@@ -104,6 +111,23 @@ section! {
     }
 }
 
+section! {
+    /// The terms of an unknown's rank.
+    UnknownWeights {
+        blast = 60,
+        scarcity = 30,
+        pressure = 30,
+        /// Stands in for a missing EPSS.
+        assumed_epss = 35,
+        /// Added to the pressure.
+        kev = 30,
+        /// Taken off.
+        seccomp = 10,
+        /// Taken off.
+        read_only = 10,
+    }
+}
+
 impl UncertaintyPolicy {
     pub fn modifier(&self, tier: Tier) -> Score {
         match tier {
@@ -112,5 +136,91 @@ impl UncertaintyPolicy {
             Tier::T3 => self.t3_modifier,
             Tier::T4 => Score::ZERO,
         }
+    }
+}
+
+/// What becomes of a conclusion at each tier.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "camelCase")]
+pub struct Gates {
+    pub not_affected: NotAffectedGate,
+    pub affected: AffectedGate,
+}
+
+macro_rules! gate {
+    ($name:ident: $t1:ident, $t2:ident, $t3:ident, $t4:ident) => {
+        #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+        #[serde(default, deny_unknown_fields, rename_all = "UPPERCASE")]
+        pub struct $name {
+            t1: GateAction,
+            t2: GateAction,
+            t3: GateAction,
+            t4: GateAction,
+        }
+
+        impl Default for $name {
+            fn default() -> Self {
+                Self { t1: GateAction::$t1, t2: GateAction::$t2, t3: GateAction::$t3, t4: GateAction::$t4 }
+            }
+        }
+
+        impl $name {
+            pub fn at(&self, tier: Tier) -> GateAction {
+                match tier {
+                    Tier::T1 => self.t1,
+                    Tier::T2 => self.t2,
+                    Tier::T3 => self.t3,
+                    Tier::T4 => self.t4,
+                }
+            }
+        }
+    };
+}
+
+gate!(NotAffectedGate: Block, Warn, Note, Allow);
+gate!(AffectedGate: Block, Allow, Allow, Allow);
+
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "camelCase")]
+pub struct ProvenancePolicy {
+    /// Block an image that no trusted key has signed.
+    pub required: bool,
+    /// Public keys in PEM.
+    pub trusted_keys: Vec<String>,
+}
+
+/// Applies to a finding that is still open. Of the rules that hold, the one with the lowest priority number acts.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+pub struct Rule {
+    pub name: String,
+    #[serde(default)]
+    pub priority: i32,
+    /// An expression in CEL.
+    pub when: String,
+    pub then: RuleAction,
+    pub because: String,
+}
+
+text_enum! {
+    pub enum RuleAction {
+        Suppress = "suppress",
+        /// Conclude `under_investigation`.
+        Investigate = "investigate",
+        Warn = "warn",
+        Block = "block",
+    }
+}
+
+/// A policy file, with each tenant's overrides applied.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PolicySet {
+    pub default: Policy,
+    pub tenants: BTreeMap<String, Policy>,
+}
+
+impl PolicySet {
+    pub fn of(&self, tenant: &str) -> &Policy {
+        self.tenants.get(tenant).unwrap_or(&self.default)
     }
 }

@@ -39,6 +39,11 @@ pub struct Report {
     pub unknowns: Vec<Unknown>,
     pub coverage: Vec<Coverage>,
     pub feeds: Vec<FeedSource>,
+    /// What a trusted key has signed about the image.
+    pub attestation: Option<String>,
+    pub containment: crate::assessment::Containment,
+    /// The statements given with this scan that are about none of its findings.
+    pub unmatched_vex: Vec<String>,
 }
 
 text_enum! {
@@ -93,6 +98,7 @@ pub struct Finding {
     pub reachability_reason: ReachReason,
     pub reachability_detail: String,
     pub tier: Tier,
+    pub vex: crate::vex::Conclusion,
     pub status: FindingStatus,
     /// Why it is suppressed.
     pub reason: Option<String>,
@@ -111,13 +117,54 @@ impl Finding {
     }
 }
 
+text_enum! {
+    pub enum UnknownKind {
+        MissingVex = "missing_vex",
+        UnclearVersion = "unclear_version",
+        AmbiguousCall = "ambiguous_indirect_call",
+        PackedBinary = "packed_binary",
+        UnownedBinary = "unowned_binary",
+    }
+}
+
 /// A missing fact, ranked by what it could hide.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, AvroSchema)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Unknown {
     pub id: String,
+    pub kind: UnknownKind,
+    /// A package's name or a file's path.
+    pub subject: String,
+    pub artifact_purl: Option<String>,
+    /// What is missing, how far it could reach, and how likely an exploit is.
+    pub reasons: Vec<String>,
+    pub remedy: String,
+    pub blast_radius: BlastRadius,
+    pub evidence_scarcity: Score,
+    pub exploit_pressure: ExploitPressure,
+    pub containment: ContainmentSignals,
     pub score: Score,
     pub proof_ref: Digest,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct BlastRadius {
+    pub dependents: i32,
+    pub net_facing: bool,
+    pub privilege: String,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ExploitPressure {
+    pub epss: Option<Score>,
+    pub kev: bool,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ContainmentSignals {
+    pub seccomp: String,
+    pub fs: String,
 }
 
 /// How many findings a revision has.

@@ -2,6 +2,7 @@
 
 mod bad_input;
 mod concurrency;
+mod decisions;
 mod harness;
 mod kafka;
 mod proofs;

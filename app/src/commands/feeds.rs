@@ -5,16 +5,18 @@ use crate::output::progress::{self, Waiting};
 use crate::output::{self, Output, table::Table};
 use crate::site::Site;
 use anyhow::Result;
-use proofline_advisories::Imported;
+use proofline_advisories::{ImportFault, Imported};
 use proofline_core::LogExt;
 use proofline_schemas::Timestamp;
 use proofline_schemas::advisory::FeedSource;
 use proofline_schemas::events::{Context, FeedImported, SnapshotPublished};
-use std::path::PathBuf;
+use proofline_schemas::evidence::EvidenceRef;
+use proofline_schemas::vex::VexTrust;
+use std::path::{Path, PathBuf};
 
 #[derive(clap::Subcommand)]
 pub enum Feeds {
-    /// Import OSV, EPSS, KEV or CVE 5 data, and rescore what it affects
+    /// Import OSV, EPSS, KEV, CVE 5 or VEX data, and rescore what it affects
     Import {
         /// Files or directories. Their kind is told by their content
         #[arg(required = true, value_name = "PATH")]
@@ -38,18 +40,48 @@ impl Feeds {
             Self::Import { paths, no_wait, output } => {
                 site.log()?;
                 // Nothing is published until every file has been read, so a damaged one changes nothing.
-                let mut imported = Vec::new();
+                let (mut imported, mut vex) = (Vec::new(), Vec::new());
                 for path in &paths {
                     let bar = progress::bar(&format!("reading {}", path.display()));
                     let show = |done, total| bar.update(|state| (state.set_len(total), state.set_pos(done)).1);
-                    imported.extend(proofline_advisories::import(path, &show)?);
+                    match proofline_advisories::import(path, &show) {
+                        Ok(sources) => imported.extend(sources),
+                        Err(error) if matches!(error.fault, ImportFault::NotAFeed) => {
+                            vex.extend(read_vex(site, path)?.ok_or(error)?)
+                        }
+                        Err(error) => return Err(error.into()),
+                    }
                 }
-                publish(site, &imported, no_wait)?;
+                if !imported.is_empty() {
+                    publish(site, &imported, no_wait)?;
+                }
+                if !vex.is_empty() {
+                    super::evidence::publish(site, "", &vex)?;
+                }
                 list(site, &output)
             }
             Self::List { output } => list(site, &output),
         }
     }
+}
+
+/// The VEX in a file, or in the JSON files under a directory. `None` if there is none.
+fn read_vex(site: &Site, path: &Path) -> Result<Option<Vec<EvidenceRef>>> {
+    if !path.is_dir() {
+        return match super::evidence::decisions::vex(site, path, VexTrust::Feed, None) {
+            Err(error) if !matches!(error.downcast_ref(), Some(proofline_vex::VexError::Field { .. })) => Ok(None),
+            read => read,
+        };
+    }
+    let mut found = None::<Vec<_>>;
+    for entry in std::fs::read_dir(path)? {
+        let entry = entry?;
+        if entry.file_type()?.is_dir() || entry.path().extension().is_some_and(|kind| kind.eq_ignore_ascii_case("json"))
+        {
+            read_vex(site, &entry.path())?.into_iter().for_each(|pieces| found.get_or_insert_default().extend(pieces));
+        }
+    }
+    Ok(found)
 }
 
 pub fn in_force(site: &Site) -> Result<Vec<FeedSource>> {

@@ -2,15 +2,18 @@
 
 mod binary;
 mod dead_letters;
+mod entropy;
 mod evidence;
 mod feeds;
 mod keys;
+mod policy;
 mod reach;
 mod report_options;
 mod run;
 mod scan;
 mod score;
 mod topology;
+mod unknowns;
 
 use crate::Exit;
 use crate::site::Site;
@@ -80,7 +83,15 @@ enum Command {
     Score(score::Score),
     /// Show what the entrypoint runs, and the path to a function
     Reach(Box<reach::Reach>),
-    /// Add debug symbols, sinks or a running process's memory map
+    /// Measure the opaque bytes of a file or an image
+    Entropy(entropy::Entropy),
+    /// Rank the facts that are missing
+    #[command(subcommand)]
+    Unknowns(unknowns::Unknowns),
+    /// Set, check or show the policy
+    #[command(subcommand)]
+    Policy(policy::Policy),
+    /// Add VEX, waivers, containment, provenance, symbols, sinks or a memory map
     #[command(subcommand)]
     Evidence(evidence::Evidence),
     /// Build, sign and verify the graphs of single binaries
@@ -111,6 +122,9 @@ impl Cli {
             Command::Reach(command) => command.run(&site()?),
             Command::Evidence(command) => command.run(&site()?),
             Command::Binary(command) => command.run(&site()?),
+            Command::Entropy(command) => command.run(&site()?),
+            Command::Unknowns(command) => command.run(&site()?),
+            Command::Policy(command) => command.run(&site()?),
             Command::Keys(command) => command.run(&site()?),
             Command::Run(command) => command.run(&site()?),
             Command::Topology(command) => command.run(&site()?),

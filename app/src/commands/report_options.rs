@@ -10,6 +10,7 @@ use anyhow::Result;
 pub enum ReportFormat {
     Table,
     Json,
+    Openvex,
 }
 
 #[derive(clap::Args)]
@@ -43,6 +44,7 @@ impl ReportOptions {
         let bytes = match self.format {
             ReportFormat::Table => output::report::render(&report, self.all).into_bytes(),
             ReportFormat::Json => output::json(&report)?,
+            ReportFormat::Openvex => output::json(&proofline_vex::write(&report))?,
         };
         self.destination.write(&bytes)?;
 

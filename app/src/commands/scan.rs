@@ -1,5 +1,6 @@
 //! `scan`: puts a request on the log, and waits for its outcome in the catalog.
 
+use super::evidence::decisions;
 use super::report_options::{ReportFormat, ReportOptions};
 use crate::Exit;
 use crate::output::{self, counted, progress::Waiting};
@@ -12,7 +13,9 @@ use proofline_image::{Image, parse_reference};
 use proofline_proof::keys::random_bytes;
 use proofline_schemas::catalog::RequestStatus;
 use proofline_schemas::events::{Context, Lane, ScanOptions, ScanRequested, SourceKind};
+use proofline_schemas::vex::VexTrust;
 use proofline_schemas::{RequestId, Seed, Timestamp};
+use std::path::PathBuf;
 use std::time::Duration;
 
 #[derive(clap::Args)]
@@ -37,6 +40,15 @@ pub struct Request {
     /// Trace this command in place of the image's ENTRYPOINT and CMD: words, or a JSON array
     #[arg(long, value_name = "COMMAND")]
     pub entrypoint: Option<String>,
+    /// VEX for this scan alone: OpenVEX, CSAF or CycloneDX
+    #[arg(long, value_name = "FILE")]
+    pub vex: Vec<PathBuf>,
+    /// A policy file for this scan alone
+    #[arg(long, value_name = "FILE")]
+    pub policy: Option<PathBuf>,
+    /// Waivers for this scan alone [default: ./.trivyignore, if there is one]
+    #[arg(long, alias = "waivers", value_name = "FILE")]
+    pub ignorefile: Option<PathBuf>,
     /// Fix the time in the proof, so that the same inputs give the same proof root anywhere
     #[arg(long)]
     pub deterministic: bool,
@@ -67,7 +79,13 @@ fn words(command: &str) -> Result<Vec<String>> {
 }
 
 impl Scan {
-    pub fn run(self, site: &Site) -> Result<Exit> {
+    pub fn run(mut self, site: &Site) -> Result<Exit> {
+        if let Some(found) =
+            Some(PathBuf::from(".trivyignore")).filter(|path| self.request.ignorefile.is_none() && path.is_file())
+        {
+            output::note("Using", "./.trivyignore");
+            self.request.ignorefile = Some(found);
+        }
         if !self.no_wait {
             return self.report.print(&self.request.scan(site)?);
         }
@@ -100,14 +118,22 @@ impl Request {
     /// With `detached`, the image may be gone by the time that it is read, so it is copied as it is for Kafka.
     pub fn submit(&self, site: &Site, lane: Lane, detached: bool) -> Result<RequestId> {
         let mut source = parse_reference(&self.image)?;
+        let mut evidence = self.ignorefile.as_deref().map_or(Ok(Vec::new()), |path| decisions::waivers(site, path))?;
+        for path in &self.vex {
+            evidence.extend(decisions::required_vex(site, path, VexTrust::Scan, Some(&self.image))?);
+        }
+        evidence.sort();
+        evidence.dedup();
+        let policies = self.policy.as_deref().map(super::policy::read).transpose()?;
         let options = ScanOptions {
             deterministic: self.deterministic,
             clock: self.clock,
             seed: self.seed.unwrap_or_default(),
             entrypoint: self.entrypoint.as_deref().map(words).transpose()?,
-            ..ScanOptions::default()
+            policy: policies.map(|set| site.blobs().put_json(set.of(&site.tenant))).transpose()?,
+            evidence,
         };
-        let log = site.log()?;
+        let log = site.catalog()?.log;
         if (detached || site.cluster.is_some()) && source.kind != SourceKind::Registry {
             let _bar = output::progress::bar("copying the image to the blob store");
             source = Image::open(&source, self.platform.as_deref(), &site.parts.store)?.upload(&site.parts.store)?;

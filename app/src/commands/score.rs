@@ -1,4 +1,4 @@
-//! `score list`, `show`, `explain` and `replay`.
+//! `score list`, `show`, `explain`, `history` and `replay`.
 
 use super::report_options::ReportOptions;
 use crate::Exit;
@@ -14,6 +14,7 @@ use proofline_schemas::proof::ProofNode;
 use serde_json::json;
 
 const SHOWN_MISMATCHES: usize = 10;
+const SHOWN_CHANGES: usize = 10;
 
 #[derive(clap::Subcommand)]
 pub enum Score {
@@ -36,8 +37,15 @@ pub enum Score {
     Explain {
         #[command(flatten)]
         which: Which,
-        /// A vulnerability's id or alias, or a finding's key or proofRef
+        /// A vulnerability's id or alias, a finding's key or proofRef, or an unknown's id
         finding: Option<String>,
+        #[command(flatten)]
+        output: Output,
+    },
+    /// Show what each revision changed, and why
+    History {
+        /// A scan id, the start of one, or an image that was scanned
+        scan: String,
         #[command(flatten)]
         output: Output,
     },
@@ -76,6 +84,7 @@ impl Score {
             Self::Explain { which, finding: Some(name), output } => {
                 explain_findings(&which.load(site)?, &name, &output)?
             }
+            Self::History { scan, output } => print_history(site, &scan, &output)?,
             Self::Replay { which, output } => return print_replay(&replay(&which.load(site)?)?, &output),
         }
         Ok(Exit::Done)
@@ -123,6 +132,11 @@ fn explain_image(revision: &Revision, output: &Output) -> Result<()> {
 }
 
 fn explain_findings(revision: &Revision, name: &str, output: &Output) -> Result<()> {
+    if let Some(scored) = revision.result()?.unknowns.into_iter().find(|scored| scored.unknown.id == name) {
+        let text =
+            || format!("{}\n\n{}", plain(&scored.unknown.reasons.join("; ")), output::ledger::render(&scored.ledger));
+        return output.print(&json!([{"unknown": scored.unknown, "nodes": scored.ledger}]), text);
+    }
     let mut findings = revision.catalog.recorded_findings(&revision.scan, revision.scored.revision)?;
     findings.retain(|ScoredFinding { finding, .. }| {
         let names = [&finding.id, &finding.key, &finding.proof_ref.to_string()].map(String::clone);
@@ -150,6 +164,38 @@ fn explain_findings(revision: &Revision, name: &str, output: &Output) -> Result<
             format!("{}\n{path}\n{}", lines.map(|line| plain(&line)).join("\n"), output::ledger::render(ledger))
         };
         findings.iter().map(describe).collect::<Vec<_>>().join("\n")
+    })
+}
+
+fn print_history(site: &Site, scan: &str, output: &Output) -> Result<()> {
+    let catalog = site.catalog()?;
+    let scan = find_scan(site, catalog, scan)?;
+    let entries = crate::history::history(catalog, site.blobs(), &scan)?;
+    output.print(&entries, || {
+        let mut text = String::new();
+        for entry in entries.iter().rev() {
+            let verdict = verdict_style(entry.verdict).apply_to(entry.verdict);
+            text += &format!(
+                "Revision {}, {}: score {:.2}, {verdict}, after {}\n",
+                entry.revision,
+                entry.at,
+                entry.score,
+                plain(&entry.causes.join(" and "))
+            );
+            for change in entry.changes.iter().take(SHOWN_CHANGES) {
+                text += &format!("  {}\n", plain(&format!("{} in {}: {}", change.id, change.package, change.message)));
+            }
+            if entry.changes.len() > SHOWN_CHANGES {
+                text += &format!("  and {} more; --format json lists them\n", entry.changes.len() - SHOWN_CHANGES);
+            }
+            text += &format!(
+                "  Proof {}: proofline score explain {} --revision {}\n",
+                &entry.proof_root.hex()[..12],
+                short(scan.scan_id),
+                entry.revision
+            );
+        }
+        text
     })
 }
 

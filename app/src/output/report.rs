@@ -111,6 +111,7 @@ fn findings(report: &Report, open: &[&Finding], all: bool) -> String {
 
 fn reach_in_words(finding: &Finding) -> String {
     match finding.reachability {
+        Reachability::Reachable if finding.vex.contested => "REACHABLE; its VEX is contested".to_owned(),
         Reachability::Reachable => "REACHABLE".to_owned(),
         Reachability::Unknown => format!("unknown: {}", finding.reachability_reason),
         Reachability::NotProvenReachable => finding.reachability_reason.to_string(),
@@ -141,6 +142,19 @@ fn unknown(report: &Report, all: bool) -> String {
             .map(|line| format!("not read: {}: {}", line.name, line.detail)),
     );
     lines.extend((!all && unread.len() > 1).then(|| format!("and {} more like it", unread.len() - 1)));
+    if let Some(first) = report.unmatched_vex.first() {
+        lines.push(format!(
+            "{} matched no finding, such as {first}",
+            counted(report.unmatched_vex.len(), "VEX statement")
+        ));
+    }
+    if !report.unknowns.is_empty() {
+        lines.push(format!(
+            "{}, ranked: proofline unknowns list {}",
+            counted(report.unknowns.len(), "missing fact"),
+            short(report.scan_id)
+        ));
+    }
     let lacking: Vec<_> =
         ["epss", "kev"].into_iter().filter(|name| !report.feeds.iter().any(|feed| feed.name == *name)).collect();
     if !lacking.is_empty() && !report.findings.is_empty() {

@@ -37,3 +37,11 @@ pub fn finding(scan: ScanId, key: &str) -> String {
 pub fn dead_letter(id: &str) -> String {
     format!("dead/{id}")
 }
+
+pub const POLICY: &str = "policy";
+/// Waivers whose expiry has not been announced.
+pub const EXPIRING: &str = "expiring/";
+
+pub fn evidence(tenant: &str, piece: &str) -> String {
+    format!("evidence/{tenant}/{piece}")
+}

@@ -1,5 +1,6 @@
 //! Folds the log into what commands and the API read: requests, scans, revisions, findings and dead letters.
 
+mod inputs;
 mod keys;
 mod reader;
 mod requests;
@@ -30,6 +31,9 @@ impl Processor for Catalog {
             requests::update(&input.decode::<GraphBuilt>()?.header.context, step, |status| status.graph_built = true)
         } else if input.is::<RequestFailed>() {
             requests::failed(input.decode()?, step)
+        } else if input.is::<EvidenceAdded>() || input.is::<PolicyPublished>() {
+            // Every partition gets these, and one copy is enough.
+            if input.position.partition == 0 { inputs::record(input, step) } else { Ok(()) }
         } else if input.is::<DeadLetterRetried>() {
             step.delete(keys::dead_letter(&input.decode::<DeadLetterRetried>()?.body.id));
             Ok(())

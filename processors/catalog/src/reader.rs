@@ -3,7 +3,8 @@
 use crate::keys;
 use proofline_core::{Log, LogError, LogExt};
 use proofline_schemas::catalog::*;
-use proofline_schemas::events::{FindingsScored, ScoredFinding};
+use proofline_schemas::events::{FindingsScored, PolicyPublished, ScoredFinding};
+use proofline_schemas::evidence::EvidenceRef;
 use proofline_schemas::report::Finding;
 use proofline_schemas::{RequestId, ScanId, Timestamp};
 use serde::de::DeserializeOwned;
@@ -74,6 +75,20 @@ impl Reader<'_> {
             }
         }
         Ok(findings.into_values().collect())
+    }
+
+    pub fn policy(&self) -> Result<Option<PolicyPublished>, LogError> {
+        Ok(self.values(keys::POLICY)?.pop())
+    }
+
+    /// This tenant's, and the VEX that came as a feed.
+    pub fn evidence(&self) -> Result<Vec<EvidenceRef>, LogError> {
+        Ok([self.values(&keys::evidence(self.tenant, ""))?, self.values(&keys::evidence("", ""))?].concat())
+    }
+
+    /// The waivers, of any tenant, that have an expiry which has not been announced.
+    pub fn expiring(&self) -> Result<Vec<(String, EvidenceRef)>, LogError> {
+        self.values(keys::EXPIRING)
     }
 
     /// This tenant's, and those that belong to none.

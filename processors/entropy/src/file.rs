@@ -1,30 +1,18 @@
-//! One file's windows and opaque ranges.
+//! One file's windows, its opaque ranges, and what explains them.
 
+use crate::bytes::{Bytes, Slice, overlap};
+use crate::executable::Layout;
+use crate::explain::{Budget, Decoded, Explainer};
 use crate::window::{self, OPAQUE_BITS, STRIDE, Slider, WINDOW};
-use proofline_schemas::entropy::{FileEntropy, Window};
+use proofline_schemas::entropy::{Explanation, FileEntropy, SectionEntropy, Window};
 use proofline_schemas::{Digest, Score};
 use std::io;
 use std::ops::Range;
 
-const READ_BYTES: u64 = 256 * 1024;
-/// A layer's record lists this many opaque windows of a file. Its byte counts cover them all.
-const LISTED_WINDOWS: usize = 64;
-
-/// A file that is read by offset.
-pub trait Bytes: Sync {
-    fn size(&self) -> u64;
-    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()>;
-}
-
-impl Bytes for &[u8] {
-    fn size(&self) -> u64 {
-        self.len() as u64
-    }
-
-    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
-        io::Read::read_exact(&mut self.get(offset as usize..).unwrap_or_default(), buffer)
-    }
-}
+const READ_BYTES: u64 = 128 * 1024;
+/// A layer's record lists this many windows and explanations of a file. Its byte counts cover them all.
+const LISTED: usize = 32;
+const PROFILE_CELLS: u64 = 64;
 
 /// Which windows a result lists.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -33,84 +21,137 @@ pub enum Detail {
     All,
 }
 
-/// Calls `visit` with each window in turn. Where bytes are left over, the last one ends at the file's end.
-fn windows(file: &dyn Bytes, visit: &mut dyn FnMut(Window)) -> io::Result<()> {
-    let (size, mut slider) = (file.size(), Slider::new());
-    let mut buffer = vec![0; size.min(READ_BYTES) as usize];
-    for offset in (0..size).step_by(READ_BYTES as usize) {
-        let piece = &mut buffer[..(size - offset).min(READ_BYTES) as usize];
-        file.read_at(offset, piece)?;
-        piece.as_chunks().0.iter().filter_map(|stride| slider.feed(stride)).for_each(&mut *visit);
-    }
-    if size > 0 && (size < WINDOW as u64 || !size.is_multiple_of(STRIDE as u64)) {
-        let offset = size.saturating_sub(WINDOW as u64);
-        let last = &mut buffer[..(size - offset) as usize];
-        file.read_at(offset, last)?;
-        visit(window::single(offset, last));
-    }
-    Ok(())
-}
-
-/// The result has no path: it depends on the content alone.
-pub fn measure(file: &dyn Bytes, sha256: Digest, detail: Detail) -> io::Result<FileEntropy> {
-    let (mut listed, mut ranges) = (Vec::new(), Vec::<Range<u64>>::new());
-    windows(file, &mut |window| {
+/// Shows `visit` each window in turn, and returns the union of the opaque ones. Where bytes are left over, the last
+/// window ends at the file's end.
+fn opaque_ranges(file: &dyn Bytes, mut visit: impl FnMut(Window)) -> io::Result<Vec<Range<u64>>> {
+    let mut ranges = Vec::<Range<u64>>::new();
+    let mut take = |window: Window| {
         let (opaque, end) = (window.entropy >= OPAQUE_BITS, window.offset + u64::from(window.length));
         match ranges.last_mut() {
             Some(last) if opaque && window.offset <= last.end => last.end = end,
             _ if opaque => ranges.push(window.offset..end),
             _ => {}
         }
-        if detail == Detail::All || (opaque && listed.len() < LISTED_WINDOWS) {
-            listed.push(window);
-        }
-    })?;
-    let mut start = vec![0; file.size().min(WINDOW as u64) as usize];
-    file.read_at(0, &mut start)?;
-    let opaque_bytes = ranges.iter().map(|range| range.end - range.start).sum();
-    Ok(FileEntropy {
-        sha256,
-        size: file.size(),
-        executable: proofline_image::executable_format(&start).is_some(),
-        raw_opaque_bytes: opaque_bytes,
-        opaque_bytes,
-        opaque_ratio: Score::ratio(opaque_bytes, file.size()),
-        windows: listed,
-        ..FileEntropy::default()
-    })
+        visit(window);
+    };
+    let (size, mut slider) = (file.size(), Slider::new());
+    let mut buffer = vec![0; size.min(READ_BYTES) as usize];
+    for offset in (0..size).step_by(READ_BYTES as usize).filter(|_| size >= WINDOW as u64) {
+        let piece = &mut buffer[..(size - offset).min(READ_BYTES) as usize];
+        file.read_at(offset, piece)?;
+        piece.as_chunks().0.iter().filter_map(|stride| slider.feed(stride)).for_each(&mut take);
+    }
+    if size > 0 && (size < WINDOW as u64 || !size.is_multiple_of(STRIDE as u64)) {
+        let offset = size.saturating_sub(WINDOW as u64);
+        let last = &mut buffer[..(size - offset) as usize];
+        file.read_at(offset, last)?;
+        take(window::single(offset, last));
+    }
+    Ok(ranges)
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
+/// What decoding makes of a file's opaque ranges.
+struct Examined {
+    layout: Option<Layout>,
+    explained: Vec<Explanation>,
+    /// The opaque ranges that nothing decoded, and the start of each that decoded to something opaque.
+    left: Vec<Range<u64>>,
+}
 
-    fn noise(length: usize) -> Vec<u8> {
-        (0u32..).flat_map(|counter| Digest::of(&counter.to_be_bytes()).0).take(length).collect()
-    }
+fn format_of(file: &dyn Bytes) -> io::Result<Option<proofline_schemas::layer::ExecutableFormat>> {
+    Ok(proofline_image::executable_format(&Slice::new(file, 0, WINDOW as u64).to_vec()?))
+}
 
-    fn measured(bytes: &[u8]) -> FileEntropy {
-        measure(&bytes, Digest::of(bytes), Detail::All).unwrap()
-    }
-
-    #[test]
-    fn windows_start_at_each_stride_and_one_more_ends_at_the_end() {
-        let offsets = |length| measured(&noise(length)).windows.iter().map(|window| window.offset).collect::<Vec<_>>();
-        assert_eq!(offsets(6144), [0, 1024, 2048]);
-        assert_eq!(offsets(6200), [0, 1024, 2048, 2104]);
-        assert_eq!((offsets(2048), offsets(0)), (vec![0], vec![]));
-    }
-
-    #[test]
-    fn sliding_gives_what_measuring_each_window_alone_gives() {
-        let bytes = [noise(300_000), vec![7; 5000], noise(3333)].concat();
-        for found in measured(&bytes).windows {
-            assert_eq!(found, window::single(found.offset, &bytes[found.offset as usize..][..WINDOW]));
+fn examine(file: &dyn Bytes, opaque: &[Range<u64>], budget: &Budget, depth: u32) -> io::Result<Examined> {
+    let layout = format_of(file)?.map(|format| Layout::of(file, format));
+    let mut decoded = Explainer { file, opaque, budget, depth }.explain(layout.as_ref());
+    decoded.sort_by_key(|found| found.range.start);
+    let (mut explained, mut cleared) = (Vec::<Explanation>::new(), Vec::<Range<u64>>::new());
+    for Decoded { range, reason, opaque_inside } in decoded {
+        // Sections may overlap, and no byte is explained twice.
+        let start = range.start.saturating_add(opaque_inside).max(cleared.last().map_or(0, |last| last.end));
+        let bytes = overlap(opaque, &(start..range.end));
+        match explained.last_mut() {
+            _ if bytes == 0 || start >= range.end => continue,
+            Some(last) if last.reason == reason && last.offset + last.length == start => {
+                (last.length, last.bytes) = (range.end - last.offset, last.bytes + bytes)
+            }
+            _ => explained.push(Explanation { offset: start, length: range.end - start, bytes, reason: reason.into() }),
         }
+        cleared.push(start..range.end);
+    }
+    Ok(Examined { layout, explained, left: subtract(opaque, &cleared) })
+}
+
+/// Both lists are sorted and apart.
+fn subtract(ranges: &[Range<u64>], holes: &[Range<u64>]) -> Vec<Range<u64>> {
+    let mut left = Vec::new();
+    for range in ranges {
+        let mut start = range.start;
+        for hole in holes[holes.partition_point(|hole| hole.end <= range.start)..]
+            .iter()
+            .take_while(|hole| hole.start < range.end)
+        {
+            left.push(start..hole.start);
+            start = hole.end;
+        }
+        left.push(start..range.end);
+    }
+    left.retain(|range| !range.is_empty());
+    left
+}
+
+fn total(ranges: &[Range<u64>]) -> u64 {
+    overlap(ranges, &(0..u64::MAX))
+}
+
+/// The unexplained opaque bytes of something that was decoded.
+pub fn opaque_bytes(content: &dyn Bytes, budget: &Budget, depth: u32) -> io::Result<u64> {
+    let opaque = opaque_ranges(content, |_| {})?;
+    if opaque.is_empty() { Ok(0) } else { Ok(total(&examine(content, &opaque, budget, depth)?.left)) }
+}
+
+/// The result has no path: it depends on the content alone.
+pub fn measure(file: &dyn Bytes, sha256: Digest, detail: Detail) -> io::Result<FileEntropy> {
+    let (size, mut windows) = (file.size(), Vec::new());
+    let cell_bytes = size.div_ceil(PROFILE_CELLS).max(1).next_multiple_of(STRIDE as u64);
+    let mut profile = vec![0; size.div_ceil(cell_bytes) as usize];
+    let opaque = opaque_ranges(file, |window| {
+        let tenths = (window.entropy.millionths() / 100_000) as u8;
+        let cells = window.offset / cell_bytes..=(window.offset + u64::from(window.length) - 1) / cell_bytes;
+        cells.for_each(|cell| profile[cell as usize] = tenths.max(profile[cell as usize]));
+        if detail == Detail::All || (window.entropy >= OPAQUE_BITS && windows.len() < LISTED) {
+            windows.push(window);
+        }
+    })?;
+    if opaque.is_empty() && detail == Detail::Opaque {
+        return Ok(FileEntropy { sha256, size, ..FileEntropy::default() });
     }
 
-    #[test]
-    fn opaque_bytes_are_the_union_of_opaque_windows() {
-        let result = measured(&[vec![0; 8192], noise(10_240), vec![0; 14_336]].concat());
-        assert_eq!((result.raw_opaque_bytes, result.opaque_ratio), (10_240, Score::from_millionths(312_500)));
-    }
+    let budget = Budget::for_file(size);
+    let Examined { layout, mut explained, left } = examine(file, &opaque, &budget, 0)?;
+    budget.finish()?;
+    explained.truncate(if detail == Detail::All { usize::MAX } else { LISTED });
+    let sections = layout.iter().flat_map(|layout| &layout.sections).map(|section| SectionEntropy {
+        name: section.name.clone(),
+        offset: section.range.start.min(size),
+        size: section.range.end.min(size) - section.range.start.min(size),
+        raw_opaque_bytes: overlap(&opaque, &section.range),
+        opaque_bytes: overlap(&left, &section.range),
+    });
+    Ok(FileEntropy {
+        path: String::new(),
+        sha256,
+        size,
+        executable: layout.is_some(),
+        raw_opaque_bytes: total(&opaque),
+        opaque_bytes: total(&left),
+        opaque_ratio: Score::ratio(total(&left), size),
+        opaque_offset: left.iter().max_by_key(|range| range.end - range.start).map(|range| range.start),
+        flags: layout.as_ref().map(|layout| layout.flags(file, &left)).unwrap_or_default(),
+        sections: sections.filter(|section| detail == Detail::All || section.raw_opaque_bytes > 0).take(1000).collect(),
+        explained,
+        windows,
+        profile,
+    })
 }

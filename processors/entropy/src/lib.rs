@@ -1,9 +1,15 @@
-//! Measures the windows of each target file in a layer, and finds its opaque ranges.
+//! Measures the windows of each target file in a layer, and explains or flags its opaque ranges.
 
+mod bytes;
+mod executable;
+mod explain;
 mod file;
+#[cfg(test)]
+mod tests;
 mod window;
 
-pub use file::{Bytes, Detail, measure};
+pub use bytes::Bytes;
+pub use file::{Detail, measure};
 
 use proofline_core::{Fault, Incoming, Processor, Step};
 use proofline_image::{Content, LayerStore};

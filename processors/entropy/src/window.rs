@@ -43,12 +43,15 @@ fn histogram(bytes: &[u8]) -> Histogram {
     std::array::from_fn(|value| lanes[0][value] + lanes[1][value] + lanes[2][value] + lanes[3][value])
 }
 
+#[inline(always)]
 fn bits_per_byte(counts: &Histogram, length: usize) -> Score {
     let spent: u32 = counts.iter().map(|&count| WEIGHTS[usize::from(count).min(WINDOW)]).sum();
-    Score::ratio(WEIGHTS[length].saturating_sub(spent).into(), (length as u64) << FRACTION_BITS)
+    // Inlined with a constant length, the division is a shift.
+    let (bits, scale) = (u64::from(WEIGHTS[length].saturating_sub(spent)), (length as u64) << FRACTION_BITS);
+    Score::from_millionths(((bits * 1_000_000 + scale / 2) / scale) as i64)
 }
 
-/// One window of at most [`WINDOW`] bytes.
+/// One window of 1 to [`WINDOW`] bytes.
 pub fn single(offset: u64, bytes: &[u8]) -> Window {
     Window { offset, length: bytes.len() as u32, entropy: bits_per_byte(&histogram(bytes), bytes.len()) }
 }

@@ -133,8 +133,9 @@ impl Graph {
 
         let (closure, inventory) =
             rayon::join(|| reach::trace(&files, &plan.launch, blobs), || inventory::collect(&files));
-        let (closure, kept_files) = closure?;
-        let (layers, opaque_files) = opacity::summarize(blobs, layers)?;
+        let (mut closure, kept_files) = closure?;
+        let (layers, opaque_files) = opacity::summarize(blobs, layers, &files)?;
+        opacity::mark_packed(&mut closure, &opaque_files);
         let usage = inventory.usage(&closure);
         let inventory::Inventory { distribution, mut components, mut gaps, .. } = inventory;
         components.iter_mut().for_each(|component| component.used_by_entrypoint = usage.contains_key(&component.id));

@@ -1,19 +1,33 @@
 //! Each layer's opaque share, and the files that a verdict may name. A file that a later layer deletes still ships in
 //! the image, so it still counts.
 
+use crate::files::{ImageFiles, fault};
+use base64::prelude::*;
+use md5::Digest as _;
+use proofline_binary::RootFs;
 use proofline_blobs::Blobs;
 use proofline_core::Fault;
 use proofline_schemas::Score;
 use proofline_schemas::entropy::{LayerEntropy, LayerOpacity, OpaqueFile};
 use proofline_schemas::events::EntropyComputed;
 use proofline_schemas::graph::AnalyzedLayer;
+use proofline_schemas::reach::{Closure, ReachReason, Unanalysed};
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
 
-/// Of the files with the most opaque bytes, and again of the executables with the highest ratio.
+/// Of the files with the most opaque bytes, and again of the executables with the highest ratio. Every packed file is named.
 const NAMED_FILES: usize = 50;
+/// A less opaque executable is not compared with its package.
+const COMPARED_RATIO: Score = Score::hundredths(10);
+const DPKG_LISTS: [&str; 2] = ["/var/lib/dpkg/info", "/var/lib/dpkg/status.d"];
+const DATABASES: [&str; 3] = ["/lib/apk/db", "/var/lib/rpm", "/usr/lib/sysimage/rpm"];
+const MAX_READ_BYTES: u64 = 128 << 20;
 
-pub fn summarize(blobs: &Blobs, events: &[&EntropyComputed]) -> Result<(Vec<AnalyzedLayer>, Vec<OpaqueFile>), Fault> {
+pub fn summarize(
+    blobs: &Blobs,
+    events: &[&EntropyComputed],
+    image: &ImageFiles,
+) -> Result<(Vec<AnalyzedLayer>, Vec<OpaqueFile>), Fault> {
     let (mut layers, mut files) = (Vec::new(), Vec::new());
     for event in events {
         let LayerEntropy { total_bytes, files: mut measured, .. } = blobs.get_json(event.entropy)?;
@@ -24,7 +38,7 @@ pub fn summarize(blobs: &Blobs, events: &[&EntropyComputed]) -> Result<(Vec<Anal
         let opacity = LayerOpacity { digest, opaque_bytes, total_bytes, opaque_ratio, indicators };
         layers.push(AnalyzedLayer { contents: event.contents, entropy: event.entropy, opacity });
         files.extend(measured.into_iter().map(|file| OpaqueFile {
-            offset: file.windows.first().map_or(0, |window| window.offset),
+            offset: file.opaque_offset.unwrap_or(0),
             path: file.path,
             sha256: file.sha256,
             layer: digest,
@@ -32,12 +46,71 @@ pub fn summarize(blobs: &Blobs, events: &[&EntropyComputed]) -> Result<(Vec<Anal
             opaque_bytes: file.opaque_bytes,
             opaque_ratio: file.opaque_ratio,
             flags: file.flags,
+            matches_package: false,
+            waiver: None,
         }));
     }
     files.sort_by_key(|file| Reverse(file.opaque_bytes));
     let mut executables = files.split_off(files.len().min(NAMED_FILES));
     executables.retain(|file| file.executable);
     executables.sort_by_key(|file| Reverse(file.opaque_ratio));
-    files.extend(executables.into_iter().take(NAMED_FILES));
+    files.extend(
+        executables
+            .into_iter()
+            .enumerate()
+            .filter(|(rank, file)| *rank < NAMED_FILES || file.is_packed())
+            .map(|(_, file)| file),
+    );
+    compare_with_packages(&mut files, image).map_err(fault)?;
     Ok((layers, files))
+}
+
+/// Looks for each dense executable's digest in the package databases: MD5 for dpkg, SHA-1 for apk, SHA-256 for rpm.
+fn compare_with_packages(files: &mut [OpaqueFile], image: &ImageFiles) -> std::io::Result<()> {
+    let mut sought = Vec::new();
+    for file in
+        files.iter_mut().filter(|file| file.executable && file.opaque_ratio > COMPARED_RATIO && !file.is_packed())
+    {
+        let Some(current) =
+            image.file(&file.path).filter(|current| current.sha256 == file.sha256 && current.size <= MAX_READ_BYTES)
+        else {
+            continue;
+        };
+        let bytes = image.read(&current, MAX_READ_BYTES)?;
+        let digests = [
+            hex::encode(md5::Md5::digest(&bytes)),
+            format!("Z:Q1{}", BASE64_STANDARD.encode(sha1::Sha1::digest(&bytes))),
+            file.sha256.hex(),
+        ];
+        sought.push((digests, &mut file.matches_package));
+    }
+    let directories = DPKG_LISTS.iter().chain(&DATABASES).filter(|_| !sought.is_empty());
+    let paths: Vec<_> = directories
+        .flat_map(|directory| image.list(directory).into_iter().map(move |name| format!("{directory}/{name}")))
+        .collect();
+    for record in paths
+        .iter()
+        .filter(|path| !path.contains("/dpkg/") || path.ends_with(".md5sums"))
+        .filter_map(|path| image.file(path))
+    {
+        let bytes = image.read(&record, MAX_READ_BYTES)?;
+        for (digests, matches) in &mut sought {
+            **matches |= digests.iter().any(|digest| memchr::memmem::find(&bytes, digest.as_bytes()).is_some());
+        }
+    }
+    Ok(())
+}
+
+/// A packed file in the closure may run anything, whether or not its stub could be analysed.
+pub fn mark_packed(closure: &mut Closure, files: &[OpaqueFile]) {
+    for loaded in
+        closure.files.iter().filter(|loaded| files.iter().any(|file| file.is_packed() && file.sha256 == loaded.sha256))
+    {
+        if !closure.unanalysed.iter().any(|known| known.path == loaded.path && known.reason == ReachReason::Packed) {
+            closure.unanalysed.insert(
+                0,
+                Unanalysed { path: loaded.path.clone(), reason: ReachReason::Packed, detail: "it is packed".into() },
+            );
+        }
+    }
 }

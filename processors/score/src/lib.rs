@@ -168,5 +168,9 @@ impl Scorer {
 /// An upper estimate of a finding's size in Avro. Its row repeats little that its ledger does not cite.
 fn approximate_size(scored: &ScoredFinding) -> usize {
     let evidence: usize = scored.ledger.iter().flat_map(|node| &node.evidence_refs).map(String::len).sum();
-    2 * evidence + 300 * scored.ledger.len() + scored.finding.summary.len() + 24 * scored.finding.aliases.len()
+    2 * evidence
+        + 300 * scored.ledger.len()
+        + scored.finding.summary.len()
+        + 2 * scored.finding.vex.because.len()
+        + 24 * scored.finding.aliases.len()
 }

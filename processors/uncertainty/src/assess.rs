@@ -1,5 +1,6 @@
 //! From a stored graph and a basis to facts: a pure function, which replay calls too.
 
+use crate::decisions::Decisions;
 use crate::index::Watched;
 use crate::reachability::Classifier;
 use crate::sources::{Sources, damaged};
@@ -9,7 +10,7 @@ use proofline_blobs::Blobs;
 use proofline_core::Fault;
 use proofline_schemas::Digest;
 use proofline_schemas::assessment::*;
-use proofline_schemas::evidence::EvidenceRef;
+use proofline_schemas::evidence::{EvidenceKind, EvidenceRef};
 use proofline_schemas::graph::ImageGraph;
 use proofline_schemas::inventory::{Coverage, CoverageKind, Ecosystem};
 use std::collections::BTreeSet;
@@ -36,13 +37,15 @@ impl Assessor {
         let graph: ImageGraph = self.blobs.get_json(analysis.graph)?;
         let (feeds, distribution) = (self.sources.feeds(&basis.feeds)?, graph.distribution.as_ref());
         let mut classifier = Classifier::new(&graph, analysis.subject.image_digest, &basis.evidence, &self.blobs)?;
-        let limits = &basis.policy.uncertainty;
+        let mut decisions = Decisions::new(&graph, analysis.subject.image_digest, basis, &self.blobs)?;
+        let (containment, limits) = (decisions.containment()?, &basis.policy.uncertainty);
         let unresolved_code = states::unresolved_code(&graph.closure, limits);
         let mut coverage = coverage(&graph, &feeds);
         let unread_layers =
             states::not_analysed(coverage.iter().filter(|line| line.kind == CoverageKind::Layer), limits);
 
         let (mut findings, mut watched, mut doubtful) = (Vec::new(), Watched::default(), 0);
+        watched.packages.insert(analysis.subject.image_digest.to_string());
         for component in &graph.components {
             let package = &component.package;
             watched.packages.extend(package_key(distribution, package));
@@ -74,9 +77,11 @@ impl Assessor {
                     version: package.version.clone(),
                     purl: component.purl.clone(),
                     uncertainty: states::combine(own.flatten().collect(), &[reach.reason.class()], limits),
+                    claims: decisions.claims(component, &vulnerability)?,
+                    waiver: decisions.finding_waiver(component, &vulnerability),
                     vulnerability,
                     reach,
-                    containment: Containment::default(),
+                    containment,
                     kernel_headers: is_kernel_headers(package),
                 });
             }
@@ -96,11 +101,25 @@ impl Assessor {
         let mut uncertainty = states::combine(image_states.into_iter().flatten().collect(), &classes, limits);
         uncertainty.computed_at = Some(analysis.subject.created_at);
         let layers = graph.layers.iter().map(|layer| layer.opacity.clone()).collect();
-        Ok((
-            ImageFacts { findings, uncertainty, coverage, layers, opaque_files: graph.opaque_files.clone() },
-            watched,
-            classifier.used(),
-        ))
+        let mut opaque_files = graph.opaque_files.clone();
+        opaque_files.iter_mut().for_each(|file| file.waiver = decisions.file_waiver(file));
+        let (attestation, unmatched_vex, missing) =
+            (decisions.attestation()?, decisions.unmatched_statements()?, Vec::new());
+        let mut facts = ImageFacts {
+            findings,
+            uncertainty,
+            coverage,
+            layers,
+            opaque_files,
+            containment,
+            attestation,
+            missing,
+            unmatched_vex,
+        };
+        let used: BTreeSet<_> = classifier.used().into_iter().chain(decisions.used()).collect();
+        let was_observed = used.iter().any(|piece| piece.kind == EvidenceKind::Runtime);
+        facts.missing = crate::unknowns::collect(analysis.subject.scan_id, &graph, &facts, was_observed);
+        Ok((facts, watched, used.into_iter().collect()))
     }
 }
 

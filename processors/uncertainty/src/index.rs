@@ -17,6 +17,7 @@ const MAX_SEEKS: usize = 2000;
 /// The names under which a feed's change could alter a scan.
 #[derive(Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Watched {
+    /// With the image's digest, under which evidence about it finds it.
     pub packages: BTreeSet<String>,
     pub vulnerabilities: BTreeSet<String>,
 }

@@ -2,10 +2,12 @@
 //! a rescore touches no image.
 
 mod assess;
+mod decisions;
 mod index;
 mod reachability;
 mod sources;
 mod states;
+mod unknowns;
 
 pub use assess::Assessor;
 pub use reachability::{Classifier, describe};
@@ -16,7 +18,7 @@ use proofline_proof::canonical;
 use proofline_schemas::assessment::{Analysis, Assessment, Basis};
 use proofline_schemas::events::*;
 use proofline_schemas::evidence::{EvidenceKind, EvidenceRef, SinkList};
-use proofline_schemas::policy::Policy;
+use proofline_schemas::policy::{Policy, PolicySet};
 use proofline_schemas::{Digest, ScanId, Timestamp};
 use serde::{Deserialize, Serialize};
 
@@ -24,6 +26,7 @@ use serde::{Deserialize, Serialize};
 pub const VERSION: u32 = 1;
 
 const SNAPSHOT_KEY: &str = "snapshot";
+const POLICY_KEY: &str = "policy";
 
 pub struct Uncertainty {
     pub assessor: Assessor,
@@ -48,6 +51,13 @@ impl Processor for Uncertainty {
     fn process(&self, input: &Incoming, step: &mut Step) -> Result<(), Fault> {
         if input.is::<SnapshotPublished>() {
             self.adopt(input.decode()?.body, step)
+        } else if input.is::<PolicyPublished>() {
+            let published = input.decode::<PolicyPublished>()?.body;
+            if step.get(POLICY_KEY)?.is_some_and(|current| !published.outranks(&current)) {
+                return Ok(());
+            }
+            step.put(POLICY_KEY, &published);
+            request_rescores(index::all(step)?, published.at, step)
         } else if input.is::<EvidenceAdded>() {
             let Envelope { header, body } = input.decode()?;
             self.admit(&header.context.tenant, body, step)
@@ -70,8 +80,8 @@ fn scan_key(scan: ScanId) -> String {
     format!("scan/{scan}")
 }
 
-/// The state keys of a tenant's evidence start with this.
-pub fn evidence_prefix(tenant: &str) -> String {
+/// The state keys of a tenant's evidence start with this. VEX from a feed is under the empty tenant.
+fn evidence_prefix(tenant: &str) -> String {
     format!("evidence/{tenant}/")
 }
 
@@ -106,22 +116,33 @@ impl Uncertainty {
                 continue;
             }
             step.put(key, &piece);
-            if piece.kind == EvidenceKind::Sinks {
-                // The list's ids are in capitals, and GitHub writes all of its own but the prefix in small letters.
-                let ids = self.assessor.blobs.get_json::<SinkList>(piece.blob)?.into_keys();
-                let spellings = |id: String| {
-                    [
-                        id.split_once('-').map(|(prefix, rest)| format!("{prefix}-{}", rest.to_ascii_lowercase())),
-                        Some(id),
-                    ]
-                };
-                changes.vulnerability_ids.extend(ids.flat_map(spellings).flatten());
-            } else {
-                touches_all = true;
+            // Evidence has its ids in capitals, and GitHub writes all of its own but the prefix in small letters.
+            let spellings = |id: String| {
+                [id.split_once('-').map(|(prefix, rest)| format!("{prefix}-{}", rest.to_ascii_lowercase())), Some(id)]
+            };
+            match piece.kind {
+                EvidenceKind::Sinks => {
+                    let ids = self.assessor.blobs.get_json::<SinkList>(piece.blob)?.into_keys();
+                    changes.vulnerability_ids.extend(ids.flat_map(spellings).flatten());
+                }
+                EvidenceKind::Vex => changes.vulnerability_ids.extend(spellings(piece.subject).into_iter().flatten()),
+                EvidenceKind::Runtime | EvidenceKind::Containment | EvidenceKind::Provenance => {
+                    changes.package_keys.extend([piece.subject])
+                }
+                EvidenceKind::Symbols | EvidenceKind::Waivers | EvidenceKind::Expiry => touches_all = true,
             }
         }
         let touched = if touches_all { index::all(step)? } else { index::touched(&changes, step)? };
         request_rescores(touched, at, step)
+    }
+
+    fn policy(&self, subject: &Subject, step: &Step) -> Result<Policy, Fault> {
+        let blobs = &self.assessor.blobs;
+        Ok(match (subject.options.policy, step.get::<PolicyPublished>(POLICY_KEY)?) {
+            (Some(own), _) => blobs.get_json(own)?,
+            (None, Some(published)) => blobs.get_json::<PolicySet>(published.policies)?.of(&subject.tenant).clone(),
+            (None, None) => Policy::default(),
+        })
     }
 
     fn assess(
@@ -135,14 +156,12 @@ impl Uncertainty {
     ) -> Result<(), Fault> {
         let scan = analysis.subject.scan_id;
         let feeds = step.get::<SnapshotPublished>(SNAPSHOT_KEY)?.unwrap_or_default().sources;
-        let evidence = step.scan(&evidence_prefix(&analysis.subject.tenant))?.into_iter().map(|(_, piece)| piece);
-        let mut basis = Basis {
-            assessor: VERSION,
-            matcher: proofline_advisories::MATCHER_VERSION,
-            feeds,
-            policy: Policy::default(),
-            evidence: evidence.collect(),
-        };
+        let (policy, mut evidence) = (self.policy(&analysis.subject, step)?, analysis.subject.options.evidence.clone());
+        for tenant in ["", &analysis.subject.tenant] {
+            evidence.extend(step.scan(&evidence_prefix(tenant))?.into_iter().map(|(_, piece)| piece));
+        }
+        let mut basis =
+            Basis { assessor: VERSION, matcher: proofline_advisories::MATCHER_VERSION, feeds, policy, evidence };
         let (facts, watched, used) = self.assessor.assess_and_watch(&analysis, &basis)?;
         basis.evidence = used;
         if tracked.as_ref().is_none_or(|tracked| tracked.watched != watched || tracked.analysis != analysis) {

@@ -53,8 +53,8 @@ pub struct ScanOptions {
     pub entrypoint: Option<Vec<String>>,
     /// The blob of a policy for this scan alone.
     pub policy: Option<BlobHash>,
-    /// The blobs of evidence for this scan alone, such as VEX.
-    pub evidence: Vec<BlobHash>,
+    /// Evidence for this scan alone, such as VEX. Sorted.
+    pub evidence: Vec<crate::evidence::EvidenceRef>,
 }
 
 impl ScanOptions {

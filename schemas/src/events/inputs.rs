@@ -36,3 +36,20 @@ pub struct EvidenceAdded {
     pub pieces: Vec<crate::evidence::EvidenceRef>,
     pub at: Timestamp,
 }
+
+/// The policy of every tenant.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, AvroSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct PolicyPublished {
+    /// The blob of a `PolicySet`.
+    pub policies: crate::BlobHash,
+    /// The highest is in force, in whatever order they arrive.
+    pub sequence: i64,
+    pub at: Timestamp,
+}
+
+impl PolicyPublished {
+    pub fn outranks(&self, other: &Self) -> bool {
+        (self.sequence, self.policies) > (other.sequence, other.policies)
+    }
+}

@@ -111,6 +111,7 @@ events!(
     FeedImported,
     SnapshotPublished,
     EvidenceAdded,
+    PolicyPublished,
     RescoreRequested,
     Assessed,
     FindingsScored,

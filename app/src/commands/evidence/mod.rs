@@ -1,5 +1,6 @@
 //! `evidence add` and `evidence list`.
 
+pub mod decisions;
 mod runtime;
 mod sinks;
 
@@ -33,6 +34,15 @@ pub enum Kind {
     Sinks,
     /// A copy of /proc/PID/maps from a running container
     Runtime,
+    /// OpenVEX, CSAF or CycloneDX, for this tenant. It outranks VEX from `feeds import`
+    Vex,
+    /// A waiver file in YAML, or a .trivyignore
+    #[value(alias = "waiver")]
+    Waivers,
+    /// A Kubernetes manifest, or flags
+    Containment,
+    /// A cosign signature or a SLSA attestation. It counts once the policy trusts its key
+    Provenance,
 }
 
 #[derive(clap::Subcommand)]
@@ -41,12 +51,14 @@ pub enum Evidence {
     Add {
         #[arg(value_enum)]
         kind: Kind,
-        file: PathBuf,
-        /// The scan that a runtime map belongs to, unless there is only one
+        file: Option<PathBuf>,
+        /// The scan that a memory map or containment belongs to
         #[arg(long, alias = "image", value_name = "SCAN")]
         scan: Option<String>,
         #[command(flatten)]
         output: Output,
+        #[command(flatten)]
+        containment: decisions::ContainmentFlags,
     },
     /// List the evidence in force
     List {
@@ -79,11 +91,7 @@ pub fn read_symbols(path: &Path) -> Result<DebugSymbols> {
 }
 
 pub fn in_force(site: &Site) -> Result<Vec<EvidenceRef>> {
-    let mut pieces: Vec<EvidenceRef> =
-        site.log()?.values("uncertainty", &proofline_uncertainty::evidence_prefix(&site.tenant))?;
-    // Every partition keeps a copy.
-    pieces.dedup();
-    Ok(pieces)
+    Ok(site.catalog()?.evidence()?)
 }
 
 fn store(site: &Site, kind: EvidenceKind, subject: String, bytes: &[u8]) -> Result<EvidenceRef> {
@@ -139,17 +147,15 @@ fn runtime(site: &Site, path: &Path, scan: Option<&str>) -> Result<EvidenceRef> 
     store(site, EvidenceKind::Runtime, image.to_string(), &canonical::to_vec(&map))
 }
 
-fn publish(site: &Site, pieces: &[EvidenceRef]) -> Result<()> {
+/// The empty tenant is all of them.
+pub fn publish(site: &Site, tenant: &str, pieces: &[EvidenceRef]) -> Result<()> {
     let revisions = || -> Result<BTreeMap<_, _>> {
         Ok(site.catalog()?.scans("")?.iter().map(|scan| (scan.scan_id, scan.revision)).collect())
     };
     let (before, log, mut waiting) = (revisions()?, site.log()?, Waiting::new(site.cluster.is_some()));
     // An event has room for about a thousand.
     for pieces in pieces.chunks(500) {
-        log.publish(
-            &Context::of_tenant(&site.tenant),
-            EvidenceAdded { pieces: pieces.to_vec(), at: Timestamp::now() },
-        )?;
+        log.publish(&Context::of_tenant(tenant), EvidenceAdded { pieces: pieces.to_vec(), at: Timestamp::now() })?;
     }
     log.settle(&["uncertainty", "score", "catalog"], &mut |stage, backlog| waiting.backlog(stage, backlog))?;
     drop(waiting);
@@ -162,8 +168,16 @@ impl Evidence {
     pub fn run(self, site: &Site) -> Result<Exit> {
         let (pieces, output) = match self {
             Self::List { output } => (in_force(site)?, output),
-            Self::Add { kind, file, scan, output } => {
+            Self::Add { kind, file, scan, output, containment } => {
+                ensure!(file.is_some() || matches!(kind, Kind::Containment), "name the file to add");
+                let (manifest, file) = (file.clone(), file.unwrap_or_default());
                 let pieces = match kind {
+                    Kind::Vex => decisions::required_vex(site, &file, proofline_schemas::vex::VexTrust::Tenant, None)?,
+                    Kind::Waivers => decisions::waivers(site, &file)?,
+                    Kind::Containment => {
+                        decisions::containment(site, manifest.as_deref(), &containment, scan.as_deref())?
+                    }
+                    Kind::Provenance => decisions::provenance(site, &file)?,
                     Kind::Symbols => symbols(site, &file)?,
                     Kind::Runtime => vec![runtime(site, &file, scan.as_deref())?],
                     Kind::Sinks => {
@@ -172,7 +186,7 @@ impl Evidence {
                         vec![store(site, EvidenceKind::Sinks, String::new(), &canonical::to_vec(&list))?]
                     }
                 };
-                publish(site, &pieces)?;
+                publish(site, &site.tenant, &pieces)?;
                 (pieces, output)
             }
         };

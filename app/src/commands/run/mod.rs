@@ -57,6 +57,11 @@ impl Run {
             monitor.set_ready(workers.as_ref().is_none_or(|workers| workers.are_ready()));
             if measured.elapsed() > LAG_INTERVAL {
                 monitor.measure_lag(log, &names);
+                if let Some(Err(error)) =
+                    names.iter().any(|name| name == "catalog").then(|| crate::expiry::announce(log))
+                {
+                    tracing::warn!(%error, "cannot announce the waivers that have expired");
+                }
                 measured = Instant::now();
             }
         }

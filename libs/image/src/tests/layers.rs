@@ -41,7 +41,7 @@ fn gnu_tar_s_names_and_sparse_files_are_read_in_every_format() {
     let directory = tempfile::tempdir().unwrap();
     shell(
         directory.path(),
-        r"mkdir r; printf end | dd of=r/holes bs=1 seek=900000 2>&-; truncate -s 2M r/holes; echo x > r/$(printf 'caf\351')",
+        r"mkdir r; printf end | dd of=r/holes bs=1 seek=900000 status=none; truncate -s 2M r/holes; echo x > r/$(printf 'caf\351')",
     );
     let holes = std::fs::read(directory.path().join("r/holes")).unwrap();
     for options in ["--format=gnu", "--posix --sparse-version=0.0", "--posix --sparse-version=0.1", "--posix"] {

@@ -1,6 +1,7 @@
 //! One finding's ledger: `cvss/10 × w + epss × w + kev + reachability − containment`, clamped to 0..1.
 
-use super::ACTOR;
+use super::{ACTOR, disposition};
+use proofline_policy::rules::{FindingView, Rules};
 use proofline_proof::{canonical, ledger::Ledger};
 use proofline_schemas::Score;
 use proofline_schemas::advisory::{CvssBasis, Severity, Vulnerability};
@@ -9,9 +10,10 @@ use proofline_schemas::events::ScoredFinding;
 use proofline_schemas::policy::{Policy, SeverityScale};
 use proofline_schemas::proof::Stamp;
 use proofline_schemas::reach::Reachability;
-use proofline_schemas::report::{Finding, FindingStatus};
+use proofline_schemas::report::{Finding, FindingStatus, Reason};
 
-pub fn score(facts: &FindingFacts, policy: &Policy, stamp: Stamp) -> ScoredFinding {
+/// The finding, and what a rule of the policy asks of the verdict.
+pub fn score(facts: &FindingFacts, policy: &Policy, rules: &Rules, stamp: Stamp) -> (ScoredFinding, Option<Reason>) {
     let (vulnerability, weights) = (&facts.vulnerability, &policy.weights);
     let mut ledger = Ledger::new(ACTOR, stamp);
     let mut inputs = vec![format!("component:{}", facts.component), format!("vulnerability:{}", vulnerability.id)];
@@ -59,10 +61,30 @@ pub fn score(facts: &FindingFacts, policy: &Policy, stamp: Stamp) -> ScoredFindi
     ];
     ledger.delta("d:contain", "score.containment.v1", -taken, grounds.map(Into::into).into());
 
-    let reason = suppression(facts).map(|(rule, reason)| {
-        ledger.transform("t:suppress", rule, vec![format!("reason:{reason}")]);
-        reason.to_owned()
-    });
+    let view = FindingView {
+        id: &vulnerability.id,
+        aliases: &vulnerability.aliases,
+        name: &facts.package,
+        version: &facts.version,
+        purl: facts.purl.as_deref().unwrap_or_default(),
+        score: ledger.total().clamp_unit().to_f64(),
+        cvss: cvss.to_f64(),
+        epss: vulnerability.epss.unwrap_or_default().to_f64(),
+        kev: vulnerability.kev,
+        severity: severity(vulnerability, cvss).as_str(),
+        fixable: vulnerability.fixed_version.is_some(),
+        reachability: reachability.as_str(),
+        reachability_reason: facts.reach.reason.as_str(),
+        tier: facts.uncertainty.aggregate_tier.as_str(),
+        risk_score: facts.uncertainty.risk_score.to_f64(),
+        vex: "",
+        seccomp: contained.seccomp,
+        read_only: contained.read_only,
+        root: contained.root,
+        net_facing: contained.net_facing,
+    };
+    let disposition::Disposition { suppressed: reason, conclusion, escalation } =
+        disposition::decide(facts, view, policy, rules, &mut ledger);
     let status = if reason.is_some() { FindingStatus::Suppressed } else { FindingStatus::Open };
     let closed = ledger.close("score.finding.v1", vec![format!("status:{status}")]);
     let finding = Finding {
@@ -85,11 +107,12 @@ pub fn score(facts: &FindingFacts, policy: &Policy, stamp: Stamp) -> ScoredFindi
         reachability_detail: facts.reach.detail.clone(),
 
         tier: facts.uncertainty.aggregate_tier,
+        vex: conclusion,
         status,
         reason,
         proof_ref: closed.root,
     };
-    ScoredFinding { finding, ledger: closed.nodes }
+    (ScoredFinding { finding, ledger: closed.nodes }, escalation)
 }
 
 /// The CVSS figure that is scored, and where it comes from.
@@ -118,16 +141,5 @@ fn severity(vulnerability: &Vulnerability, cvss: Score) -> Severity {
         Some(Severity::Negligible) => Severity::Negligible,
         None if vulnerability.cvss_basis == CvssBasis::Unrated => Severity::Unknown,
         _ => Severity::of_cvss(cvss),
-    }
-}
-
-/// The stated rule that suppresses a finding, and its reason.
-fn suppression(facts: &FindingFacts) -> Option<(&'static str, &'static str)> {
-    if facts.kernel_headers {
-        Some(("suppress.kernel_headers.v1", "a kernel flaw, and a container runs on its host's kernel"))
-    } else if facts.vulnerability.distribution_rating == Some(Severity::Negligible) {
-        Some(("suppress.distribution_rating.v1", "the distribution rates it unimportant"))
-    } else {
-        None
     }
 }

@@ -1,7 +1,9 @@
 //! Version 1 of the scoring rules.
 
+mod disposition;
 mod finding;
 mod image;
+mod unknown;
 mod verdict;
 
 use crate::{RULES, Scored};
@@ -19,26 +21,27 @@ const ACTOR: &str = "score";
 pub fn score(assessment: &Assessment, hash: BlobHash) -> Scored {
     let (policy, stamp) = (&assessment.basis.policy, assessment.analysis.subject.stamp());
     let manifest = manifest(assessment);
-    let findings: Vec<_> = assessment.facts.findings.iter().map(|facts| finding::score(facts, policy, stamp)).collect();
+    let (facts, rules) = (&assessment.facts, proofline_policy::rules::Rules::new(&policy.rules));
+    let (findings, escalations): (Vec<_>, Vec<_>) =
+        facts.findings.iter().map(|facts| finding::score(facts, policy, &rules, stamp)).unzip();
+    let mut unknowns: Vec<_> =
+        facts.missing.iter().map(|fact| unknown::rank(fact, facts.containment, &policy.unknowns, stamp)).collect();
+    unknowns.sort_by_key(|scored| std::cmp::Reverse(scored.unknown.score));
     let mut open: Vec<_> = findings.iter().map(|scored| &scored.finding).filter(|finding| finding.is_open()).collect();
     open.sort_by_key(|finding| finding.rank());
 
-    let entropy = image::entropy(assessment);
-    let (verdict, reasons) = verdict::decide(&open, &entropy, &assessment.facts, policy);
-    let ledger =
-        image::ledger(assessment, hash, &manifest, &findings, open.first().copied(), &entropy, (verdict, &reasons));
+    let (entropy, unwaived_ratio) = image::entropy(assessment);
+    let (verdict, reasons) =
+        verdict::decide(&open, unwaived_ratio, escalations.into_iter().flatten().collect(), facts, policy);
+    let mut image = ImageResult { schema: "proofline/result@1".into(), ledger: Vec::new(), reasons, entropy, unknowns };
+    let ledger = image::ledger(assessment, hash, &manifest, &findings, open.first().copied(), &image, verdict);
+    image.ledger = ledger.nodes;
     let (schema, score_root, score) = ("proofline/proof-root@1".into(), ledger.root, ledger.total);
     Scored {
         root: ProofRoot { schema, manifest: canonical::digest(&manifest), score_root, score, verdict },
         manifest,
         counts: counts(&findings, &open),
-        image: ImageResult {
-            schema: "proofline/result@1".into(),
-            ledger: ledger.nodes,
-            reasons,
-            entropy,
-            unknowns: Vec::new(),
-        },
+        image,
         findings,
     }
 }

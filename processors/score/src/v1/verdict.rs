@@ -1,41 +1,73 @@
 //! Block, warn or pass, with each reason and its remedy.
 
+use proofline_schemas::Score;
 use proofline_schemas::assessment::{ImageFacts, StateCode, Tier};
-use proofline_schemas::entropy::{EntropySummary, OpaqueFile};
+use proofline_schemas::entropy::OpaqueFile;
 use proofline_schemas::policy::Policy;
 use proofline_schemas::reach::Reachability;
 use proofline_schemas::report::{Finding, Reason, Verdict};
 
-/// `open` is ranked, worst first.
+const OPAQUE_REMEDY: &str = "unpack the file, attest the image's provenance, or record a waiver";
+
+/// `open` is ranked, worst first. `opaque_ratio` leaves out what was waived, and `escalations` come from the policy's rules.
 pub fn decide(
     open: &[&Finding],
-    entropy: &EntropySummary,
+    opaque_ratio: Score,
+    escalations: Vec<Reason>,
     facts: &ImageFacts,
     policy: &Policy,
 ) -> (Verdict, Vec<Reason>) {
     let (block, warn) = (policy.verdict.block, policy.verdict.warn);
     let exploited = |finding: &Finding| finding.kev && finding.reachability != Reachability::NotProvenReachable;
+    let is_dense =
+        |file: &OpaqueFile| file.executable && !file.is_packed() && file.opaque_ratio > policy.entropy.warn_file_ratio;
+    let dense = format!("over {}% opaque", policy.entropy.warn_file_ratio.scaled(100, 1));
+    let packed_level = if facts.attestation.is_some() { Verdict::Warn } else { Verdict::Block };
     let mut reasons: Vec<_> = [
         about_findings(open, Verdict::Block, "finding-score", &format!("with a score of {block} or more"), |found| {
             found.score >= block
         }),
         about_findings(open, Verdict::Block, "known-exploited", "known to be exploited and not ruled out", exploited),
-        opaque_image(entropy, facts, policy),
+        opaque_image(opaque_ratio, facts, policy),
+        about_files(facts, packed_level, "packed-executable", "packed", OpaqueFile::is_packed),
+        unsigned(facts, policy),
         about_findings(open, Verdict::Warn, "finding-score", &format!("with a score of {warn} or more"), |found| {
             (warn..block).contains(&found.score)
         }),
-        opaque_executables(facts, policy),
+        about_findings(open, Verdict::Warn, "contested", "whose VEX a proven path contradicts", |found| {
+            found.vex.contested
+        }),
+        about_files(facts, Verdict::Warn, "opaque-executable", &dense, |file| is_dense(file) && !file.matches_package),
         uncertain(facts),
+        about_files(
+            facts,
+            Verdict::Pass,
+            "opaque-executable",
+            &format!("{dense} but as their packages ship them"),
+            |file| is_dense(file) && file.matches_package,
+        ),
     ]
     .into_iter()
     .flatten()
     .collect();
+    for escalation in escalations {
+        if !reasons.iter().any(|reason| (&reason.rule, reason.level) == (&escalation.rule, escalation.level)) {
+            reasons.push(escalation);
+        }
+    }
     reasons.sort_by_key(|reason| std::cmp::Reverse(reason.level));
     (reasons.first().map_or(Verdict::Pass, |reason| reason.level), reasons)
 }
 
 fn counted(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+pub fn upgrade(package: &str, fixed_version: &Option<String>) -> String {
+    match fixed_version {
+        Some(fixed) => format!("upgrade {package} to {fixed}"),
+        None => format!("no fix is published: remove {package} or record a waiver"),
+    }
 }
 
 fn about_findings(
@@ -48,36 +80,55 @@ fn about_findings(
     let mut matching = open.iter().filter(|finding| test(finding));
     let (worst, count) = (matching.next()?, 1 + matching.count());
     let message = format!("{} {what}; the worst is {} in {}", counted(count, "open finding"), worst.id, worst.package);
-    let remedy = match &worst.fixed_version {
-        Some(fixed) => format!("upgrade {} to {fixed}", worst.package),
-        None => format!("no fix is published: remove {} or record a waiver", worst.package),
-    };
-    Some(Reason { level, rule: rule.into(), message, remedy })
+    Some(Reason { level, rule: rule.into(), message, remedy: upgrade(&worst.package, &worst.fixed_version) })
 }
 
 fn place(file: &OpaqueFile) -> String {
-    format!("{} ({:.0}% opaque, from offset {:#x})", file.path, file.opaque_ratio.scaled(100, 1), file.offset)
+    format!("{} ({:.0}% opaque, at offset {:#x})", file.path, file.opaque_ratio.scaled(100, 1), file.offset)
 }
 
-const OPAQUE_REMEDY: &str = "unpack the file, attest the image's provenance, or record a waiver";
-
-fn opaque_image(entropy: &EntropySummary, facts: &ImageFacts, policy: &Policy) -> Option<Reason> {
-    let (ratio, limit) = (entropy.image_opaque_ratio, policy.entropy.block_image_ratio);
-    let largest = facts.opaque_files.first().filter(|_| ratio > limit)?;
-    let (percent, limit) = (ratio.scaled(100, 1), limit.scaled(100, 1));
-    let message = format!(
-        "{percent:.1}% of the image is opaque, over {limit}%, and its provenance is unknown; most is in {}",
-        place(largest)
-    );
-    Some(Reason { level: Verdict::Block, rule: "opaque-image".into(), message, remedy: OPAQUE_REMEDY.into() })
+fn about_files(
+    facts: &ImageFacts,
+    level: Verdict,
+    rule: &str,
+    what: &str,
+    test: impl Fn(&OpaqueFile) -> bool,
+) -> Option<Reason> {
+    let mut matching = facts.opaque_files.iter().filter(|file| file.waiver.is_none() && test(file));
+    let (first, count) = (matching.next()?, 1 + matching.count());
+    let message = format!("{} {what}, such as {}", counted(count, "executable"), place(first));
+    Some(Reason {
+        level,
+        rule: rule.into(),
+        message,
+        remedy: if level == Verdict::Pass { "nothing to do" } else { OPAQUE_REMEDY }.into(),
+    })
 }
 
-fn opaque_executables(facts: &ImageFacts, policy: &Policy) -> Option<Reason> {
-    let limit = policy.entropy.warn_file_ratio;
-    let over: Vec<_> = facts.opaque_files.iter().filter(|file| file.executable && file.opaque_ratio > limit).collect();
-    let (count, percent) = (counted(over.len(), "executable"), limit.scaled(100, 1));
-    let message = format!("{count} over {percent}% opaque, such as {}", place(over.first()?));
-    Some(Reason { level: Verdict::Warn, rule: "opaque-executable".into(), message, remedy: OPAQUE_REMEDY.into() })
+fn opaque_image(ratio: Score, facts: &ImageFacts, policy: &Policy) -> Option<Reason> {
+    let limit = policy.entropy.block_image_ratio;
+    (ratio > limit && facts.attestation.is_none()).then(|| {
+        let (percent, limit) = (ratio.scaled(100, 1), limit.scaled(100, 1));
+        let largest = facts
+            .opaque_files
+            .iter()
+            .find(|file| file.waiver.is_none())
+            .map(|file| format!("; most is in {}", place(file)));
+        let message = format!(
+            "{percent:.1}% of the image is opaque, over {limit}%, and its provenance is unknown{}",
+            largest.unwrap_or_default()
+        );
+        Reason { level: Verdict::Block, rule: "opaque-image".into(), message, remedy: OPAQUE_REMEDY.into() }
+    })
+}
+
+fn unsigned(facts: &ImageFacts, policy: &Policy) -> Option<Reason> {
+    (policy.provenance.required && facts.attestation.is_none()).then(|| Reason {
+        level: Verdict::Block,
+        rule: "unsigned".into(),
+        message: "the policy requires a signature, and no trusted key has signed this image".into(),
+        remedy: "proofline evidence add provenance FILE".into(),
+    })
 }
 
 fn uncertain(facts: &ImageFacts) -> Option<Reason> {

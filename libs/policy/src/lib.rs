@@ -1,0 +1,44 @@
+//! The files in which people state decisions: policies, waivers and Kubernetes workloads. All are YAML, and so may be JSON.
+
+mod file;
+pub mod rules;
+mod waivers;
+mod workloads;
+
+pub use file::read_policy;
+pub use waivers::read_waivers;
+pub use workloads::read_workloads;
+
+/// A mistake in a file. The caller adds the file's name.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("line {line}: {cause}")]
+pub struct Mistake {
+    pub line: usize,
+    pub cause: String,
+}
+
+impl Mistake {
+    /// On the first line that holds `needle`.
+    fn near(text: &str, needle: &str, cause: String) -> Self {
+        Self { line: 1 + text.lines().position(|line| line.contains(needle)).unwrap_or(0), cause }
+    }
+
+    fn of_yaml(text: &str, error: serde_saphyr::Error) -> Self {
+        let (line, message) =
+            (error.location().map_or(1, |location| location.line() as usize), error.without_snippet().to_string());
+        let message = message.rsplit_once(" at line ").map_or(&message[..], |(message, _)| message);
+        let field = text
+            .lines()
+            .nth(line.saturating_sub(1))
+            .and_then(|line| line.split_once(':'))
+            .map(|(key, _)| key.trim_matches([' ', '-', '"', '\t']));
+        Self { line, cause: field.map_or(message.to_owned(), |field| format!("{field}: {message}")) }
+    }
+}
+
+fn yaml<T: serde::de::DeserializeOwned>(text: &str) -> Result<T, Mistake> {
+    serde_saphyr::from_str(text).map_err(|error| Mistake::of_yaml(text, error))
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,75 @@
+//! A walk through JSON that remembers where it is, so that a mistake is reported with its line and field.
+//!
+//! These formats are large and open to extension, so fields that Proofline does not use are passed over.
+
+use crate::VexError;
+use serde_json::{Value, value::RawValue};
+use std::collections::BTreeMap;
+
+#[derive(Clone)]
+pub struct Node<'a> {
+    pub value: &'a Value,
+    /// A JSON Pointer.
+    path: String,
+    text: &'a str,
+}
+
+impl<'a> Node<'a> {
+    pub fn root(value: &'a Value, text: &'a str) -> Self {
+        Self { value, path: String::new(), text }
+    }
+
+    pub fn at(&self, key: &str) -> Self {
+        Self { value: &self.value[key], path: format!("{}/{key}", self.path), text: self.text }
+    }
+
+    pub fn is_present(&self) -> bool {
+        !self.value.is_null()
+    }
+
+    /// Nothing for an absent list.
+    pub fn items(&self) -> Result<Vec<Self>, VexError> {
+        let item = |(index, value)| Self { value, path: format!("{}/{index}", self.path), text: self.text };
+        match self.value {
+            Value::Array(values) => Ok(values.iter().enumerate().map(item).collect()),
+            Value::Null => Ok(Vec::new()),
+            _ => Err(self.error("expected a list")),
+        }
+    }
+
+    pub fn text(&self) -> Option<&'a str> {
+        self.value.as_str().filter(|text| !text.is_empty())
+    }
+
+    pub fn required(&self) -> Result<&'a str, VexError> {
+        self.text().ok_or_else(|| self.error(if self.is_present() { "expected text" } else { "it is missing" }))
+    }
+
+    pub fn texts(&self) -> Result<Vec<String>, VexError> {
+        self.items()?.iter().map(|item| item.required().map(str::to_owned)).collect()
+    }
+
+    pub fn parsed<T: std::str::FromStr<Err: ToString>>(&self) -> Result<Option<T>, VexError> {
+        self.text().map(|text| text.trim().parse().map_err(|error| self.error(error))).transpose()
+    }
+
+    pub fn error(&self, cause: impl ToString) -> VexError {
+        let child = |raw: &'a str, key: &str| {
+            let in_object = serde_json::from_str::<BTreeMap<String, &RawValue>>(raw)
+                .ok()
+                .and_then(|object| object.get(key).copied());
+            in_object
+                .or_else(|| serde_json::from_str::<Vec<&RawValue>>(raw).ok()?.get(key.parse::<usize>().ok()?).copied())
+                .map(RawValue::get)
+        };
+        // The deepest part of the path that exists.
+        let place = self
+            .path
+            .split('/')
+            .skip(1)
+            .try_fold(self.text, |raw, key| child(raw, key).ok_or(raw))
+            .unwrap_or_else(|raw| raw);
+        let line = 1 + self.text[..place.as_ptr() as usize - self.text.as_ptr() as usize].matches('\n').count();
+        VexError::Field { line, field: self.path.trim_start_matches('/').to_owned(), cause: cause.to_string() }
+    }
+}

@@ -1,0 +1,242 @@
+//! The sections of an ELF, PE or Mach-O file, and the structural signs that it is packed.
+
+use crate::bytes::{Bytes, Slice, overlap};
+use goblin::container::Ctx;
+use goblin::elf::{Elf, ProgramHeader, SectionHeader, section_header::*};
+use proofline_schemas::layer::ExecutableFormat;
+use std::ops::Range;
+
+/// PE and Mach-O files are parsed from memory, up to this size.
+const MAX_PARSED_BYTES: u64 = 512 << 20;
+const MAX_NAME_TABLE_BYTES: u64 = 4 << 20;
+/// An unpacking stub lies this close to what it unpacks.
+const BESIDE_BYTES: u64 = 4096;
+/// Short of a packer's own mark, a file is packed only if this share of it (one in ten) is opaque.
+const PACKED_SHARE: u64 = 10;
+const PACKER_SECTIONS: [&str; 12] =
+    ["upx", "aspack", "adata", "petite", "mpress", "themida", "winlice", "vmp", "enigma", "nsp", "pec1", "xhdr"];
+
+pub struct Section {
+    pub name: String,
+    pub range: Range<u64>,
+    pub executable: bool,
+    pub role: Role,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    Plain,
+    /// Mapped, and neither written nor run.
+    Constants,
+    /// A compressed stream starts this far in.
+    Compressed(u64),
+    /// The loader's hash table, for this many symbols, with words of this size in its filter.
+    GnuHash {
+        symbols: u64,
+        word: u64,
+        big_endian: bool,
+    },
+}
+
+#[derive(Default)]
+pub struct Layout {
+    pub sections: Vec<Section>,
+    /// The file ranges that are mapped as code.
+    code: Vec<Range<u64>>,
+    entry_offset: Option<u64>,
+    writable_code: bool,
+    has_symbol_table: bool,
+    exports_symbols: bool,
+}
+
+fn span(offset: impl Into<u64>, length: impl Into<u64>) -> Range<u64> {
+    let offset = offset.into();
+    offset..offset.saturating_add(length.into())
+}
+
+impl Layout {
+    /// A file that cannot be parsed has an empty layout, and so no section table.
+    pub fn of(file: &dyn Bytes, format: ExecutableFormat) -> Self {
+        let whole = || Slice::new(file, 0, MAX_PARSED_BYTES).to_vec().ok();
+        let layout = match format {
+            ExecutableFormat::Elf => elf(file),
+            ExecutableFormat::Pe => whole().and_then(|bytes| pe(&bytes)),
+            ExecutableFormat::MachO => whole().and_then(|bytes| mach_o(&bytes)),
+        };
+        layout.unwrap_or_default()
+    }
+
+    /// `opaque` is what stayed unexplained.
+    pub fn flags(&self, file: &dyn Bytes, opaque: &[Range<u64>]) -> Vec<String> {
+        let is_packers = |section: &&Section| {
+            let name = section.name.trim_start_matches(['.', '_']).to_ascii_lowercase();
+            PACKER_SECTIONS.iter().any(|known| {
+                name.strip_prefix(known).is_some_and(|rest| rest.bytes().all(|byte| byte.is_ascii_digit()))
+            })
+        };
+        let mut marks: Vec<_> =
+            self.sections.iter().filter(is_packers).map(|section| format!("section:{}", section.name)).collect();
+        let ends = [0, file.size().saturating_sub(256)]
+            .map(|offset| Slice::new(file, offset, 1024).to_vec().unwrap_or_default());
+        marks.extend(
+            ends.iter().any(|bytes| memchr::memmem::find(bytes, b"UPX!").is_some()).then(|| "packer:upx".to_owned()),
+        );
+
+        let around_entry =
+            self.entry_offset.map(|entry| entry.saturating_sub(BESIDE_BYTES)..entry.saturating_add(BESIDE_BYTES));
+        let near =
+            |code: &Range<u64>| around_entry.as_ref().map(|near| near.start.max(code.start)..near.end.min(code.end));
+        let signs = [
+            ("entry-beside-opaque-code", self.code.iter().filter_map(near).any(|range| overlap(opaque, &range) > 0)),
+            ("writable-code", self.writable_code),
+            ("no-section-table", self.sections.is_empty()),
+        ];
+        let opaque_bytes = overlap(opaque, &(0..u64::MAX));
+        let has_signs = signs.iter().any(|(_, holds)| *holds) && opaque_bytes * PACKED_SHARE >= file.size();
+        let packed = opaque_bytes > 0 && (has_signs || !marks.is_empty());
+        let general = [
+            ("packed", packed),
+            ("stripped", !self.has_symbol_table),
+            ("no-symbols", !self.has_symbol_table && !self.exports_symbols),
+        ];
+        general
+            .into_iter()
+            .chain(signs)
+            .filter(|(_, holds)| *holds)
+            .map(|(flag, _)| flag.to_owned())
+            .chain(marks)
+            .collect()
+    }
+}
+
+/// Reads the headers alone: libraries of a hundred megabytes are common.
+fn elf(file: &dyn Bytes) -> Option<Layout> {
+    let header = Elf::parse_header(&Slice::new(file, 0, 64).to_vec().ok()?).ok()?;
+    let context = Ctx::new(header.container().ok()?, header.endianness().ok()?);
+    // goblin takes a table at offset zero to be absent, so each is read with the byte before it.
+    let table =
+        |offset: u64, count: u16| Slice::new(file, offset.checked_sub(1)?, 1 + 64 * u64::from(count)).to_vec().ok();
+    let segments = table(header.e_phoff, header.e_phnum)
+        .and_then(|bytes| ProgramHeader::parse(&bytes, 1, header.e_phnum.into(), context).ok());
+    let headers = table(header.e_shoff, header.e_shnum)
+        .and_then(|bytes| SectionHeader::parse(&bytes, 1, header.e_shnum.into(), context).ok());
+    let (mut segments, headers) = (segments.unwrap_or_default(), headers.unwrap_or_default());
+    segments.retain(|segment| segment.p_type == goblin::elf::program_header::PT_LOAD);
+
+    let names = headers
+        .get(usize::from(header.e_shstrndx))
+        .map(|table| Slice::new(file, table.sh_offset, table.sh_size.min(MAX_NAME_TABLE_BYTES)));
+    let names = names.and_then(|names| names.to_vec().ok()).unwrap_or_default();
+    let word = if context.is_big() { 8 } else { 4 };
+    let section = |header: &SectionHeader| {
+        let name = names.get(header.sh_name..).unwrap_or_default().iter().take(64).take_while(|&&byte| byte != 0);
+        let name = proofline_schemas::name_from_bytes(&name.copied().collect::<Vec<_>>());
+        let role = match header.sh_type {
+            SHT_GNU_HASH => {
+                let symbols =
+                    headers.get(header.sh_link as usize).and_then(|table| table.sh_size.checked_div(table.sh_entsize));
+                Role::GnuHash { symbols: symbols.unwrap_or(0), word, big_endian: !context.is_little_endian() }
+            }
+            _ if header.sh_flags & u64::from(SHF_COMPRESSED) != 0 => Role::Compressed(3 * word),
+            _ if name.starts_with(".zdebug") => Role::Compressed(12),
+            _ if name == ".gnu_debugdata" => Role::Compressed(0),
+            SHT_PROGBITS if header.is_alloc() && !header.is_writable() => Role::Constants,
+            _ => Role::Plain,
+        };
+        Section { name, range: span(header.sh_offset, header.sh_size), executable: header.is_executable(), role }
+    };
+    let sections: Vec<_> =
+        headers.iter().filter(|header| ![SHT_NULL, SHT_NOBITS].contains(&header.sh_type)).map(section).collect();
+    let code = if sections.iter().any(|section| section.executable) {
+        code_sections(&sections)
+    } else {
+        segments
+            .iter()
+            .filter(|segment| segment.is_executable())
+            .map(|segment| span(segment.p_offset, segment.p_filesz))
+            .collect()
+    };
+    let entry = segments
+        .iter()
+        .find(|segment| header.e_entry != 0 && span(segment.p_vaddr, segment.p_filesz).contains(&header.e_entry));
+    let has = |kind| headers.iter().any(|header| header.sh_type == kind);
+    Some(Layout {
+        entry_offset: entry.map(|segment| segment.p_offset.saturating_add(header.e_entry - segment.p_vaddr)),
+        writable_code: segments.iter().any(|segment| segment.is_executable() && segment.is_write()),
+        has_symbol_table: has(SHT_SYMTAB),
+        exports_symbols: has(SHT_DYNSYM) || sections.iter().any(|section| section.name == ".gopclntab"),
+        sections,
+        code,
+    })
+}
+
+fn code_sections(sections: &[Section]) -> Vec<Range<u64>> {
+    sections.iter().filter(|section| section.executable).map(|section| section.range.clone()).collect()
+}
+
+fn pe(bytes: &[u8]) -> Option<Layout> {
+    use goblin::pe::section_table::{IMAGE_SCN_MEM_EXECUTE, IMAGE_SCN_MEM_WRITE};
+    let header = goblin::pe::header::Header::parse(bytes).ok()?;
+    let mut offset =
+        header.dos_header.pe_pointer as usize + 24 + usize::from(header.coff_header.size_of_optional_header);
+    let (table, optional) = (header.coff_header.sections(bytes, &mut offset).ok()?, header.optional_header?);
+    let entry = u64::from(optional.standard_fields.address_of_entry_point);
+    let holder = table.iter().find(|section| span(section.virtual_address, section.size_of_raw_data).contains(&entry));
+    let section = |section: &goblin::pe::section_table::SectionTable| Section {
+        name: section.name().unwrap_or("?").chars().take(64).collect(),
+        range: span(section.pointer_to_raw_data, section.size_of_raw_data),
+        executable: section.characteristics & IMAGE_SCN_MEM_EXECUTE != 0,
+        role: Role::Plain,
+    };
+    let (sections, both) = (table.iter().map(section).collect::<Vec<_>>(), IMAGE_SCN_MEM_EXECUTE | IMAGE_SCN_MEM_WRITE);
+    // A .NET assembly keeps its resources in the section of its entry stub.
+    let is_managed = optional.data_directories.get_clr_runtime_header().is_some();
+    Some(Layout {
+        code: code_sections(&sections),
+        entry_offset: holder
+            .filter(|_| !is_managed)
+            .map(|section| entry - u64::from(section.virtual_address) + u64::from(section.pointer_to_raw_data)),
+        writable_code: table.iter().any(|section| section.characteristics & both == both),
+        has_symbol_table: header.coff_header.number_of_symbol_table > 0,
+        exports_symbols: is_managed || optional.data_directories.get_export_table().is_some(),
+        sections,
+    })
+}
+
+/// The first slice of a fat file.
+fn mach_o(bytes: &[u8]) -> Option<Layout> {
+    use goblin::mach::constants::{VM_PROT_EXECUTE, VM_PROT_WRITE};
+    let base = goblin::mach::MultiArch::new(bytes)
+        .ok()
+        .filter(|_| bytes[0] == 0xca)
+        .and_then(|fat| fat.iter_arches().next()?.ok());
+    let base = base.map_or(0, |slice| u64::from(slice.offset));
+    let file = goblin::mach::MachO::parse(bytes.get(base as usize..)?, 0).ok()?;
+    let mut layout = Layout::default();
+    for segment in &file.segments {
+        let executable = segment.initprot & VM_PROT_EXECUTE != 0;
+        layout.writable_code |= executable && segment.initprot & VM_PROT_WRITE != 0;
+        if span(segment.vmaddr, segment.filesize).contains(&file.entry) && file.entry != 0 {
+            layout.entry_offset =
+                Some(base.saturating_add(segment.fileoff).saturating_add(file.entry - segment.vmaddr));
+        }
+        for (section, _) in
+            segment.sections().unwrap_or_default().into_iter().filter(|(section, _)| section.offset != 0)
+        {
+            let name = section.name().unwrap_or("?").to_owned();
+            let role = if name.starts_with("__zdebug") { Role::Compressed(12) } else { Role::Plain };
+            let executable = section.flags & goblin::mach::constants::S_ATTR_PURE_INSTRUCTIONS != 0;
+            layout.sections.push(Section {
+                name,
+                range: span(base + u64::from(section.offset), section.size),
+                executable,
+                role,
+            });
+        }
+    }
+    layout.code = code_sections(&layout.sections);
+    layout.has_symbol_table =
+        file.symbols().map_while(Result::ok).any(|(_, symbol)| !symbol.is_global() && !symbol.is_undefined());
+    layout.exports_symbols = file.symbols().next().is_some();
+    Some(layout)
+}
