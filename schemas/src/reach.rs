@@ -129,6 +129,8 @@ text_enum! {
         JarNotFound = "JarNotFound",
         ModuleNotFound = "ModuleNotFound",
         UnsupportedSyntax = "UnsupportedSyntax",
+        /// The program starts whatever its configuration or its users name.
+        Supervisor = "Supervisor",
     }
 }
 

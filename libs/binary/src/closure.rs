@@ -172,6 +172,17 @@ impl Assembly<'_> {
     }
 
     fn run(&mut self, program: &Program, standing: Standing) -> io::Result<()> {
+        // A variable may name a plug-in, or a directory of them, just as an argument may.
+        let variables = self
+            .launch
+            .env
+            .iter()
+            .filter_map(|pair| pair.split_once('='))
+            .filter(|(name, _)| !matches!(*name, "PATH" | "HOME"));
+        let paths =
+            variables.flat_map(|(_, value)| value.split(':')).filter(|path| path.starts_with('/')).map(str::to_owned);
+        let program =
+            &Program { arguments: program.arguments.iter().cloned().chain(paths).collect(), ..program.clone() };
         let mut process = Process::start(self.library, program)?;
         let outcome = late::follow(&mut process, &self.plugins, standing == Standing::Started)?;
         self.merge(&process, &outcome, standing);

@@ -36,6 +36,15 @@ fn stem(name: &str) -> &str {
     name.split(['.', '-']).next().unwrap_or(name).trim_end_matches(|c: char| c.is_ascii_digit())
 }
 
+/// `libcodec_*.so` for the format `%s/libcodec_%s.so`. One that fixes no part of the name says nothing.
+fn name_pattern(format: &str) -> Option<String> {
+    let (head, rest) = split_name(format).1.split_once('%').filter(|_| format.contains(".so"))?;
+    let tails =
+        rest.split('%').map(|part| part.split_once(|c: char| c.is_ascii_alphabetic()).map_or("", |(_, tail)| tail));
+    (head.trim_start_matches("lib").len() > 2)
+        .then(|| tails.fold(head.to_owned(), |pattern, tail| format!("{pattern}*{tail}")))
+}
+
 /// The image's shared objects, found once.
 #[derive(Default)]
 pub(crate) struct Plugins {
@@ -70,15 +79,20 @@ impl Plugins {
     pub fn plausible(&self, process: &Process, host: usize) -> io::Result<BTreeSet<String>> {
         let (library, module, path) = (process.library, process.module(host), &process.members[host].file.path);
         let own_stem = stem(split_name(path).1);
-        let mut words: BTreeSet<String> = module
-            .words
-            .iter()
-            .chain(&process.module(0).words)
+        // A library such as GModule or APR opens whatever its callers name.
+        let callers = (0..process.members.len())
+            .filter(|&member| member == 0 || member == host || process.members[member].needed.contains(&host));
+        let mut words: BTreeSet<String> = callers
+            .flat_map(|member| &process.module(member).words)
             .filter(|word| word.contains(['/', '.']))
             .cloned()
             .collect();
         let mut names: BTreeSet<String> =
             words.iter().filter(|word| is_shared_object(word) && !word.contains('%')).cloned().collect();
+        let system = library.search.system_directories();
+        for pattern in words.iter().filter_map(|word| name_pattern(word)) {
+            names.extend(system.iter().flat_map(|directory| expand_glob(library.root, &join(directory, &pattern))));
+        }
         let mut configuration: Vec<String> =
             module.words.iter().filter(|word| word.starts_with("/etc/") && word.ends_with("conf")).cloned().collect();
         let own = library.root.list("/etc").into_iter().filter(|name| own_stem.len() > 1 && stem(name) == own_stem);
@@ -95,10 +109,9 @@ impl Plugins {
             .filter(|line| line.contains(".so") && !line.trim_start().starts_with('#'));
         let tokens = lines.flat_map(|line| line.split(|c: char| !(c.is_ascii_alphanumeric() || "/._+-".contains(c))));
         names.extend(tokens.filter(|token| is_shared_object(token)).map(str::to_owned));
-        words.retain(|word| word.starts_with('/') && module.words.binary_search(word).is_ok());
+        words.retain(|word| word.starts_with('/'));
         words.extend(process.program.arguments.iter().filter(|argument| argument.starts_with('/')).cloned());
 
-        let system = library.search.system_directories();
         let is_general = |directory: &String| {
             system.contains(directory)
                 || ["/", "/usr", "/usr/local", "/usr/share", "/var", "/opt", "/etc"].contains(&&**directory)
@@ -116,7 +129,7 @@ impl Plugins {
             if directories.iter().any(|directory| file.path.starts_with(directory))
                 || directory.split('/').any(|part| homes.contains(&stem(part)))
                 || file_names.contains(name)
-                || (host == 0 && own_stem == "java")
+                || own_stem == "jvm"
             {
                 return Ok(true);
             }
@@ -125,7 +138,7 @@ impl Plugins {
             // Half of a system links against OpenSSL, whose plug-ins have directories of their own.
             let links_against = own_stem != "crypto"
                 && module.header.soname.as_ref().is_some_and(|soname| needs.header.needed.contains(soname));
-            Ok(!needs.header.is_program && (links_against || (host == 0 && needs.imports.iter().any(is_defined))))
+            Ok(!needs.header.is_program && (links_against || needs.imports.iter().any(is_defined)))
         };
         let private = self.private(library);
         let verdicts: Vec<bool> = private.par_iter().map(belongs).collect::<io::Result<_>>()?;

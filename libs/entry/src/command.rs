@@ -15,6 +15,28 @@ const MAX_SCRIPT_BYTES: u64 = 1 << 20;
 /// What container runtimes set when the image does not.
 pub const DEFAULT_PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
 const SHELLS: &[&str] = &["sh", "bash", "dash", "ash", "ksh", "mksh", "zsh", "rbash", "hush"];
+/// Programs whose whole job is to start what their configuration names.
+const SUPERVISORS: &[&str] = &[
+    "supervisord",
+    "runsvdir",
+    "runit",
+    "my_init",
+    "s6-svscan",
+    "s6-overlay-suexec",
+    "systemd",
+    "openrc-init",
+    "monit",
+    "circusd",
+    "forego",
+    "honcho",
+    "cron",
+    "crond",
+    "supercronic",
+    "sshd",
+    "dropbear",
+    "inetd",
+    "xinetd",
+];
 const NATIVE_MAGICS: &[&[u8]] = &[b"\x7fELF", b"MZ", b"\xcf\xfa\xed\xfe", b"\xca\xfe\xba\xbe"];
 
 /// Whether a program is a shell or a wrapper.
@@ -226,6 +248,10 @@ impl<'a> Tracer<'a> {
     }
 
     fn execute(&mut self, called: &str, file: &FileInfo, arguments: &[Value], context: &Context, at: &Place) {
+        let names = [called, &file.path].map(|path| split_name(path).1);
+        if names.iter().any(|name| SUPERVISORS.contains(name)) || called.ends_with("/sbin/init") {
+            self.lose(at, TraceReason::Supervisor, called, context.terminal);
+        }
         let head = self.read(file, 256);
         if NATIVE_MAGICS.iter().any(|magic| head.starts_with(magic)) {
             return self.native(called, file, arguments, context, at);

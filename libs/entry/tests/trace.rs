@@ -24,6 +24,7 @@ const PROGRAMS: &[&str] = &[
     "dirname",
     "su",
     "timeout",
+    "runsvdir",
 ];
 
 struct Image(tempfile::TempDir);
@@ -168,6 +169,7 @@ fn what_cannot_be_followed_is_named() {
     for (script, outcome, reason) in [
         ("exec $PROGRAM", Unresolved, DynamicEnvironmentReference),
         ("exec absent", Unresolved, CommandNotFound),
+        ("exec runsvdir /etc/service", Unresolved, Supervisor),
         ("$HOOK; exec server", PartiallyResolved, DynamicEnvironmentReference),
         (". /absent; exec server", PartiallyResolved, MissingFile),
         ("run-parts /empty; exec server", PartiallyResolved, RunPartsEmpty),

@@ -311,12 +311,15 @@ impl<'a> Builder<'a> {
             return;
         }
         let guesses = arm64::guesses(self.layout, range);
-        for address in guesses.addresses {
+        let (layout, stubs) = (self.layout, self.stubs);
+        for address in guesses.addresses.into_iter().filter(|&address| !stubs.owns(layout, address)) {
             let pointee = self.claim(address).or(self.may_be_entry(address).then_some(Pointee::Address(address)));
             pointee.into_iter().for_each(|pointee| self.link(index, pointee, EdgeKind::AddressTaken, None));
         }
         for page in guesses.unused_pages.into_iter().map(|page| page..page.saturating_add(arm64::PAGE)) {
-            let slots = self.layout.pointers[self.pointers_in(&page)].iter().filter(|(at, _)| self.layout.is_slot(*at));
+            let slots = self.layout.pointers[self.pointers_in(&page)]
+                .iter()
+                .filter(|(at, _)| layout.is_slot(*at) && !stubs.owns(layout, *at));
             let starts = self.starts[self.starts.partition_point(|&start| start < page.start)..]
                 .iter()
                 .take_while(|&&start| start < page.end);
@@ -520,11 +523,13 @@ impl<'a> Builder<'a> {
             let kind = match functions.text(&name.text) {
                 "main" | "main.main" | "runtime.main" if layout.header.is_program => EdgeKind::Main,
                 text if self.is_go && is_go_initializer(text) => EdgeKind::Init,
-                _ if self.is_go => EdgeKind::GoRuntime,
+
                 _ => continue,
             };
             roots.push((name.function, kind));
         }
+        // Go's linker has dropped what nothing can call, and C code that cgo links in is called through its tables.
+        roots.extend((0..self.data_node()).filter(|_| self.is_go).map(|function| (function, EdgeKind::GoRuntime)));
         // Rust's `main` is not called but handed, in a closure, to the standard library.
         let starts_rust = |edge: &Edge| functions.name(edge.to).is_some_and(|name| name.contains("lang_start"));
         let mains = roots.iter().filter(|root| root.1 == EdgeKind::Main).map(|root| self.module.edges_of(root.0));

@@ -11,6 +11,8 @@ use crate::runtime::{Role, Service, role};
 /// Start-up code hands `main` to the C library within this many bytes of the entry point.
 const START_BYTES: u64 = 160;
 const MAX_GO_STRING: u64 = 1024;
+/// A closure's variables are filled in within this many bytes of code.
+const GO_CLOSURE_BYTES: u64 = 256;
 
 /// The calls whose arguments the decoder is asked for.
 pub(super) struct Watched {
@@ -86,6 +88,16 @@ impl Builder<'_> {
         if let Pointee::Address(address) = pointee { is_entry(address).then_some(node) } else { Some(node) }
     }
 
+    /// A Go closure that captures variables is built on the heap, from its function's address, just before it is used.
+    fn go_closure(&self, function: u32, call: &Event) -> Option<u32> {
+        let events = self.code.events[self.code.pieces[function as usize].events.clone()].iter().rev();
+        let mut before =
+            events.filter(|event| self.is_go && event.site < call.site && call.site - event.site < GO_CLOSURE_BYTES);
+        self.node(Pointee::Address(
+            before.find(|event| event.kind == Kind::Take && self.layout.is_code(event.target))?.target,
+        ))
+    }
+
     fn text_argument(&self, function: u32, call: &Event, position: usize) -> Option<String> {
         let address =
             self.constant(function, call, position).filter(|&address| self.layout.memory.is_constant(address))?;
@@ -109,8 +121,9 @@ impl Builder<'_> {
             .then(|| stubs::names(layout, destination).find_map(|name| Some((name, role(name)?))));
         match (known.flatten(), call) {
             (Some((_, Role::CallsBack)), Some(call)) => {
-                let callbacks: Vec<_> =
+                let mut callbacks: Vec<_> =
                     (0..5).filter_map(|position| self.function_argument(from, call, position)).collect();
+                callbacks.extend(self.go_closure(from, call).filter(|_| callbacks.is_empty()));
                 self.pending.extend(callbacks.into_iter().map(|to| Edge { to, kind: EdgeKind::Callback, ..edge }));
             }
             // The C library's own use of these functions serves its callers, whose arguments are read.

@@ -6,8 +6,11 @@ use crate::format::{Layout, Pointee};
 /// No stub is longer.
 const STUB_BYTES: u64 = 24;
 
-/// Each stub's jump, and the slot that it goes through.
-pub(super) struct Stubs(Vec<(u64, u64)>);
+pub(super) struct Stubs {
+    /// Each stub's jump, and the slot that it goes through.
+    jumps: Vec<(u64, u64)>,
+    slots: std::collections::HashSet<u64>,
+}
 
 impl Stubs {
     pub fn read(layout: &Layout) -> Self {
@@ -17,12 +20,18 @@ impl Stubs {
         let mut jumps: Vec<_> =
             jumps.map(|jump| (jump.site, if jump.kind == Kind::JumpSlot { jump.target } else { 0 })).collect();
         jumps.sort_unstable();
-        Self(jumps)
+        Self { slots: jumps.iter().map(|&(_, slot)| slot).collect(), jumps }
+    }
+
+    /// Whether a slot is a stub's own. On arm64 ELF, code that takes a function's address uses another.
+    pub fn owns(&self, layout: &Layout, slot: u64) -> bool {
+        layout.header.format == super::Format::Elf && self.slots.contains(&slot)
     }
 
     pub fn slot(&self, layout: &Layout, address: u64) -> Option<u64> {
-        let &(site, slot) =
-            layout.is_stub(address).then(|| self.0.get(self.0.partition_point(|&(site, _)| site < address)))??;
+        let &(site, slot) = layout
+            .is_stub(address)
+            .then(|| self.jumps.get(self.jumps.partition_point(|&(site, _)| site < address)))??;
         (site - address < STUB_BYTES && slot != 0).then_some(slot)
     }
 

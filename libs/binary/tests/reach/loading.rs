@@ -100,6 +100,23 @@ fn dlopen_counts_only_where_it_is_live() {
 }
 
 #[test]
+fn a_plug_in_is_found_through_a_format_or_the_caller_of_a_loading_library() {
+    let sandbox = Sandbox::new();
+    for path in ["/lib/libcodec_zip.so", "/lib/libnamed.so", "/opt/filters/blur.so", "/lib/libidle.so"] {
+        sandbox.compile(path, SHARED, &says("plug-in"));
+    }
+    sandbox.compile("/lib/libopen.so", SHARED, "void open_module(char *name) { dlopen(name, RTLD_NOW); }");
+    let middle = "void run(char *kind) { char name[99]; sprintf(name, \"libcodec_%s.so\", kind); open_module(name);
+        sprintf(name, \"/opt/filters/%s\", kind); open_module(name); open_module(\"libnamed.so\"); }";
+    sandbox.compile("/lib/libmiddle.so", "-shared -fPIC -Llib -lopen", middle);
+    sandbox.compile("/app/main", "-Llib -lmiddle -Wl,-rpath-link,lib", "int main(int n, char **a) { run(a[1]); }");
+    let closure = sandbox.analyse(&["/app/main"]).0;
+    let states = ["/lib/libcodec_zip.so", "/lib/libnamed.so", "/opt/filters/blur.so", "/lib/libidle.so"]
+        .map(|path| state(&closure, path).is_some());
+    assert_eq!(states, [true, true, true, false]);
+}
+
+#[test]
 fn a_name_that_depends_on_a_branch_is_not_a_constant() {
     let sandbox = Sandbox::new();
     ["/lib/liba.so", "/lib/libb.so"].iter().for_each(|path| sandbox.compile(path, SHARED, &says("either")));

@@ -1,5 +1,7 @@
 #[cfg(feature = "shared-data")]
 mod corpus;
+#[cfg(feature = "shared-data")]
+mod go;
 mod hostile;
 mod loading;
 mod richgraph;

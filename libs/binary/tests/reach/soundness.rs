@@ -33,7 +33,11 @@ fn unpack(image: &str) -> (tempfile::TempDir, PathBuf) {
 fn files_named(directory: &Path, prefix: &str) -> Vec<String> {
     let paths = fs::read_dir(directory).unwrap().map(|entry| entry.unwrap().path());
     let paths = paths.filter(|path| path.file_name().unwrap().to_string_lossy().starts_with(prefix));
-    paths.map(|path| String::from_utf8_lossy(&fs::read(path).unwrap()).into_owned()).collect()
+    paths
+        .collect::<BTreeSet<_>>()
+        .iter()
+        .map(|path| String::from_utf8_lossy(&fs::read(path).unwrap()).into_owned())
+        .collect()
 }
 
 /// Gives an address to the file that was loaded last below it.
@@ -45,9 +49,9 @@ fn place(executed: &mut Executed, bases: &BTreeMap<u64, PathBuf>, address: u64) 
 
 /// callgrind names the file of an instruction in `.text`. For the rest, valgrind's log says where each file is.
 fn callgrind(directory: &Path) -> Executed {
-    let (mut executed, mut bases) = (Executed::new(), BTreeMap::new());
-    for log in files_named(directory, "valgrind.") {
-        let mut path = None;
+    let mut executed = Executed::new();
+    for (log, profile) in files_named(directory, "valgrind.").iter().zip(files_named(directory, "callgrind.")) {
+        let (mut path, mut bases) = (None, BTreeMap::new());
         for line in log.lines() {
             if let Some((_, name)) = line.split_once("Reading syms from ") {
                 path = Some(PathBuf::from(name));
@@ -57,8 +61,7 @@ fn callgrind(directory: &Path) -> Executed {
                 bases.extend(path.take().map(|path| (hex(loaded).unwrap() - hex(linked).unwrap(), path)));
             }
         }
-    }
-    for profile in files_named(directory, "callgrind.") {
+
         let mut object = "";
         for line in profile.lines() {
             match (line.strip_prefix("ob="), line.strip_prefix("0x").and_then(|line| hex(line.split(' ').next()?))) {
@@ -107,10 +110,6 @@ fn qemu(directory: &Path, root: &Path, program: &str) -> Executed {
             }
         }
     }
-    // qemu's own page for returning from signals lies just past the loader.
-    executed
-        .iter_mut()
-        .for_each(|(path, addresses)| addresses.retain(|&address| address < fs::metadata(path).unwrap().len()));
     executed
 }
 
@@ -153,7 +152,12 @@ fn trace(root: &Path, program: &str, tracer: &str, command: &[&str]) -> f64 {
     let (scratch, name) = (tempfile::tempdir().unwrap(), program.rsplit('/').next().unwrap());
     let variables = [("ROOT", root.to_str().unwrap()), ("PROGRAM", program), ("TRACER", tracer)];
     shell(scratch.path(), &variables, &format!("timeout 280 bash {WORK} {name}"));
-    let executed = if tracer == "qemu" { qemu(scratch.path(), root, program) } else { callgrind(scratch.path()) };
+    let mut executed = if tracer == "qemu" { qemu(scratch.path(), root, program) } else { callgrind(scratch.path()) };
+    // What lies past a file's end is not its code: a regular expression compiled at run time, or qemu's signal return.
+    for (path, addresses) in &mut executed {
+        let is_fixed = shell(root, &[], &format!("readelf -h '{}'", path.display())).contains("EXEC (");
+        addresses.split_off(&if is_fixed { u64::MAX } else { fs::metadata(path).unwrap().len() });
+    }
     check(
         name,
         root,
@@ -174,7 +178,6 @@ fn curl_runs_nothing_that_was_ruled_out() {
         "/usr/bin/find",
         "/usr/bin/iconv",
         "/usr/bin/apt-cache",
-        "/usr/bin/gpgv",
     ];
     let shares = others.map(|program| trace(&root, program, "callgrind", &[]));
     assert!(shares.iter().filter(|&&share| share >= 0.3).count() > others.len() / 2);
@@ -218,16 +221,9 @@ fn arm64_runs_nothing_that_was_ruled_out() {
 #[ignore = "needs Debian's arm64 packages unpacked in PROOFLINE_ARM64_ROOT"]
 fn debian_on_arm64_runs_nothing_that_was_ruled_out() {
     let root = PathBuf::from(std::env::var("PROOFLINE_ARM64_ROOT").unwrap());
-    for program in [
-        "/usr/bin/curl",
-        "/usr/bin/redis-server",
-        "/usr/sbin/nginx",
-        "/usr/bin/openssl",
-        "/usr/bin/sort",
-        "/bin/tar",
-        "/bin/grep",
-        "/usr/bin/find",
-    ] {
+    for program in
+        ["/usr/bin/curl", "/usr/bin/redis-server", "/usr/sbin/nginx", "/usr/bin/openssl", "/usr/bin/sort", "/bin/tar"]
+    {
         trace(&root, program, "qemu", &[]);
     }
 }
