@@ -340,9 +340,9 @@ impl<'a> Builder<'a> {
                 EdgeKind::MayFallThrough
             }
             Ending::RunsOn => EdgeKind::FallThrough,
-            _ if piece.recorded || (last..piece.range.end).any(|address| self.code.joins.contains(address)) => {
-                return piece.range.end;
-            }
+            // A jump into the padding slides on into the next function.
+            _ if (last..piece.range.end).any(|address| self.code.joins.contains(address)) => EdgeKind::MayFallThrough,
+            _ if piece.recorded => return piece.range.end,
             _ => return last,
         };
         let section = self

@@ -185,6 +185,16 @@ fn pointers_are_found_however_the_file_is_linked() {
 }
 
 #[test]
+fn a_jump_into_padding_runs_on_into_the_next_function() {
+    let sandbox = Sandbox::new();
+    let code = "start: jmp 1f; call idle; idle: ret; nop; 1: nop; jmp hidden";
+    let hidden = "void hidden(void) { puts(\"ran\"); }";
+    sandbox.compile("/app/main", "", &format!("{hidden} __asm__(\".text; {code}\"); int main() {{ start(); }}"));
+    assert_eq!(sandbox.run("app/main"), "ran\n");
+    assert_ne!(judge(&sandbox.analyse(&["/app/main"]).1, "hidden").reason.class(), Reachability::NotProvenReachable);
+}
+
+#[test]
 fn a_name_from_prose_never_rules_a_finding_out() {
     let sandbox = Sandbox::new();
     sandbox.compile("/app/main", "", "void unused(void) { puts(\"unused\"); } int main() {}");
