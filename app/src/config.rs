@@ -3,6 +3,7 @@
 use anyhow::{Context, Result};
 use proofline_blobs::S3Settings;
 use proofline_core::RetryPolicy;
+use proofline_image::registry::RegistrySettings;
 use serde::Deserialize;
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -18,6 +19,7 @@ pub struct Config {
     /// Without it, blobs are in the data directory.
     pub s3: Option<S3Settings>,
     pub kafka: KafkaConfig,
+    pub registry: RegistrySettings,
 }
 
 #[derive(Debug, Clone, Default, Deserialize)]
@@ -32,7 +34,14 @@ pub struct KafkaConfig {
 
 impl Default for Config {
     fn default() -> Self {
-        Self { signing_key: None, cache_mib: 10 * 1024, retry: Default::default(), s3: None, kafka: Default::default() }
+        Self {
+            signing_key: None,
+            cache_mib: 10 * 1024,
+            retry: Default::default(),
+            s3: None,
+            kafka: Default::default(),
+            registry: Default::default(),
+        }
     }
 }
 
@@ -51,6 +60,11 @@ impl Config {
             anyhow::anyhow!("{}:{line}: {}", path.display(), error.message())
         })?;
         config.signing_key = config.signing_key.map(|key| path.parent().unwrap_or(path).join(key));
+        let RegistrySettings { ca_files, tenant_logins, .. } = &mut config.registry;
+        ca_files
+            .iter_mut()
+            .chain(tenant_logins.values_mut())
+            .for_each(|file| *file = path.parent().unwrap_or(path).join(&file));
         Ok(config)
     }
 }

@@ -9,6 +9,7 @@ use proofline_catalog::Reader;
 use proofline_core::{Log, LogError, LogExt, Topology};
 use proofline_embedded::EmbeddedLog;
 use proofline_image::LayerStore;
+use proofline_image::registry::Registries;
 use proofline_kafka::{Cluster, KafkaLog};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::PathBuf;
@@ -45,7 +46,8 @@ impl Site {
             brokers.map(|brokers| Cluster::new(brokers, &config.kafka.prefix, config.kafka.client_properties()));
         let configured_key = global.signing_key.clone().or(config.signing_key.clone());
         let parts = Parts {
-            store: LayerStore::new(blobs, &data.join("cache"), config.cache_mib << 20),
+            store: LayerStore::new(blobs, &data.join("cache"), config.cache_mib << 20)
+                .with_registries(Registries::new(config.registry.clone())),
             makes_key: cluster.is_none() && configured_key.is_none(),
             key_path: configured_key.unwrap_or(data.join("keys/signing.pem")),
         };

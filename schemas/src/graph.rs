@@ -1,7 +1,7 @@
 //! What analysis knows about one image. Nothing here depends on a feed or a policy.
 
 use crate::entropy::{LayerOpacity, OpaqueFile};
-use crate::inventory::{Component, Coverage, Distribution};
+use crate::inventory::{Component, Coverage, DeclaredInventory, Distribution};
 use crate::reach::{Closure, Launch, LoadState};
 use crate::{BlobHash, Digest};
 use serde::{Deserialize, Serialize};
@@ -18,6 +18,9 @@ pub struct ImagePlan {
     pub layers: Vec<Digest>,
     /// Layers that cannot be analysed, and why.
     pub skipped: Vec<Coverage>,
+    /// The SBOM that is scanned, or those attached to the image.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub declared: Vec<DeclaredInventory>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

@@ -103,9 +103,21 @@ pub struct Component {
     /// The ids of the components that it needs.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub depends_on: Vec<String>,
+    /// The id of the operating system's package that installed every copy of it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub owned_by: Option<String>,
+    /// Of the binary that it is, or that holds it, in hex.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub build_id: Option<String>,
 }
 
 impl Component {
+    /// A component with no evidence and no relation yet.
+    pub fn new(id: String, package: Package, purl: Option<String>, layer: Digest) -> Self {
+        let (evidence, depends_on, owned_by, build_id) = Default::default();
+        Self { id, package, purl, layer, used_by_entrypoint: false, evidence, depends_on, owned_by, build_id }
+    }
+
     /// Whether advisories can be matched against it with no guess.
     pub fn is_identified(&self) -> bool {
         self.purl.is_some() && !self.package.version.is_empty()
@@ -119,6 +131,49 @@ pub struct Evidence {
     pub analyzer: String,
     pub path: String,
     pub sha256: Digest,
+    /// The archive within the file, such as `BOOT-INF/lib/a.jar`. The hash is then that archive's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub member: Option<String>,
+}
+
+/// What an SBOM says is installed.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct DeclaredInventory {
+    pub standing: Standing,
+    /// The format and its version, such as `CycloneDX 1.6`.
+    pub format: String,
+    /// The hash of the document.
+    pub sha256: Digest,
+    pub distribution: Option<Distribution>,
+    pub packages: Vec<DeclaredPackage>,
+}
+
+text_enum! {
+    /// How far an SBOM is believed.
+    pub enum Standing {
+        /// It is the thing scanned.
+        Input = "sbom",
+        /// A trusted key signed it for this image, so it stands in for the package analyzers.
+        Trusted = "trusted-attestation",
+        /// It is attached to the image, and names only the files whose hashes it gives.
+        Attached = "attached-sbom",
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct DeclaredPackage {
+    pub package: Package,
+    /// Canonical. `None` where the document gives none that can be read.
+    pub purl: Option<String>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub hashes: Vec<Digest>,
+    /// Positions in the same list.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub depends_on: Vec<usize>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub layer: Option<Digest>,
 }
 
 /// One line of a report's coverage: an ecosystem and whether a feed covered it, or something that was not read.

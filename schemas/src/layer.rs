@@ -82,6 +82,12 @@ pub enum Fact {
         owner: String,
         paths: Vec<String>,
     },
+    /// The files of the package that another file in this directory describes, as Python keeps them.
+    SiblingFiles(Vec<String>),
+    /// The licences that a Debian copyright file names.
+    Licenses(Vec<String>),
+    /// A program or a shared library, and its build id.
+    Binary(Option<String>),
     /// The file, or a part of it, could not be read, and why.
     Unreadable(String),
 }
@@ -90,7 +96,8 @@ pub enum Fact {
 #[serde(rename_all = "camelCase")]
 pub struct InstalledPackage {
     pub package: Package,
-    /// Absolute paths, which may lead through symlinks.
+    /// Absolute, or relative to the metadata's directory, and perhaps through symlinks. One that ends with a slash
+    /// stands for all that is below it.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub files: Vec<String>,
     /// The names that it needs, and the other names that it answers to.
@@ -98,10 +105,26 @@ pub struct InstalledPackage {
     pub requires: Vec<String>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub provides: Vec<String>,
+    /// Its code is in the file that describes it: a jar, or a Go or Rust program.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub embedded: bool,
+    /// It is installed only if one of `files` is there.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub needs_a_file: bool,
+    /// The archive within the file that holds it, and that archive's hash.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub member: Option<(String, Digest)>,
 }
 
 impl From<Package> for InstalledPackage {
     fn from(package: Package) -> Self {
-        Self { package, files: Vec::new(), requires: Vec::new(), provides: Vec::new() }
+        let (files, requires, provides) = Default::default();
+        Self { package, files, requires, provides, embedded: false, needs_a_file: false, member: None }
+    }
+}
+
+impl From<InstalledPackage> for Fact {
+    fn from(installed: InstalledPackage) -> Self {
+        Self::Installed(Box::new(installed))
     }
 }

@@ -35,6 +35,24 @@ pub struct Policy {
     pub provenance: ProvenancePolicy,
     /// Sorted by priority.
     pub rules: Vec<Rule>,
+    #[serde(skip_serializing_if = "SbomPolicy::is_off")]
+    pub sboms: SbomPolicy,
+}
+
+/// What to make of the SBOMs that are attached to an image in its registry. By default they are not fetched.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "camelCase")]
+pub struct SbomPolicy {
+    /// Let any of them name a file that no package owns, by its exact hash.
+    pub bind_attached: bool,
+    /// Public keys in PEM. An SBOM that one of them signed for the image stands in for the package analyzers.
+    pub trusted_keys: Vec<String>,
+}
+
+impl SbomPolicy {
+    pub fn is_off(&self) -> bool {
+        *self == Self::default()
+    }
 }
 
 section! {

@@ -9,4 +9,6 @@ mod proofs;
 mod reachability;
 #[cfg(feature = "shared-data")]
 mod real_images;
+mod registries;
 mod reports;
+mod sboms;

@@ -1,7 +1,9 @@
 //! The command line.
 
 mod binary;
+mod buildkit;
 mod dead_letters;
+mod diff;
 mod entropy;
 mod evidence;
 mod feeds;
@@ -75,6 +77,8 @@ fn tenant(name: &str) -> Result<String, &'static str> {
 enum Command {
     /// Scan an image and print its report
     Scan(Box<scan::Scan>),
+    /// Compare two images: components by layer, and findings gained and lost
+    Diff(diff::Diff),
     /// Import and list vulnerability feeds
     #[command(subcommand)]
     Feeds(feeds::Feeds),
@@ -108,6 +112,8 @@ enum Command {
     /// List and retry the events that were set aside
     #[command(subcommand)]
     DeadLetters(dead_letters::DeadLetters),
+    /// Act as the SBOM generator of a BuildKit build
+    Buildkit(buildkit::Buildkit),
     /// Print completions for a shell
     Completions { shell: clap_complete::Shell },
 }
@@ -117,6 +123,8 @@ impl Cli {
         let site = || Site::open(&self.global);
         match self.command {
             Command::Scan(command) => command.run(&site()?),
+            Command::Diff(command) => command.run(&site()?),
+            Command::Buildkit(command) => command.run(&site()?),
             Command::Feeds(command) => command.run(&site()?),
             Command::Score(command) => command.run(&site()?),
             Command::Reach(command) => command.run(&site()?),

@@ -9,7 +9,7 @@ use crate::site::Site;
 use anyhow::{Context as _, Result, bail, ensure};
 use proofline_catalog::Reader;
 use proofline_core::LogExt;
-use proofline_image::{Image, parse_reference};
+use proofline_image::{Image, acquire};
 use proofline_proof::keys::random_bytes;
 use proofline_schemas::catalog::RequestStatus;
 use proofline_schemas::events::{Context, Lane, ScanOptions, ScanRequested, SourceKind};
@@ -25,6 +25,9 @@ pub struct Scan {
     /// Queue the scan, print the request's id and return
     #[arg(long, conflicts_with = "fail_on")]
     no_wait: bool,
+    /// Gate only on the findings that this earlier scan, or image, does not have
+    #[arg(long, value_name = "SCAN", conflicts_with = "no_wait")]
+    baseline: Option<String>,
     #[command(flatten)]
     report: ReportOptions,
 }
@@ -87,7 +90,10 @@ impl Scan {
             self.request.ignorefile = Some(found);
         }
         if !self.no_wait {
-            return self.report.print(&self.request.scan(site)?);
+            // First, since the baseline may go by the same name as the image.
+            let baseline =
+                self.baseline.map(|scan| super::diff::report_of(site, &scan).context("--baseline")).transpose()?;
+            return self.report.print_against(&self.request.scan(site)?, baseline.as_ref());
         }
         let request = self.request.submit(site, Lane::Interactive, true)?;
         if site.cluster.is_none() {
@@ -117,7 +123,7 @@ impl Request {
 
     /// With `detached`, the image may be gone by the time that it is read, so it is copied as it is for Kafka.
     pub fn submit(&self, site: &Site, lane: Lane, detached: bool) -> Result<RequestId> {
-        let mut source = parse_reference(&self.image)?;
+        let mut source = acquire(&self.image, &site.parts.store)?;
         let mut evidence = self.ignorefile.as_deref().map_or(Ok(Vec::new()), |path| decisions::waivers(site, path))?;
         for path in &self.vex {
             evidence.extend(decisions::required_vex(site, path, VexTrust::Scan, Some(&self.image))?);

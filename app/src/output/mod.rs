@@ -1,5 +1,6 @@
 //! Results go to standard output or a file; progress and notes go to standard error.
 
+pub mod diff;
 pub mod ledger;
 pub mod path;
 pub mod progress;

@@ -4,7 +4,7 @@ use crate::finding::{self, Hit};
 use crate::lookup::Lookup;
 use crate::range::Verdict;
 use crate::record::{Affected, Record, cve_in, is_announcement};
-use crate::release::{Release, osv_ecosystem};
+use crate::release::{Release, lists_unfixed, osv_ecosystem};
 use crate::source::{Depth, FeedError, Source};
 use crate::stream;
 use proofline_schemas::Score;
@@ -77,6 +77,25 @@ impl Feeds {
         let undecided = doubts.into_iter().filter(|(id, _)| !found.contains(id));
         let undecided = undecided.map(|(id, reason)| Undecided { id, reason }).collect();
         Ok(Matches { vulnerabilities, undecided })
+    }
+
+    /// Whether the distribution has ruled on a flaw for one of its packages, either way. Its ruling then covers the
+    /// libraries that the package installs, since it fixes them without changing their version numbers.
+    pub fn has_ruling(
+        &self,
+        distribution: Option<&Distribution>,
+        package: &Package,
+        flaw: &Vulnerability,
+    ) -> Result<bool, FeedError> {
+        let Some(lookup) = Lookup::new(distribution, package).filter(|_| lists_unfixed(distribution)) else {
+            return Ok(false);
+        };
+        let is_flaw = |entry: &Affected| {
+            cve_in(&entry.record).is_some_and(|cve| cve == flaw.id || flaw.aliases.iter().any(|alias| alias == cve))
+        };
+        self.sources
+            .iter()
+            .try_fold(false, |ruled, source| Ok(ruled || source.affected(&lookup.key)?.iter().any(is_flaw)))
     }
 
     /// Whether no finding for these packages really means that none is known.

@@ -21,6 +21,7 @@ mod finding;
 mod import;
 mod lookup;
 mod purl;
+mod purl_package;
 mod range;
 mod record;
 mod release;
@@ -35,6 +36,7 @@ pub use feeds::{Feeds, Matches};
 pub use import::{ImportError, ImportFault, Imported, import};
 pub use lookup::{is_kernel_headers, package_key};
 pub use purl::{Purl, PurlError, purl};
+pub use purl_package::split_source_rpm;
 pub use release::{lists_unfixed, osv_ecosystem};
 pub use source::{FeedError, Source};
 

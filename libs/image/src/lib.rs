@@ -3,12 +3,15 @@
 mod archive;
 mod cache;
 mod compression;
+mod daemon;
 mod error;
 pub mod limits;
 pub mod manifest;
 mod reference;
+pub mod registry;
 mod root_directory;
 mod saved;
+mod sbom;
 mod sparse;
 mod store;
 pub mod testing;
@@ -17,7 +20,7 @@ mod unpack;
 
 pub use cache::Content;
 pub use error::ImageError;
-pub use reference::parse_reference;
+pub use reference::{acquire, parse_reference};
 pub use store::LayerStore;
 pub use unpack::{Unpacked, executable_format};
 
@@ -45,10 +48,11 @@ impl Image {
             SourceKind::Uploaded => {
                 Ok(store.blobs().get_json(source.location.parse().map_err(ImageError::invalid)?)?)
             }
-            SourceKind::Registry | SourceKind::Sbom => Err(ImageError::Invalid(format!(
-                "{} is not a path on this machine; give an OCI layout, a saved archive or dir:ROOTFS",
-                source.location
-            ))),
+            SourceKind::Registry => {
+                let name = source.location.parse()?;
+                store.remote(&name)?.image(&name.version, platform)
+            }
+            SourceKind::Sbom => sbom::open(path),
         }
     }
 

@@ -2,6 +2,7 @@
 
 /// A manifest, an index or a config.
 pub const MANIFEST_BYTES: u64 = 16 << 20;
+pub const SBOM_BYTES: u64 = 256 << 20;
 pub const INDEX_DEPTH: usize = 8;
 pub const LAYERS: usize = 1000;
 /// One layer, inflated.

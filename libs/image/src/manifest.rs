@@ -22,15 +22,23 @@ pub trait Repository {
     fn layer(&self, descriptor: &Descriptor) -> Result<Option<LayerRef>, ImageError>;
 }
 
-#[derive(Debug, Clone, Deserialize)]
+#[derive(Debug, Clone, Default, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Descriptor {
     #[serde(default)]
     pub media_type: String,
+    pub artifact_type: Option<String>,
     pub digest: Digest,
     pub size: u64,
     pub platform: Option<Platform>,
     pub annotations: Option<BTreeMap<String, String>>,
+}
+
+impl Descriptor {
+    /// A layer that may not be distributed with its image.
+    pub(crate) fn is_foreign(&self) -> bool {
+        ["foreign", "nondistributable"].iter().any(|word| self.media_type.contains(word))
+    }
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Deserialize)]
@@ -130,7 +138,14 @@ impl Config {
         layers.retain(|layer| seen.insert(layer.digest));
         Ok(Image {
             digest,
-            plan: ImagePlan { schema: PLAN_SCHEMA.into(), platform, launch, layers: order, skipped },
+            plan: ImagePlan {
+                schema: PLAN_SCHEMA.into(),
+                platform,
+                launch,
+                layers: order,
+                skipped,
+                declared: Vec::new(),
+            },
             layers,
         })
     }
@@ -220,11 +235,10 @@ fn describe(
                 detail: why.into(),
             })
         };
-        let is_foreign = ["foreign", "nondistributable"].iter().any(|word| layer.media_type.contains(word));
         match from.layer(layer)? {
             _ if layer.media_type.ends_with("+encrypted") => skip("the layer is encrypted"),
             Some(layer) => found.push(layer),
-            None if is_foreign => skip("the layer is not distributed with the image"),
+            None if layer.is_foreign() => skip("the layer is not distributed with the image"),
             None => return Err(absent("layer", layer.digest)),
         }
     }

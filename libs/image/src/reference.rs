@@ -1,10 +1,21 @@
 //! What a user types for an image.
 
-use crate::ImageError;
+use crate::registry::ImageName;
+use crate::{ImageError, LayerStore, daemon};
 use proofline_schemas::events::{ImageSource, SourceKind};
 use std::path::Path;
 
 const SAVED_SCHEMES: [&str; 3] = ["oci:", "oci-archive:", "docker-archive:"];
+
+/// Like [`parse_reference`], but an image in the local daemon is first exported, since only this user may reach it.
+pub fn acquire(text: &str, store: &LayerStore) -> Result<ImageSource, ImageError> {
+    match text.split_once(':') {
+        Some((engine @ ("docker" | "docker-daemon" | "podman"), name)) if !name.starts_with("//") => {
+            daemon::export(daemon::socket(engine == "podman")?, name, store)
+        }
+        _ => parse_reference(text),
+    }
+}
 
 /// Paths become absolute, because another process may be the one that reads them.
 pub fn parse_reference(text: &str) -> Result<ImageSource, ImageError> {
@@ -30,11 +41,15 @@ pub fn parse_reference(text: &str) -> Result<ImageSource, ImageError> {
     match readings.find(|(path, _)| holds_image(path) || (must_be_path && Path::new(path).exists())) {
         Some((path, tag)) => local(SourceKind::Saved, path, tag),
         None if must_be_path => local(SourceKind::Saved, rest.split(':').next().unwrap_or(rest), None),
-        None => Ok(ImageSource { kind: SourceKind::Registry, location: text.to_owned(), tag: None }),
+        None => text.parse::<ImageName>().map(|_| ImageSource {
+            kind: SourceKind::Registry,
+            location: text.to_owned(),
+            tag: None,
+        }),
     }
 }
 
-fn local(kind: SourceKind, path: &str, tag: Option<&str>) -> Result<ImageSource, ImageError> {
+pub(crate) fn local(kind: SourceKind, path: &str, tag: Option<&str>) -> Result<ImageSource, ImageError> {
     let absolute = std::fs::canonicalize(path).map_err(|error| ImageError::unreadable(Path::new(path), error))?;
     let location =
         absolute.to_str().ok_or_else(|| ImageError::Invalid(format!("the real path of {path} is not UTF-8")))?;

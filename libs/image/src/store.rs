@@ -3,6 +3,7 @@
 use crate::archive::Member;
 use crate::cache::{CONTENT, Cache};
 use crate::compression::{self, Hashing};
+use crate::registry::{ImageName, Registries, Remote};
 use crate::unpack::{self, Unpacked};
 use crate::{Content, ImageError};
 use proofline_blobs::Blobs;
@@ -15,11 +16,43 @@ use std::path::{Path, PathBuf};
 pub struct LayerStore {
     blobs: Blobs,
     cache: Cache,
+    registries: Registries,
+    /// Whose logins are used.
+    tenant: String,
 }
 
 impl LayerStore {
     pub fn new(blobs: Blobs, cache_directory: &Path, max_cache_bytes: u64) -> Self {
-        Self { blobs, cache: Cache::new(cache_directory, max_cache_bytes) }
+        Self {
+            blobs,
+            cache: Cache::new(cache_directory, max_cache_bytes),
+            registries: Registries::default(),
+            tenant: String::new(),
+        }
+    }
+
+    pub fn with_registries(self, registries: Registries) -> Self {
+        Self { registries, ..self }
+    }
+
+    pub fn for_tenant(&self, tenant: &str) -> Self {
+        Self { tenant: tenant.into(), ..self.clone() }
+    }
+
+    pub fn registries(&self) -> &Registries {
+        &self.registries
+    }
+
+    pub fn remote(&self, name: &ImageName) -> Result<Remote, ImageError> {
+        self.registries.repository(&self.tenant, name)
+    }
+
+    /// Copies a layer from its registry to the blob store.
+    pub fn download(&self, layer: &LayerRef) -> Result<LayerRef, ImageError> {
+        let file = self.cache.begin().map_err(|error| self.cache_error(error))?;
+        self.remote(&layer.location.parse()?)?.download(layer, file.as_file(), &|error| self.cache_error(error))?;
+        let location = self.blobs.put_stream(|| file.reopen())?.to_string();
+        Ok(LayerRef { place: LayerPlace::Blob, location, ..layer.clone() })
     }
 
     pub fn blobs(&self) -> &Blobs {

@@ -36,6 +36,8 @@ pub struct TreeFile<'a> {
     pub content: Origin,
     /// The layer that put it at this path.
     pub introduced_by: u32,
+    /// The entry of that layer that did so.
+    pub entry_index: u32,
 }
 
 enum Node<'a> {
@@ -100,10 +102,17 @@ impl<'a> Tree<'a> {
         let node = match &entry.kind {
             EntryKind::Directory if self.child(directory, name).is_some_and(|node| self.is_directory(node)) => return,
             EntryKind::Directory => Node::Directory(BTreeMap::new()),
-            EntryKind::File(file) => Node::File(TreeFile { entry: file, content: origin, introduced_by: origin.layer }),
+            EntryKind::File(file) => Node::File(TreeFile {
+                entry: file,
+                content: origin,
+                introduced_by: origin.layer,
+                entry_index: origin.entry,
+            }),
             EntryKind::Symlink(target) => Node::Symlink(target),
             EntryKind::HardLink(target) => match self.resolve(target, false).map(|trail| &self.nodes[end_of(&trail)]) {
-                Some(Node::File(file)) => Node::File(TreeFile { introduced_by: origin.layer, ..*file }),
+                Some(Node::File(file)) => {
+                    Node::File(TreeFile { introduced_by: origin.layer, entry_index: origin.entry, ..*file })
+                }
                 Some(Node::Symlink(target)) => Node::Symlink(target),
                 _ => Node::Other(origin),
             },
@@ -199,13 +208,26 @@ impl<'a> Tree<'a> {
 
     /// Calls `visit` with the real path and the origin of every regular and special file, in a fixed order.
     pub fn walk(&self, visit: &mut dyn FnMut(&str, Origin, Option<TreeFile<'a>>)) {
-        let (mut path, mut pending) = (String::new(), vec![(0, "", ROOT)]);
+        self.walk_below("/", &|_| true, visit);
+    }
+
+    /// The same below one directory, entering only the directories whose names pass `enter`.
+    pub fn walk_below(
+        &self,
+        directory: &str,
+        enter: &dyn Fn(&str) -> bool,
+        visit: &mut dyn FnMut(&str, Origin, Option<TreeFile<'a>>),
+    ) {
+        let Some(trail) = self.resolve(directory, true) else { return };
+        let (mut path, start) = (path_of(&trail).trim_end_matches('/').to_owned(), end_of(&trail));
+        let mut pending = vec![(path.len(), "", start)];
         while let Some((parent_length, name, node)) = pending.pop() {
             path.truncate(parent_length);
-            if node != ROOT {
+            if node != start {
                 path.extend(["/", name]);
             }
             match &self.nodes[node] {
+                Node::Directory(_) if node != start && !enter(name) => {}
                 Node::Directory(children) => {
                     pending.extend(children.iter().rev().map(|(&name, &child)| (path.len(), name, child)));
                 }

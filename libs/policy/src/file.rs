@@ -22,6 +22,7 @@ struct Shape {
     gates: Gates,
     provenance: ProvenancePolicy,
     rules: Vec<Rule>,
+    sboms: SbomPolicy,
     tenants: BTreeMap<String, Policy>,
 }
 
@@ -82,14 +83,9 @@ fn checked(text: &str, mut value: Value) -> Result<Policy, Mistake> {
             format!("{lower} ({a}) must not be above {higher} ({b})"),
         ));
     }
-    for key in &mut policy.provenance.trusted_keys {
-        let cause = || {
-            Mistake::near(
-                text,
-                "trustedKeys",
-                "provenance.trustedKeys: expected an Ed25519 or P-256 public key in PEM".into(),
-            )
-        };
+    for key in policy.provenance.trusted_keys.iter_mut().chain(&mut policy.sboms.trusted_keys) {
+        let cause =
+            || Mistake::near(text, "trustedKeys", "trustedKeys: expected an Ed25519 or P-256 public key in PEM".into());
         *key = PublicKey::all_in_pem(key).pop().ok_or_else(cause)?.to_pem();
     }
     if policy.provenance.required && policy.provenance.trusted_keys.is_empty() {

@@ -21,6 +21,11 @@ impl Processor for Extract {
         let Envelope { header, body: LayerRequested { layer, stamp, force } } = input.decode()?;
         let key = format!("layer/{}/{VERSION}/{}", layer.digest, analyzers::fingerprint());
         let known = step.get(&key)?.filter(|&contents| !force && self.store.blobs().check(contents).is_ok());
+        let layer = if layer.place == LayerPlace::Registry {
+            self.download(&header.context.tenant, layer, step)?
+        } else {
+            layer
+        };
         let contents = match known {
             Some(contents) => {
                 // Knowing a digest is not having the layer, and this copy may be damaged.
@@ -46,6 +51,19 @@ impl Processor for Extract {
 }
 
 impl Extract {
+    /// Once for each tenant, because naming another tenant's layer in a manifest must not reveal what is in it.
+    fn download(&self, tenant: &str, layer: LayerRef, step: &mut Step) -> Result<LayerRef, Fault> {
+        let key = format!("download/{tenant}/{}", layer.digest);
+        let is_intact =
+            |stored: &LayerRef| stored.location.parse().is_ok_and(|blob| self.store.blobs().check(blob).is_ok());
+        if let Some(stored) = step.get(&key)?.filter(is_intact) {
+            return Ok(stored);
+        }
+        let stored = self.store.for_tenant(tenant).download(&layer)?;
+        step.put(key, &stored);
+        Ok(stored)
+    }
+
     fn analyze(&self, layer: &LayerRef) -> Result<BlobHash, Fault> {
         let (unpacked, content) = self.store.unpack(layer)?;
         let metadata = analyzers::run(&unpacked, &content)

@@ -131,14 +131,14 @@ impl Graph {
         let contents: BTreeMap<Digest, LayerContents> = contents.collect::<Result<_, Fault>>()?;
         let files = ImageFiles::new(&self.store, &plan.layers, layers, &contents)?;
 
-        let (closure, inventory) =
-            rayon::join(|| reach::trace(&files, &plan.launch, blobs), || inventory::collect(&files));
+        let (closure, mut inventory) =
+            rayon::join(|| reach::trace(&files, &plan.launch, blobs), || inventory::collect(&files, &plan.declared));
         let (mut closure, kept_files) = closure?;
         let (layers, opaque_files) = opacity::summarize(blobs, layers, &files)?;
         opacity::mark_packed(&mut closure, &opaque_files);
-        let usage = inventory.usage(&closure);
-        let inventory::Inventory { distribution, mut components, mut gaps, .. } = inventory;
-        components.iter_mut().for_each(|component| component.used_by_entrypoint = usage.contains_key(&component.id));
+        let usage = inventory.mark_usage(&closure);
+        let inventory::Inventory { distribution, components, mut gaps, .. } = inventory;
+        let components = components.into_values().collect();
         gaps.extend(plan.skipped);
         gaps.sort();
         gaps.dedup();

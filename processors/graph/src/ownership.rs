@@ -25,7 +25,9 @@ pub fn owners(
             Fact::OwnedFiles { owner, paths } => (owner.split(':').next().unwrap_or(owner), paths),
             _ => continue,
         };
-        for (_, file) in files.iter().filter_map(|path| tree.file_unless_link(path)) {
+        for (_, file) in
+            files.iter().filter(|path| path.starts_with('/')).filter_map(|path| tree.file_unless_link(path))
+        {
             names.entry(file.entry.sha256).or_default().insert(name);
         }
     }
@@ -38,9 +40,13 @@ pub fn owners(
         };
         let owning = graph.components.iter().filter(|component| {
             names.get(&file.entry.sha256).is_some_and(|names| names.contains(component.package.name.as_str()))
-                || component.evidence.iter().any(|evidence| evidence.sha256 == file.entry.sha256)
+                || component
+                    .evidence
+                    .iter()
+                    .any(|evidence| evidence.sha256 == file.entry.sha256 || evidence.path == real)
         });
-        map.insert(real, owning.map(|component| component.id.clone()).collect());
+        let owning = owning.map(|component| component.id.clone()).collect();
+        map.insert(real, owning);
     }
     Ok((map, foreign))
 }

@@ -1,10 +1,13 @@
 //! Pins a reference to a manifest, a config and a list of layers, and derives the scan's id.
 
+mod attached;
+
 use proofline_core::{Fault, Incoming, Processor, Step};
 use proofline_image::{Image, LayerStore};
 use proofline_proof::{canonical, ledger::input_node};
 use proofline_schemas::events::*;
-use proofline_schemas::{Digest, ScanId, Timestamp};
+use proofline_schemas::policy::Policy;
+use proofline_schemas::{ScanId, Timestamp};
 use std::collections::BTreeMap;
 
 pub struct Resolve {
@@ -22,11 +25,19 @@ impl Processor for Resolve {
             return Ok(());
         }
 
-        let mut image = Image::open(&request.source, request.platform.as_deref(), &self.store)?;
+        let store = self.store.for_tenant(&header.context.tenant);
+        let mut image = Image::open(&request.source, request.platform.as_deref(), &store)?;
+        let policy = request.options.policy.map(|blob| store.blobs().get_json::<Policy>(blob)).transpose()?;
+        if let Some(policy) =
+            policy.filter(|policy| request.source.kind == SourceKind::Registry && !policy.sboms.is_off())
+        {
+            image.plan.declared =
+                attached::find(&store, &request.source.location.parse()?, image.digest, &policy.sboms)?;
+        }
         if let Some(entrypoint) = &request.options.entrypoint {
             (image.plan.launch.entrypoint, image.plan.launch.cmd) = (entrypoint.clone(), Vec::new());
         }
-        let subject = self.subject(&header.context.tenant, image.digest, &request);
+        let subject = self.subject(&header.context.tenant, &image, &request);
         let (context, stamp) = (Context { scan_id: Some(subject.scan_id), ..header.context }, subject.stamp());
         step.put(seen, &subject.scan_id);
 
@@ -41,13 +52,17 @@ impl Processor for Resolve {
 }
 
 impl Resolve {
-    fn subject(&self, tenant: &str, image_digest: Digest, request: &ScanRequested) -> Subject {
-        let options = request.options.clone();
+    fn subject(&self, tenant: &str, image: &Image, request: &ScanRequested) -> Subject {
+        let (options, image_digest) = (request.options.clone(), image.digest);
         let ScanOptions { deterministic, clock, seed, entrypoint, policy, evidence } = &options;
         let identity =
             (tenant, image_digest, &self.analyzers, deterministic, clock, seed, entrypoint, policy, evidence);
+        // What is attached to an image can change while its digest does not.
+        let sboms: Vec<_> = image.plan.declared.iter().map(|sbom| sbom.sha256).collect();
+        let digest =
+            if sboms.is_empty() { canonical::digest(&identity) } else { canonical::digest(&(identity, sboms)) };
         Subject {
-            scan_id: ScanId(canonical::digest(&identity).truncated()),
+            scan_id: ScanId(digest.truncated()),
             tenant: tenant.to_owned(),
             image_digest,
             created_at: clock.unwrap_or(if *deterministic { Timestamp(0) } else { request.requested_at }),

@@ -5,7 +5,7 @@ use crate::index::Watched;
 use crate::reachability::Classifier;
 use crate::sources::{Sources, damaged};
 use crate::states;
-use proofline_advisories::{Feeds, is_kernel_headers, package_key};
+use proofline_advisories::{Feeds, is_kernel_headers, lists_unfixed, package_key};
 use proofline_blobs::Blobs;
 use proofline_core::Fault;
 use proofline_schemas::Digest;
@@ -62,9 +62,17 @@ impl Assessor {
                     detail,
                 });
             }
+            let owner =
+                component.owned_by.as_ref().and_then(|id| graph.components.binary_search_by_key(&id, |it| &it.id).ok());
+            let owner = owner.map(|index| &graph.components[index]);
             for mut vulnerability in matches.vulnerabilities {
                 classifier.add_sinks(&mut vulnerability);
                 watched.vulnerabilities.extend([&vulnerability.id].into_iter().chain(&vulnerability.aliases).cloned());
+                if let Some(owner) = owner
+                    && feeds.has_ruling(distribution, &owner.package, &vulnerability).map_err(damaged)?
+                {
+                    continue;
+                }
                 let reach = classifier.classify(component, &vulnerability)?;
                 let shared =
                     [&unresolved_code, &unread_layers].map(|state| state.as_ref().map(states::without_evidence));
@@ -125,7 +133,15 @@ impl Assessor {
 
 /// Each ecosystem in the image and whether a feed covers it, then what analysis could not read.
 fn coverage(graph: &ImageGraph, feeds: &Feeds) -> Vec<Coverage> {
-    let mut ecosystems: BTreeSet<_> = graph.components.iter().map(|component| component.package.ecosystem).collect();
+    // A distribution that tracks unfixed flaws covers the libraries that its packages install, but not those
+    // compiled into their programs.
+    let tracks_all = lists_unfixed(graph.distribution.as_ref());
+    let unowned = graph.components.iter().filter(|component| {
+        !tracks_all
+            || component.owned_by.is_none()
+            || matches!(component.package.ecosystem, Ecosystem::Go | Ecosystem::Cargo)
+    });
+    let mut ecosystems: BTreeSet<_> = unowned.map(|component| component.package.ecosystem).collect();
     ecosystems.remove(&Ecosystem::Generic);
     let mut lines: Vec<_> =
         ecosystems.iter().map(|&ecosystem| feeds.coverage(graph.distribution.as_ref(), ecosystem)).collect();

@@ -1,4 +1,6 @@
 mod layers;
+mod registries;
+mod server;
 mod sources;
 mod trees;
 

@@ -47,7 +47,7 @@ fn read_record(lines: &[&str]) -> Fact {
 
 #[cfg(test)]
 mod tests {
-    use super::super::facts_of;
+    use super::super::tests::facts_of;
     use super::*;
 
     #[test]

@@ -1,5 +1,6 @@
 //! dpkg's status file and file lists, and the `status.d` of distroless images.
 
+use super::fields::{Paragraph, paragraphs};
 use super::{Analyzer, Candidate, Problem};
 use proofline_schemas::inventory::{Ecosystem, Package};
 use proofline_schemas::layer::{Fact, FileEntry, InstalledPackage};
@@ -39,30 +40,12 @@ fn analyze(candidate: &Candidate) -> Result<Vec<Fact>, Problem> {
         Some(Role::Checksums(owner)) => {
             owned(owner, text.lines().filter_map(|line| Some(format!("/{}", line.split_once("  ")?.1))).collect())
         }
-        _ => stanzas(&text).iter().filter_map(|stanza| read_stanza(stanza)).collect(),
+        _ => paragraphs(&text).filter_map(|stanza| read_stanza(&stanza)).collect(),
     })
 }
 
-/// Each paragraph's fields, with continuation lines joined.
-fn stanzas(text: &str) -> Vec<Vec<(&str, String)>> {
-    let (mut stanzas, mut current) = (Vec::new(), Vec::<(&str, String)>::new());
-    for line in text.lines().chain([""]) {
-        match (line.starts_with([' ', '\t']), current.last_mut()) {
-            (_, None) if line.trim().is_empty() => {}
-            _ if line.trim().is_empty() => stanzas.push(std::mem::take(&mut current)),
-            (true, Some((_, value))) => value.push_str(line),
-            _ => current
-                .push(line.split_once(':').map_or((line, String::new()), |(name, value)| (name, value.trim().into()))),
-        }
-    }
-    stanzas
-}
-
-fn read_stanza(stanza: &[(&str, String)]) -> Option<Fact> {
-    let field = |name: &str| {
-        let found = stanza.iter().find(|(key, _)| key.eq_ignore_ascii_case(name));
-        found.map(|(_, value)| value.as_str()).filter(|value| !value.is_empty())
-    };
+fn read_stanza(stanza: &Paragraph) -> Option<Fact> {
+    let field = |name| stanza.get(name);
     let Some(name) = field("Package") else { return Some(Fact::Unreadable("a paragraph has no Package field".into())) };
     // In every other state the package's files are on disk. Distroless has no Status at all.
     if let Some("not-installed" | "config-files") = field("Status").and_then(|status| status.split_whitespace().nth(2))
@@ -78,7 +61,7 @@ fn read_stanza(stanza: &[(&str, String)]) -> Option<Fact> {
         package.source_version =
             Some(version.to_owned()).filter(|version| !version.is_empty() && *version != package.version);
     }
-    let names = |fields: &[&str]| {
+    let names = |fields: &[&'static str]| {
         let relations = fields.iter().filter_map(|name| field(name)).flat_map(|list| list.split([',', '|']));
         relations.filter_map(|relation| relation.trim().split([' ', '(', ':']).next()).map(String::from).collect()
     };
@@ -88,15 +71,8 @@ fn read_stanza(stanza: &[(&str, String)]) -> Option<Fact> {
 
 #[cfg(test)]
 mod tests {
-    use super::super::facts_of;
+    use super::super::tests::{facts_of, installed};
     use super::*;
-
-    fn installed(facts: Vec<Fact>) -> Vec<InstalledPackage> {
-        facts
-            .into_iter()
-            .filter_map(|fact| if let Fact::Installed(found) = fact { Some(*found) } else { None })
-            .collect()
-    }
 
     #[test]
     fn the_third_word_of_status_decides() {

@@ -1,16 +1,46 @@
 //! Package analyzers. Each is a name, a version and one function of one file; adding one is a file and a line in [`ALL`].
 
 mod apk;
+mod binary;
+mod byte_order;
+mod cargo;
+mod copyright;
+mod dotnet;
 mod dpkg;
+mod fields;
+mod gem;
+mod go;
+mod java;
+mod node;
 mod os_release;
+mod python;
+mod rpm;
+#[cfg(test)]
+mod tests;
+mod zip;
 
 use proofline_image::{Content, Unpacked};
 use proofline_schemas::Digest;
 use proofline_schemas::layer::{EntryKind, Fact, FileEntry, FileMetadata};
 use rayon::prelude::*;
+use std::collections::HashMap;
 use std::io;
 
-pub const ALL: &[Analyzer] = &[os_release::ANALYZER, dpkg::ANALYZER, apk::ANALYZER];
+pub const ALL: &[Analyzer] = &[
+    os_release::ANALYZER,
+    dpkg::ANALYZER,
+    copyright::ANALYZER,
+    apk::ANALYZER,
+    rpm::ANALYZER,
+    java::ANALYZER,
+    node::ANALYZER,
+    python::ANALYZER,
+    gem::ANALYZER,
+    dotnet::ANALYZER,
+    binary::ANALYZER,
+    go::ANALYZER,
+    cargo::ANALYZER,
+];
 
 /// The most that an analyzer reads into memory at once.
 const MAX_METADATA_BYTES: u64 = 256 << 20;
@@ -38,7 +68,31 @@ pub enum Problem {
     Cache(io::Error),
 }
 
+impl From<&str> for Problem {
+    fn from(why: &str) -> Self {
+        Self::Unreadable(why.to_owned())
+    }
+}
+
 impl Candidate<'_> {
+    pub fn name(&self) -> &str {
+        file_name(self.path)
+    }
+
+    /// Up to `length` bytes from `offset`: fewer where the file ends first.
+    pub fn range(&self, offset: u64, length: u64) -> Result<Vec<u8>, Problem> {
+        let mut bytes = vec![0; self.file.size.saturating_sub(offset).min(length).min(MAX_METADATA_BYTES) as usize];
+        if !bytes.is_empty() {
+            self.content.read_at(self.file, offset, &mut bytes).map_err(Problem::Cache)?;
+        }
+        Ok(bytes)
+    }
+
+    pub fn json<T: serde::de::DeserializeOwned>(&self) -> Result<T, Problem> {
+        serde_json::from_str(&self.text()?)
+            .map_err(|error| Problem::Unreadable(format!("its JSON is not valid: {error}")))
+    }
+
     pub fn bytes(&self) -> Result<Vec<u8>, Problem> {
         if self.file.size > MAX_METADATA_BYTES {
             return Err(Problem::Unreadable(format!(
@@ -51,8 +105,16 @@ impl Candidate<'_> {
     /// Bytes that are not UTF-8 are escaped as in the tree's own names, so that listed paths still match.
     pub fn text(&self) -> Result<String, Problem> {
         let bytes = self.bytes()?;
+        if let [0xff, 0xfe, ..] | [0xfe, 0xff, ..] = bytes[..] {
+            let text = proofline_advisories::decode_text(&bytes);
+            return text.map(Into::into).map_err(|error| Problem::Unreadable(error.to_string()));
+        }
         Ok(proofline_schemas::name_from_bytes(bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes)))
     }
+}
+
+fn file_name(path: &str) -> &str {
+    path.rsplit('/').next().unwrap_or(path)
 }
 
 /// Names this set of analyzers and versions.
@@ -63,11 +125,22 @@ pub fn fingerprint() -> String {
 
 /// What the analyzers find in a layer, in the order of its entries.
 pub fn run(layer: &Unpacked, content: &Content) -> io::Result<Vec<FileMetadata>> {
-    let mut jobs = Vec::new();
+    let (mut jobs, mut files) = (Vec::new(), HashMap::new());
+    let has_links = layer.entries.iter().any(|entry| matches!(entry.kind, EntryKind::HardLink(_)));
     for (entry, index) in layer.entries.iter().zip(0..) {
-        let EntryKind::File(file) = &entry.kind else { continue };
-        let is_whiteout = entry.path.rsplit('/').next().is_some_and(|name| name.starts_with(".wh."));
-        let wanting = ALL.iter().filter(|analyzer| !is_whiteout && (analyzer.wants)(&entry.path, file));
+        // pnpm installs hard links to files that its store names by hash, so a link may be wanted where its target is not.
+        let (file, target) = match &entry.kind {
+            _ if file_name(&entry.path).starts_with(".wh.") => continue,
+            EntryKind::File(file) => (file, None),
+            EntryKind::HardLink(target) if files.contains_key(target) => (files[target], Some(target)),
+            _ => continue,
+        };
+        if has_links && target.is_none() {
+            files.insert(&entry.path, file);
+        }
+        let wanting = ALL.iter().filter(|analyzer| {
+            (analyzer.wants)(&entry.path, file) && !target.is_some_and(|target| (analyzer.wants)(target, file))
+        });
         jobs.extend(wanting.map(|analyzer| (index, analyzer, Candidate { path: &entry.path, file, content })));
     }
     let analyzed = jobs.into_par_iter().map(|(entry, analyzer, candidate)| {
@@ -89,14 +162,4 @@ pub fn run(layer: &Unpacked, content: &Content) -> io::Result<Vec<FileMetadata>>
     metadata.retain(|file| !file.facts.is_empty());
     metadata.sort_by_key(|file| file.entry);
     Ok(metadata)
-}
-
-/// The facts in a layer of one file.
-#[cfg(test)]
-fn facts_of(path: &str, content: impl AsRef<[u8]>) -> Vec<Fact> {
-    use proofline_image::testing::{Layer, Workshop};
-    let mut workshop = Workshop::default();
-    let image = workshop.image(&[&Layer::default().file(path, content).tar()]);
-    let (unpacked, content) = workshop.store.unpack(&image.layers[0]).unwrap();
-    run(&unpacked, &content).unwrap().into_iter().flat_map(|file| file.facts).collect()
 }

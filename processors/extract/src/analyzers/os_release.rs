@@ -21,7 +21,7 @@ fn analyze(candidate: &Candidate) -> Result<Vec<Fact>, Problem> {
 
 #[cfg(test)]
 mod tests {
-    use super::super::facts_of;
+    use super::super::tests::facts_of;
     use super::*;
 
     #[test]

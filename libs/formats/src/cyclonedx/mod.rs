@@ -1,0 +1,198 @@
+//! CycloneDX 1.6, for an image and for each of its layers.
+
+mod model;
+mod protobuf;
+
+use crate::license::{self, Licenses};
+use crate::{TOOL, TOOL_VERSION};
+use model::*;
+use proofline_schemas::report::{Finding, Report};
+use proofline_schemas::{Digest, advisory, inventory};
+use std::collections::{BTreeMap, HashSet};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Encoding {
+    Json,
+    Protobuf,
+}
+
+/// The BOM of the components that one layer introduced. It says nothing of the image, its name or its time.
+pub struct Fragment {
+    pub layer: Digest,
+    pub bytes: Vec<u8>,
+}
+
+pub fn cyclonedx(report: &Report, encoding: Encoding) -> Vec<u8> {
+    image_bom(report).encode(encoding)
+}
+
+/// The image's BOM, which refers to each fragment and to each component's place in one by BOM-Link.
+pub fn cyclonedx_with_fragments(report: &Report, encoding: Encoding) -> (Vec<u8>, Vec<Fragment>) {
+    let (mut image, mut by_layer, mut fragments) = (image_bom(report), BTreeMap::<_, Vec<_>>::new(), Vec::new());
+    report
+        .components
+        .iter()
+        .enumerate()
+        .for_each(|(index, component)| by_layer.entry(component.layer).or_default().push(index));
+    for (layer, indexes) in by_layer {
+        let (name, members) =
+            (layer.to_string(), indexes.iter().map(|&index| &report.components[index]).collect::<Vec<_>>());
+        let mut bom = Bom::of(
+            Component { kind: Kind::Container, name: &name, hashes: sha256(layer.hex()), ..Component::default() },
+            &members,
+        );
+        let serial = crate::uuid(&protobuf::encode(&bom));
+        bom.serial_number = format!("urn:uuid:{serial}");
+        let bytes = bom.encode(encoding);
+        image.external_references.push(Link {
+            kind: "bom",
+            url: format!("urn:cdx:{serial}/1"),
+            hashes: sha256(Digest::of(&bytes).hex()),
+        });
+        for (index, member) in indexes.into_iter().zip(members) {
+            let place = percent_encoding::utf8_percent_encode(&member.id, percent_encoding::NON_ALPHANUMERIC);
+            image.components[index].external_references.push(Link {
+                kind: "bom",
+                url: format!("urn:cdx:{serial}/1#{place}"),
+                hashes: Vec::new(),
+            });
+        }
+        fragments.push(Fragment { layer, bytes });
+    }
+    image.serial_number = format!("urn:uuid:{}", crate::document_uuid(report, "cyclonedx with fragments"));
+    (image.encode(encoding), fragments)
+}
+
+fn sha256(content: String) -> Vec<Hash> {
+    vec![Hash { alg: "SHA-256", content }]
+}
+
+fn property(name: &'static str, value: impl ToString) -> Property {
+    Property { name, value: value.to_string() }
+}
+
+impl<'a> Bom<'a> {
+    fn of(subject: Component<'a>, members: &[&'a inventory::Component]) -> Self {
+        let (mut licenses, present) =
+            (Licenses::default(), members.iter().map(|member| member.id.as_str()).collect::<HashSet<_>>());
+        let needs = |member: &&'a inventory::Component| Dependency {
+            r#ref: &member.id,
+            depends_on: member.depends_on.iter().map(String::as_str).filter(|id| present.contains(id)).collect(),
+        };
+        let tool = Component { kind: Kind::Application, name: TOOL, version: TOOL_VERSION, ..Component::default() };
+        Self {
+            bom_format: "CycloneDX",
+            spec_version: "1.6",
+            serial_number: String::new(),
+            version: 1,
+            metadata: Metadata {
+                timestamp: None,
+                tools: Tools { components: [tool] },
+                component: subject,
+                properties: Vec::new(),
+            },
+            components: members.iter().map(|member| component(member, &mut licenses)).collect(),
+            external_references: Vec::new(),
+            dependencies: members.iter().map(needs).collect(),
+            vulnerabilities: Vec::new(),
+        }
+    }
+
+    fn encode(&self, encoding: Encoding) -> Vec<u8> {
+        if encoding == Encoding::Json { crate::json(self) } else { protobuf::encode(self) }
+    }
+}
+
+fn image_bom(report: &Report) -> Bom<'_> {
+    const IMAGE: &str = "image";
+    let (hashes, purl) = (sha256(report.image_digest.hex()), Some(crate::image_purl(report)));
+    let subject = Component {
+        kind: Kind::Container,
+        reference: Some(IMAGE),
+        name: &report.image,
+        hashes,
+        purl,
+        ..Component::default()
+    };
+    let mut bom = Bom::of(subject, &report.components.iter().collect::<Vec<_>>());
+    bom.serial_number = format!("urn:uuid:{}", crate::document_uuid(report, "cyclonedx"));
+    bom.metadata.timestamp = Some(report.created_at);
+    bom.metadata.properties = vec![
+        property("proofline:scanId", report.scan_id),
+        property("proofline:proofRoot", report.proof_root),
+        property("proofline:platform", &report.platform),
+    ];
+    let gaps = report.coverage.iter().filter(|line| !line.covered);
+    bom.metadata
+        .properties
+        .extend(gaps.map(|line| property("proofline:notCovered", format!("{}: {}", line.name, line.detail))));
+    for (written, member) in bom.components.iter_mut().zip(&report.components) {
+        written.properties.push(property("proofline:usedByEntrypoint", member.used_by_entrypoint));
+    }
+    bom.components.extend(report.distribution.iter().map(|system| Component {
+        kind: Kind::OperatingSystem,
+        reference: Some("operating-system"),
+        name: &system.id,
+        version: system.version.as_deref().unwrap_or_default(),
+        properties: system.codename.iter().map(|codename| property("proofline:codename", codename)).collect(),
+        ..Component::default()
+    }));
+    let depends_on = bom.components.iter().filter_map(|component| component.reference).collect();
+    bom.dependencies.insert(0, Dependency { r#ref: IMAGE, depends_on });
+    bom.vulnerabilities = report.findings.iter().filter(|finding| finding.is_open()).map(vulnerability).collect();
+    bom
+}
+
+fn component<'a>(member: &'a inventory::Component, licenses: &mut Licenses<'a>) -> Component<'a> {
+    let (package, stated) = (&member.package, licenses.classify(&member.package.licenses));
+    // An expression may not stand beside other licences.
+    let choices = stated.iter().map(|license| match *license {
+        license::License::Id(id) => LicenseChoice::License(License::Id(id)),
+        license::License::Expression(text) if stated.len() == 1 => LicenseChoice::Expression(text),
+        license::License::Expression(name) | license::License::Name(name) => {
+            LicenseChoice::License(License::Name(name))
+        }
+    });
+    let optional = [("stellaops:buildId", &member.build_id), ("proofline:ownedBy", &member.owned_by)];
+    let optional = optional.into_iter().filter_map(|(name, value)| Some(property(name, value.as_ref()?)));
+    let occurrences: Vec<_> = crate::locations(member).map(|location| Occurrence { location }).collect();
+    Component {
+        kind: if package.ecosystem == inventory::Ecosystem::Generic { Kind::Application } else { Kind::Library },
+        reference: Some(&member.id),
+        group: package.group.as_deref(),
+        name: &package.name,
+        version: &package.version,
+        hashes: crate::own_hash(member).map(|hash| sha256(hash.into())).unwrap_or_default(),
+        licenses: choices.collect(),
+        purl: member.purl.clone(),
+        external_references: Vec::new(),
+        properties: [property("proofline:layer", member.layer)].into_iter().chain(optional).collect(),
+        evidence: (!occurrences.is_empty()).then_some(Evidence { occurrences }),
+    }
+}
+
+fn vulnerability(finding: &Finding) -> Vulnerability<'_> {
+    let severity = match finding.severity {
+        advisory::Severity::Unknown => Severity::Unknown,
+        advisory::Severity::Negligible => Severity::Info,
+        advisory::Severity::Low => Severity::Low,
+        advisory::Severity::Medium => Severity::Medium,
+        advisory::Severity::High => Severity::High,
+        advisory::Severity::Critical => Severity::Critical,
+    };
+    Vulnerability {
+        reference: &finding.key,
+        id: &finding.id,
+        ratings: [Rating {
+            score: (finding.severity != advisory::Severity::Unknown).then(|| finding.cvss.to_f64()),
+            severity,
+        }],
+        description: &finding.summary,
+        recommendation: finding.fixed_version.as_ref().map(|fixed| format!("Upgrade {} to {fixed}", finding.package)),
+        affects: [Affected { r#ref: &finding.component }],
+        properties: vec![
+            property("proofline:score", finding.score),
+            property("proofline:reachability", finding.reachability),
+        ],
+    }
+}

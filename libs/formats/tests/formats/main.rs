@@ -1,0 +1,4 @@
+mod diffs;
+mod reading;
+mod sample;
+mod writing;

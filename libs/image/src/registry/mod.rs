@@ -1,0 +1,286 @@
+//! A client of the OCI distribution API.
+//!
+//! `oci-client` is not used because it is asynchronous, and has no backoff and no say over where a redirect's headers go.
+
+mod host;
+mod login;
+mod name;
+mod referrers;
+mod session;
+
+pub(crate) use host::{client_builder, root_cause};
+pub use name::ImageName;
+
+use crate::compression::Hashing;
+use crate::manifest::{self, Descriptor};
+use crate::{Image, ImageError, limits};
+use host::Host;
+use proofline_schemas::Digest;
+use proofline_schemas::events::{LayerPlace, LayerRef};
+use reqwest::blocking::RequestBuilder;
+use reqwest::header::{ACCEPT, CONTENT_RANGE, LINK, RANGE};
+use reqwest::{Method, StatusCode};
+use serde::Deserialize;
+use session::Session;
+use std::collections::{BTreeMap, BTreeSet};
+use std::io::{self, Read, Write};
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex, PoisonError};
+
+const MANIFEST_TYPES: &str = "application/vnd.oci.image.index.v1+json, application/vnd.oci.image.manifest.v1+json, \
+    application/vnd.docker.distribution.manifest.list.v2+json, application/vnd.docker.distribution.manifest.v2+json";
+const MAX_PAGES: usize = 10_000;
+const MAX_LISTING_BYTES: usize = 256 << 20;
+/// Past this, all tokens are dropped and asked for again.
+const MAX_SESSIONS: usize = 10_000;
+
+/// The `[registry]` table of the config file.
+#[derive(Debug, Clone, PartialEq, Eq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct RegistrySettings {
+    /// PEM files of certificate authorities, beside the system's.
+    pub ca_files: Vec<PathBuf>,
+    /// Hosts, other than loopback, that may be reached with no TLS.
+    pub plain_http: Vec<String>,
+    /// Requests in flight to each host.
+    pub concurrency: NonZeroUsize,
+    /// A file in Docker's format for each tenant. Once any is given, a tenant with none has no login.
+    pub tenant_logins: BTreeMap<String, PathBuf>,
+}
+
+impl Default for RegistrySettings {
+    fn default() -> Self {
+        let (ca_files, plain_http, tenant_logins) = Default::default();
+        Self { ca_files, plain_http, concurrency: NonZeroUsize::MIN.saturating_add(3), tenant_logins }
+    }
+}
+
+/// Every registry that this process talks to. Nothing is read or opened before the first request.
+#[derive(Clone, Default)]
+pub struct Registries {
+    settings: Arc<RegistrySettings>,
+    known: Arc<Mutex<Known>>,
+}
+
+#[derive(Default)]
+struct Known {
+    hosts: BTreeMap<String, Arc<Host>>,
+    /// By tenant, host and repository.
+    sessions: BTreeMap<[String; 3], Arc<Session>>,
+}
+
+impl Registries {
+    pub fn new(settings: RegistrySettings) -> Self {
+        Self { settings: Arc::new(settings), known: Arc::default() }
+    }
+
+    fn connect(&self, tenant: &str, host: &str, repository: &str) -> Result<Remote, ImageError> {
+        let Known { hosts, sessions } = &mut *self.known.lock().unwrap_or_else(PoisonError::into_inner);
+        let key = [tenant, host, repository].map(String::from);
+        if let Some(session) = sessions.get(&key) {
+            return Ok(Remote(session.clone()));
+        }
+        if sessions.len() >= MAX_SESSIONS {
+            sessions.clear();
+            hosts.clear();
+        }
+        let host = hosts.get(host).cloned().map_or_else(|| Host::new(host, &self.settings).map(Arc::new), Ok)?;
+        hosts.insert(host.name.clone(), host.clone());
+        let logins = &self.settings.tenant_logins;
+        let login_files =
+            if logins.is_empty() { login::standard_files() } else { logins.get(tenant).into_iter().cloned().collect() };
+        let session = Session { host, repository: repository.into(), login_files, authorization: Mutex::default() };
+        Ok(Remote(sessions.entry(key).or_insert(Arc::new(session)).clone()))
+    }
+
+    pub fn repository(&self, tenant: &str, name: &ImageName) -> Result<Remote, ImageError> {
+        self.connect(tenant, &name.host, &name.repository)
+    }
+
+    /// The names of all of a registry's repositories, sorted.
+    pub fn catalogue(&self, tenant: &str, host: &str) -> Result<Vec<String>, ImageError> {
+        if !name::is_host(host) {
+            return Err(ImageError::Invalid(format!("{host:?} is not a registry's host")));
+        }
+        let names = self.connect(tenant, &name::canonical_host(host), "")?.names("_catalog")?;
+        names.ok_or_else(|| ImageError::Invalid(format!("the registry {host} does not list its repositories")))
+    }
+}
+
+/// One repository of a registry, with one tenant's access.
+pub struct Remote(Arc<Session>);
+
+impl Remote {
+    fn get(&self, path: &str, limit: u64) -> Result<Option<Vec<u8>>, ImageError> {
+        let (_slot, mut attempt) = (self.0.host.slot(), 0);
+        loop {
+            let response =
+                self.0.send(Method::GET, self.0.url(path)?, &|request| request.header(ACCEPT, MANIFEST_TYPES))?;
+            attempt += 1;
+            match response.map(|response| self.0.body_within(response, limit)).transpose() {
+                Err(ImageError::Unavailable(_)) if attempt < host::ATTEMPTS => host::back_off(attempt),
+                read => return read,
+            }
+        }
+    }
+
+    /// A manifest or an index by tag or digest, and its descriptor.
+    fn manifest(&self, version: &str) -> Result<Option<(Descriptor, Vec<u8>)>, ImageError> {
+        let Some(json) = self.get(&format!("manifests/{version}"), limits::MANIFEST_BYTES)? else { return Ok(None) };
+        let digest = Digest::of(&json);
+        if version.parse().is_ok_and(|asked: Digest| asked != digest) {
+            return Err(ImageError::Invalid(format!(
+                "the manifest {version} does not match its digest: its content hashes to {digest}"
+            )));
+        }
+        Ok(Some((Descriptor { digest, size: json.len() as u64, ..Descriptor::default() }, json)))
+    }
+
+    /// Pins a tag or digest. No layer is downloaded yet.
+    pub fn image(&self, version: &str, platform: Option<&str>) -> Result<Image, ImageError> {
+        let kind = if version.contains(':') { "manifest" } else { "tag" };
+        let absent = || {
+            ImageError::Invalid(format!(
+                "{} has no {kind} {version}; check the repository's name and the {kind}",
+                self.0.name()
+            ))
+        };
+        let (root, json) = self.manifest(version)?.ok_or_else(absent)?;
+        manifest::select(&Pinned { remote: self, root: root.digest, json }, vec![root], platform)
+    }
+
+    /// Sorted.
+    pub fn tags(&self) -> Result<Vec<String>, ImageError> {
+        self.names("tags/list")?.ok_or_else(|| ImageError::Invalid(format!("there is no repository {}", self.0.name())))
+    }
+
+    fn names(&self, path: &str) -> Result<Option<Vec<String>>, ImageError> {
+        #[derive(Deserialize)]
+        struct Page {
+            #[serde(alias = "repositories")]
+            tags: Option<Vec<String>>,
+        }
+        let pages = self.pages::<Page>(path)?;
+        Ok(pages.map(|pages| {
+            pages.into_iter().flat_map(|page| page.tags).flatten().collect::<BTreeSet<_>>().into_iter().collect()
+        }))
+    }
+
+    /// Follows `Link` headers to the last page. `None` if there is no such listing.
+    fn pages<T: serde::de::DeserializeOwned>(&self, path: &str) -> Result<Option<Vec<T>>, ImageError> {
+        let (_slot, name) = (self.0.host.slot(), format!("the listing of {}", self.0.name()));
+        let (mut next, mut pages, mut seen, mut bytes) = (Some(self.0.url(path)?), Vec::new(), BTreeSet::new(), 0);
+        while let Some(url) = next.take() {
+            if !seen.insert(url.clone()) || seen.len() > MAX_PAGES || bytes > MAX_LISTING_BYTES {
+                return Err(ImageError::Invalid(format!(
+                    "{name} loops, or is over the limit of {MAX_PAGES} pages or {MAX_LISTING_BYTES} bytes"
+                )));
+            }
+            let Some(response) = self.0.send(Method::GET, url.clone(), &|request| request)? else {
+                return if pages.is_empty() {
+                    Ok(None)
+                } else {
+                    Err(ImageError::Unavailable(format!("a page of {name} is missing")))
+                };
+            };
+            let mut links = response
+                .headers()
+                .get_all(LINK)
+                .iter()
+                .filter_map(|value| value.to_str().ok())
+                .flat_map(|value| value.split('<'));
+            next = links.find_map(|link| {
+                url.join(link.split_once('>').filter(|(_, relation)| relation.contains("next"))?.0).ok()
+            });
+            let json = self.0.body(response)?;
+            bytes += json.len();
+            pages.push(manifest::parse(&name, &json)?);
+        }
+        Ok(Some(pages))
+    }
+
+    /// Writes a layer and checks it. After a cut connection it asks only for the rest.
+    pub(crate) fn download(
+        &self,
+        layer: &LayerRef,
+        out: impl Write,
+        write_error: &dyn Fn(io::Error) -> ImageError,
+    ) -> Result<(), ImageError> {
+        let (_slot, size) = (self.0.host.slot(), layer.size as u64);
+        let (mut out, mut buffer, mut received, mut stalls) = (Hashing::new(out), vec![0; 1 << 18], 0, 0);
+        while received < size {
+            let (url, before) = (self.0.url(&format!("blobs/{}", layer.digest))?, received);
+            let range = |request: RequestBuilder| {
+                if before > 0 { request.header(RANGE, format!("bytes={before}-")) } else { request }
+            };
+            let absent =
+                || ImageError::Invalid(format!("the layer {} is missing from {}", layer.digest, self.0.name()));
+            let mut response = self.0.send(Method::GET, url, &range)?.ok_or_else(absent)?;
+            // A server may ignore the range and start over.
+            let stated =
+                response.headers().get(CONTENT_RANGE).filter(|_| response.status() == StatusCode::PARTIAL_CONTENT);
+            let start =
+                stated.and_then(|range| range.to_str().ok()?.strip_prefix("bytes ")?.split('-').next()?.parse().ok());
+            let repeated = before.saturating_sub(start.unwrap_or(0));
+            if io::copy(&mut (&mut response).take(repeated), &mut io::sink()).is_ok_and(|skipped| skipped == repeated) {
+                let mut rest = response.take(size - before);
+                while let Ok(length @ 1..) = rest.read(&mut buffer) {
+                    out.write_all(&buffer[..length]).map_err(write_error)?;
+                    received += length as u64;
+                }
+            }
+            stalls = if received > before { 0 } else { stalls + 1 };
+            match stalls {
+                0 => {}
+                host::ATTEMPTS => {
+                    return Err(ImageError::Unavailable(format!(
+                        "the download of {} from {} keeps stopping at byte {received} of {size}",
+                        layer.digest,
+                        self.0.name()
+                    )));
+                }
+                _ => host::back_off(stalls - 1),
+            }
+        }
+        crate::unpack::check_digest(layer, out.hasher.into())
+    }
+}
+
+/// A repository, and the manifest that a tag led to, which is not fetched twice.
+struct Pinned<'a> {
+    remote: &'a Remote,
+    root: Digest,
+    json: Vec<u8>,
+}
+
+impl manifest::Repository for Pinned<'_> {
+    fn document(&self, Descriptor { digest, media_type, .. }: &Descriptor) -> Result<Option<Vec<u8>>, ImageError> {
+        let get = |area| self.remote.get(&format!("{area}/{digest}"), limits::MANIFEST_BYTES);
+        match media_type.as_str() {
+            _ if *digest == self.root => Ok(Some(self.json.clone())),
+            "" => get("blobs")?.map_or_else(|| get("manifests"), |found| Ok(Some(found))),
+            kind => get(if MANIFEST_TYPES.contains(kind) { "manifests" } else { "blobs" }),
+        }
+    }
+
+    fn layer(&self, descriptor: &Descriptor) -> Result<Option<LayerRef>, ImageError> {
+        let Descriptor { digest, size, .. } = *descriptor;
+        if size > limits::LAYER_BYTES {
+            return Err(ImageError::Invalid(format!(
+                "the layer {digest} is over the size limit of {} bytes",
+                limits::LAYER_BYTES
+            )));
+        }
+        let layer = LayerRef {
+            digest,
+            digest_is_inflated: false,
+            size: size as i64,
+            place: LayerPlace::Registry,
+            location: self.remote.0.name(),
+            offset: 0,
+        };
+        // A foreign layer's URLs are the image's word, and are never followed.
+        Ok((!descriptor.is_foreign()).then_some(layer))
+    }
+}

@@ -1,0 +1,105 @@
+//! The modules and the standard library that the Go linker records in a program.
+
+use super::binary::layout::Layout;
+use super::{Analyzer, Candidate, Problem};
+use proofline_schemas::inventory::{Ecosystem, Package};
+use proofline_schemas::layer::{Fact, InstalledPackage};
+
+pub const ANALYZER: Analyzer = Analyzer { name: "go", version: 1, wants: |_, file| file.executable.is_some(), analyze };
+
+const MAGIC: &[u8] = b"\xff Go buildinf:";
+const HEADER_BYTES: usize = 32;
+/// With no section of its own, the header lies this near the start of the data.
+const SEARCHED_BYTES: u64 = 64 << 10;
+const MAX_INFO_BYTES: u64 = 4 << 20;
+/// A marker of this length stands on each side of the module list.
+const MARKER_BYTES: usize = 16;
+
+fn analyze(candidate: &Candidate) -> Result<Vec<Fact>, Problem> {
+    let Some(layout) = Layout::of(candidate)? else { return Ok(Vec::new()) };
+    let region = layout.section(".go.buildinfo").or(layout.section("__go_buildinfo")).or(layout.data.as_ref());
+    let Some(region) = region.filter(|_| layout.loadable) else { return Ok(Vec::new()) };
+    let start = candidate.range(region.offset, region.size.min(SEARCHED_BYTES))?;
+    let Some(row) = start.chunks(16).position(|row| row.starts_with(MAGIC)) else { return Ok(Vec::new()) };
+    let info = candidate.range(region.offset + 16 * row as u64, MAX_INFO_BYTES)?;
+    let (toolchain, modules) = strings(candidate, &layout, &info)?.ok_or("its Go build information is damaged")?;
+    let modules = modules.get(MARKER_BYTES..modules.len().saturating_sub(MARKER_BYTES)).unwrap_or_default();
+    Ok(packages(&String::from_utf8_lossy(&toolchain), &String::from_utf8_lossy(modules)))
+}
+
+type Strings = (Vec<u8>, Vec<u8>);
+
+/// From Go 1.18 the two strings follow the header. Before that, it points to them.
+fn strings(candidate: &Candidate, layout: &Layout, info: &[u8]) -> Result<Option<Strings>, Problem> {
+    let (Some(&[word, flags]), Some(mut rest)) = (info.get(14..16), info.get(HEADER_BYTES..)) else { return Ok(None) };
+    if flags & 2 != 0 {
+        return Ok(take_counted(&mut rest).zip(take_counted(&mut rest)));
+    }
+    let word = usize::from(word).min(8);
+    let number = |bytes: &[u8], index: usize| layout.order.number(bytes, index * word, word);
+    let read = |address: Option<u64>, length: Option<u64>| match (
+        address.and_then(|address| layout.offset_of(address)),
+        length,
+    ) {
+        (_, Some(0)) => Ok(Some(Vec::new())),
+        (Some(offset), Some(length)) => candidate.range(offset, length.min(MAX_INFO_BYTES)).map(Some),
+        _ => Ok(None),
+    };
+    let string = |index| match read(number(&info[16..], index), Some(2 * word as u64))? {
+        Some(header) => read(number(&header, 0), number(&header, 1)),
+        None => Ok(None),
+    };
+    // A program built without modules keeps its empty list in zeroed memory, which is not in the file.
+    Ok(string(0)?.zip(Some(string(1)?.unwrap_or_default())))
+}
+
+fn take_counted(bytes: &mut &[u8]) -> Option<Vec<u8>> {
+    let (count, rest) = bytes.split_at(bytes.iter().take(5).position(|byte| byte & 0x80 == 0)? + 1);
+    let (string, rest) =
+        rest.split_at_checked(count.iter().rev().fold(0, |length, byte| length << 7 | usize::from(byte & 0x7f)))?;
+    *bytes = rest;
+    Some(string.to_vec())
+}
+
+fn packages(toolchain: &str, modules: &str) -> Vec<Fact> {
+    // `go1.21.5 X:boringcrypto` and `go1.25.0-X:nodwarf5` are releases; `devel go1.22-abcdef` is none.
+    let release = toolchain.strip_prefix("go").and_then(|rest| rest.split([' ', '-']).next()).unwrap_or_default();
+    let mut found =
+        vec![Package { licenses: vec!["BSD-3-Clause".into()], ..Package::new(Ecosystem::Go, "stdlib", release) }];
+    let mut main = None;
+    for line in modules.lines() {
+        let mut columns = line.split('\t');
+        let (Some(kind), Some(path)) = (columns.next(), columns.next()) else { continue };
+        let version = columns.next().filter(|version| *version != "(devel)").unwrap_or_default();
+        match (kind, found.last_mut()) {
+            // A directory stands in for the module, at no known version.
+            ("=>", Some(replaced)) if path.starts_with(['.', '/']) => replaced.version.clear(),
+            ("=>", Some(replaced)) => *replaced = Package::new(Ecosystem::Go, path, version),
+            ("mod" | "dep", _) if !path.is_empty() && path != "command-line-arguments" => {
+                main = main.or((kind == "mod").then_some(found.len()));
+                found.push(Package::new(Ecosystem::Go, path, version));
+            }
+            _ => {}
+        }
+    }
+    let mut names: Vec<_> = found.iter().map(|package| package.name.clone()).collect();
+    let installed = found.into_iter().enumerate().map(|(index, package)| {
+        let requires = if Some(index) == main { std::mem::take(&mut names) } else { Vec::new() };
+        InstalledPackage { embedded: true, requires, ..package.into() }.into()
+    });
+    installed.collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::tests::{installed, names};
+    use super::*;
+
+    #[test]
+    fn experiments_development_builds_and_replacements_give_the_true_version_or_none() {
+        let modules = "path\ta/cmd\nmod\ta\t(devel)\t\ndep\tb\tv1.0.0\n=>\tfork/b\tv1.0.1\th1:x\ndep\tc\tv2.0.0\n=>\t../c\t(devel)\t\nbuild\tCGO=0\n";
+        let found = installed(packages("go1.21.5 X:boringcrypto", modules));
+        assert_eq!(names(&found), ["stdlib@1.21.5", "a@", "fork/b@v1.0.1", "c@"]);
+        assert_eq!(names(&installed(packages("devel go1.22-abc", ""))), ["stdlib@"]);
+    }
+}

@@ -1,0 +1,82 @@
+//! The SBOMs attached to an image, and how far each is believed.
+
+use proofline_core::Fault;
+use proofline_image::LayerStore;
+use proofline_image::registry::ImageName;
+use proofline_proof::dsse;
+use proofline_proof::keys::PublicKey;
+use proofline_schemas::Digest;
+use proofline_schemas::inventory::{DeclaredInventory, Standing};
+use proofline_schemas::policy::SbomPolicy;
+use proofline_schemas::proof::DsseEnvelope;
+use serde_json::Value;
+
+/// One that a trusted key signed, if there is any; otherwise those that name files by hash, if the policy wants them.
+pub fn find(
+    store: &LayerStore,
+    name: &ImageName,
+    image: Digest,
+    policy: &SbomPolicy,
+) -> Result<Vec<DeclaredInventory>, Fault> {
+    let mut keys = Vec::new();
+    for pem in &policy.trusted_keys {
+        let found = Some(PublicKey::all_in_pem(pem)).filter(|found| !found.is_empty());
+        keys.extend(found.ok_or(Fault::Reject(
+            "an entry of the policy's sboms.trustedKeys is not an Ed25519 or P-256 public key in PEM".into(),
+        ))?);
+    }
+    let mut found = Vec::new();
+    store
+        .remote(name)?
+        .attached_sboms(&name.version, image, &mut |document| found.extend(read(document, image, &keys)))?;
+    if let Some(trusted) = found.iter().position(|sbom| sbom.standing == Standing::Trusted) {
+        return Ok(vec![found.swap_remove(trusted)]);
+    }
+    found.retain(|sbom| policy.bind_attached && sbom.packages.iter().any(|package| !package.hashes.is_empty()));
+    Ok(found)
+}
+
+/// `None` for anything else that is attached, such as provenance, and for a statement about another image.
+fn read(document: &[u8], image: Digest, keys: &[PublicKey]) -> Option<DeclaredInventory> {
+    let mut json: Value = serde_json::from_slice(document).ok()?;
+    let mut is_signed = false;
+    let envelope = [&json["dsseEnvelope"], &json].into_iter().find(|it| it["payloadType"].is_string()).cloned();
+    if let Some(mut envelope) = envelope {
+        // A key id is optional, and only a hint.
+        let signatures = envelope.get_mut("signatures")?.as_array_mut()?.iter_mut().filter_map(Value::as_object_mut);
+        signatures.for_each(|signature| drop(signature.insert("keyid".into(), "".into())));
+        let envelope: DsseEnvelope = serde_json::from_value(envelope).ok()?;
+        is_signed = keys.iter().any(|key| dsse::verify(&envelope, dsse::IN_TOTO_TYPE, key).is_some());
+        json = serde_json::from_slice(&envelope.payload.0).ok()?;
+    }
+    let is_about_image =
+        json["subject"].as_array().into_iter().flatten().any(|subject| subject["digest"]["sha256"] == image.hex());
+    if !is_about_image && (is_signed || json.get("subject").is_some()) {
+        return None;
+    }
+    let standing = if is_signed { Standing::Trusted } else { Standing::Attached };
+    Some(DeclaredInventory { standing, ..proofline_formats::read_sbom_value(&json, Digest::of(document)).ok()? })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use proofline_proof::keys::{Algorithm, SigningKey};
+    use serde_json::json;
+
+    #[test]
+    fn only_a_trusted_keys_statement_about_this_very_image_is_trusted() {
+        let ([key, stranger], image) =
+            ([(); 2].map(|()| SigningKey::generate(Algorithm::EcdsaP256).unwrap()), Digest::of(b"image"));
+        let statement = |about: Digest| json!({"subject": [{"digest": {"sha256": about.hex()}}], "predicate": {"bomFormat": "CycloneDX"}});
+        let signed = |by, about| json!(dsse::sign(by, dsse::IN_TOTO_TYPE, statement(about).to_string().into()));
+        let standing =
+            |document: Value| read(document.to_string().as_bytes(), image, &[key.public()]).map(|sbom| sbom.standing);
+        assert_eq!(standing(signed(&key, image)), Some(Standing::Trusted));
+        assert_eq!(standing(json!({"dsseEnvelope": signed(&key, image)})), Some(Standing::Trusted));
+        assert_eq!(standing(signed(&stranger, image)), Some(Standing::Attached));
+        assert_eq!(standing(statement(image)), Some(Standing::Attached));
+        assert_eq!(standing(signed(&key, Digest::of(b"other"))), None);
+        assert_eq!(standing(json!([1])), None);
+    }
+}

@@ -1,0 +1,230 @@
+//! Inventories, the formats that carry them, and comparing two of them.
+
+use crate::harness::*;
+use proofline_image::testing::Layer;
+use serde_json::{Value, json};
+
+fn image(desk: &mut Desk, tag: &str, packages: &[(&str, &str)]) -> String {
+    desk.layout.image(tag, &[&debian(&[]).gzip(), &debian(packages).gzip()], json!({}))
+}
+
+fn import(desk: &Desk, advisories: &[Value]) {
+    for (index, record) in advisories.iter().enumerate() {
+        std::fs::create_dir_all(desk.path(&format!("feed/{index}"))).unwrap();
+        desk.write(&format!("feed/{index}/record.json"), record.to_string());
+    }
+    desk.run(&["feeds", "import", &text(desk.path("feed"))]).ok();
+}
+
+#[test]
+fn every_format_and_view_has_the_same_bytes_in_another_data_directory() {
+    let (desk, other) = (Desk::with_samples(), Desk::with_samples());
+    let image = desk.sample_image();
+    for format in ["cyclonedx", "cyclonedx-pb", "spdx", "spdx3", "sarif", "bom-index"] {
+        let [inventory, usage] = ["inventory", "usage"].map(|view| {
+            let [first, second] = [&desk, &other].map(|desk| {
+                desk.run(&["scan", &image, "--deterministic", "-f", format, "--view", view, "-o", "out"]).ok();
+                std::fs::read(desk.path("out")).unwrap()
+            });
+            assert!(first == second, "{format} {view}");
+            first.len()
+        });
+        assert!(inventory > usage && usage > 100, "{format}");
+    }
+    desk.run(&["scan", &image, "-f", "cyclonedx", "--fragments", "layers"]).ok();
+    assert!(desk.path("layers").read_dir().unwrap().count() > 0);
+}
+
+#[test]
+fn an_sbom_of_an_image_has_the_images_findings_and_names_what_cannot_be_matched() {
+    let mut desk = Desk::with_samples();
+    let image = desk.numbered_image(1);
+    let findings =
+        |report: &Value| [column(&report["findings"], "id"), column(&report["findings"], "purl")].concat().join(" ");
+    let expected = findings(&desk.scan(&image));
+    assert!(expected.contains("libgreet"));
+    for format in ["cyclonedx", "spdx", "spdx3"] {
+        desk.run(&["scan", &image, "-f", format, "-o", format]).ok();
+        assert_eq!(findings(&desk.scan(&format!("sbom:{format}"))), expected);
+    }
+    desk.write("php", json!({"bomFormat": "CycloneDX", "components": [{"purl": "pkg:composer/a/b@1"}]}).to_string());
+    assert_eq!(find(&desk.scan("sbom:php")["coverage"], "name", "composer")["covered"], false);
+    desk.run(&["scan", "sbom:php", "--fail-on", "high"]).exits(3);
+    desk.run(&["scan", &format!("sbom:{}", desk.write("xml", "<bom/>"))]).refuses("it is XML");
+}
+
+#[test]
+fn a_diff_lists_changes_by_layer_and_a_baseline_gates_only_new_findings() {
+    let mut desk = Desk::new();
+    import(
+        &desk,
+        &[advisory("CVE-2001-1001", "kept"), advisory("CVE-2001-1002", "gone"), advisory("CVE-2001-1003", "new")],
+    );
+    let old = image(&mut desk, "old", &[("kept", "1.9"), ("gone", "1")]);
+    let (upgraded, grown) =
+        (image(&mut desk, "up", &[("kept", "1.10")]), image(&mut desk, "grown", &[("kept", "1.10"), ("new", "1")]));
+    let diff = desk.json(&["diff", &old, &grown]);
+    assert_eq!(
+        [column(&diff["layers"][0]["changes"], "kind"), column(&diff["layers"][1]["changes"], "kind")],
+        [vec!["added", "upgraded"], vec!["removed"]]
+    );
+    assert_eq!(
+        [column(&diff["findingsGained"], "id"), column(&diff["findingsLost"], "id")],
+        [["CVE-2001-1003"], ["CVE-2001-1002"]]
+    );
+    assert!(
+        desk.run(&["diff", string(&diff["old"]["scanId"]), &grown])
+            .ok()
+            .stdout
+            .contains("1 added, 1 removed, 1 upgraded")
+    );
+
+    desk.run(&["scan", &upgraded, "--fail-on", "high"]).exits(1);
+    desk.run(&["scan", &upgraded, "--fail-on", "high", "--baseline", &old]).ok();
+    assert!(
+        desk.run(&["scan", &grown, "--fail-on", "high", "--baseline", &old])
+            .exits(1)
+            .stderr
+            .contains("1 open, such as CVE-2001-1003")
+    );
+    desk.run(&["scan", &grown, "--baseline", "abcdef123"]).refuses("no finished scan matches");
+}
+
+#[test]
+fn a_distributions_ruling_wins_only_for_the_copy_that_it_installed() {
+    let mut desk = Desk::new();
+    let [mut fixed, mut upstream, mut unruled] =
+        [("CVE-2001-1001", "python3-a"), ("GHSA-aaaa-aaaa-aaaa", "a"), ("CVE-2001-1002", "a")]
+            .map(|(id, package)| advisory(id, package));
+    fixed["affected"][0]["ranges"][0]["events"] = json!([{"introduced": "0"}, {"fixed": "1.0-2"}]);
+    upstream["aliases"] = json!(["CVE-2001-1001"]);
+    [&mut upstream, &mut unruled]
+        .into_iter()
+        .for_each(|record| record["affected"][0]["package"]["ecosystem"] = "PyPI".into());
+    import(&desk, &[fixed]);
+    import(&desk, &[upstream, unruled]);
+    let metadata = "Name: a\nVersion: 1.0\n";
+    let base = debian(&[("python3-a", "1.0-2")])
+        .file("var/lib/dpkg/info/python3-a.list", "/usr/a.egg-info\n")
+        .file("usr/a.egg-info", metadata)
+        .gzip();
+    let owned = desk.layout.image("owned", &[&base], json!({}));
+    let copied =
+        desk.layout.image("copied", &[&base, &Layer::default().file("app/a.egg-info", metadata).gzip()], json!({}));
+    assert_eq!(column(&desk.scan(&owned)["findings"], "id"), ["CVE-2001-1002"]);
+    assert_eq!(column(&desk.scan(&copied)["findings"], "id"), ["CVE-2001-1001", "CVE-2001-1002"]);
+}
+
+#[test]
+fn a_crate_is_used_exactly_when_the_program_that_holds_it_runs() {
+    let mut desk = Desk::new();
+    let program = |name: &str| {
+        let list = json!({"packages": [{"name": name, "version": "1.0.0", "dependencies": [1]}, {"name": "cc", "version": "1.0.0", "kind": "build"}]});
+        let script = "import sys, zlib; open(sys.argv[1], 'wb').write(zlib.compress(sys.argv[2].encode()))";
+        let [section, program] = ["section", name].map(|name| text(desk.path(name)));
+        tool("python3", &["-c", script, &section, &list.to_string()]);
+        tool("objcopy", &["--add-section", &format!(".dep-v0={section}"), "/bin/true", &program]);
+        std::fs::read(program).unwrap()
+    };
+    let layer = Layer::default().executable("run", program("run")).executable("idle", program("idle")).gzip();
+    let image = desk.layout.image("app", &[&layer], json!({"Entrypoint": ["/run"]}));
+    assert_eq!(column(&desk.scan(&image)["components"], "id"), ["pkg:cargo/idle@1.0.0", "pkg:cargo/run@1.0.0"]);
+    assert_eq!(column(&desk.json(&["scan", &image, "--view", "usage"])["components"], "name"), ["run"]);
+}
+
+#[test]
+fn buildkit_gets_a_statement_for_the_image_and_for_each_stage() {
+    let mut desk = Desk::new();
+    for (root, package) in [("core/sbom", "built"), ("extras/sbom-stage", "compiler")] {
+        std::fs::create_dir_all(desk.path(root)).unwrap();
+        tool("tar", &["-xf", &desk.write("root.tar", debian(&[(package, "1")]).tar()), "-C", &text(desk.path(root))]);
+    }
+    let places = [
+        ("BUILDKIT_SCAN_SOURCE", "core/sbom"),
+        ("BUILDKIT_SCAN_SOURCE_EXTRAS", "extras/"),
+        ("BUILDKIT_SCAN_DESTINATION", ""),
+    ];
+    desk.environment.extend(places.map(|(variable, path)| (variable, text(desk.path(path)))));
+    desk.run(&["buildkit"]).ok();
+    for (name, package) in [("sbom", "built"), ("sbom-stage", "compiler")] {
+        let statement: Value =
+            serde_json::from_slice(&std::fs::read(desk.path(&format!("{name}.spdx.json"))).unwrap()).unwrap();
+        assert_eq!(statement["predicateType"], "https://spdx.dev/Document");
+        assert_eq!(column(&statement["predicate"]["packages"], "name"), [name, "debian", package]);
+    }
+}
+
+#[cfg(feature = "shared-data")]
+mod peers {
+    use super::*;
+    use crate::real_images::{layout, real_image};
+    use std::collections::BTreeSet;
+
+    #[test]
+    fn what_trivy_or_syft_finds_is_found_or_explained_and_syft_reads_our_sboms() {
+        let (desk, image) = (Desk::new(), real_image("apps"));
+        let report = desk.scan(&image);
+        let compared = oracle("compare_peers.py", &[&desk.write("report", report.to_string()), &layout(), "apps"]);
+        let compared: Value = serde_json::from_str(&compared).unwrap();
+        assert!(compared["both"].as_u64() > Some(200), "{compared}");
+        assert!(
+            items(&compared["missed"]).iter().all(|missed| match missed["reason"].as_str() {
+                // Both take folders such as `terser/dist` for packages.
+                Some(reason) => missed["both"] == false || reason == "a package.json inside another package",
+                None => false,
+            }),
+            "{compared}"
+        );
+
+        let purls = |list: &Value| {
+            items(list)
+                .iter()
+                .filter_map(|item| item["purl"].as_str())
+                .filter(|purl| !purl.is_empty() && !purl.starts_with("pkg:oci"))
+                .map(String::from)
+                .collect::<BTreeSet<_>>()
+        };
+        for format in ["cyclonedx", "spdx"] {
+            desk.run(&["scan", &image, "--deterministic", "-f", format, "-o", format]).ok();
+            let read = tool(
+                "env",
+                &[
+                    "SYFT_CHECK_FOR_APP_UPDATE=false",
+                    "syft",
+                    "convert",
+                    "-q",
+                    &text(desk.path(format)),
+                    "-o",
+                    "syft-json",
+                ],
+            );
+            assert_eq!(
+                purls(&serde_json::from_str::<Value>(&read).unwrap()["artifacts"]),
+                purls(&report["components"])
+            );
+        }
+    }
+
+    #[test]
+    fn a_stripped_go_program_for_any_system_gives_its_modules_and_standard_library() {
+        let mut desk = Desk::new();
+        desk.write("go.mod", "module example.org/app\ngo 1.18\n");
+        desk.write("main.go", "package main\nfunc main() {}\n");
+        let release = tool("go", &["env", "GOVERSION"]);
+        for target in ["GOOS=linux GOARCH=amd64", "GOOS=linux GOARCH=mips", "GOOS=windows GOARCH=amd64"] {
+            tool(
+                "sh",
+                &[
+                    "-ec",
+                    &format!("cd {}; {target} go build -buildvcs=false -ldflags='-s -w' -o app", text(desk.path(""))),
+                ],
+            );
+            let layer = Layer::default().executable("app", std::fs::read(desk.path("app")).unwrap()).gzip();
+            let image = desk.layout.image(&target.replace([' ', '='], "-"), &[&layer], json!({}));
+            assert_eq!(
+                column(&desk.scan(&image)["components"], "id"),
+                ["pkg:golang/example.org/app", &format!("pkg:golang/stdlib@{}", &release.trim()[2..])]
+            );
+        }
+    }
+}
