@@ -27,6 +27,7 @@ impl Mistake {
         let (line, message) =
             (error.location().map_or(1, |location| location.line() as usize), error.without_snippet().to_string());
         let message = message.rsplit_once(" at line ").map_or(&message[..], |(message, _)| message);
+        let message = if message.starts_with("cannot deserialize null") { "it has no value" } else { message };
         let field = text
             .lines()
             .nth(line.saturating_sub(1))

@@ -63,7 +63,9 @@ fn trivy_s_ignore_files_are_read_as_they_are() {
         (yaml.len(), yaml[1].package.as_deref(), yaml[1].expires),
         (2, Some("pkg:deb/debian/b"), plain[0].expires)
     );
-    assert_eq!(read_waivers("CVE-1\nCVE-2 exp:02/01/2030\n").unwrap_err().line, 2);
+    for mistaken in ["CVE-2 exp:02/01/2030", "CVE-2 expires:2030-01-02", "```yaml", "CVE-2."] {
+        assert_eq!(read_waivers(&format!("CVE-1\n{mistaken}\n")).unwrap_err().line, 2, "{mistaken}");
+    }
 }
 
 #[test]

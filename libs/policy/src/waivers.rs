@@ -49,6 +49,12 @@ struct TrivyEntry {
 
 const IGNORE_FILE: &str = "ignore file";
 
+/// Anything else is a mistake that would otherwise waive nothing, in silence.
+fn is_id(text: &str) -> bool {
+    text.ends_with(|last: char| last.is_ascii_alphanumeric())
+        && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.:/+".contains(&byte))
+}
+
 fn ignored(id: &str, reason: Option<&str>, expires: Option<Timestamp>) -> Waiver {
     let reason = reason.filter(|reason| !reason.is_empty()).unwrap_or("listed in the ignore file").to_owned();
     Waiver { vulnerability: Some(id.to_owned()), author: IGNORE_FILE.into(), reason, expires, ..Waiver::default() }
@@ -83,6 +89,9 @@ pub fn read_waivers(text: &str) -> Result<Vec<Waiver>, Mistake> {
         waivers.extend(purls.is_empty().then(|| waiver.clone()));
         waivers.extend(purls.into_iter().map(|purl| Waiver { package: Some(purl), ..waiver.clone() }));
     }
+    if let Some(id) = waivers.iter().filter_map(|waiver| waiver.vulnerability.as_ref()).find(|id| !is_id(id)) {
+        return Err(Mistake::near(text, id, format!("vulnerability: {id:?} is not an id")));
+    }
     for purl in
         waivers.iter().filter_map(|waiver| waiver.package.as_ref()).filter(|package| package.starts_with("pkg:"))
     {
@@ -101,6 +110,13 @@ fn plain_list(text: &str) -> Result<Vec<Waiver>, Mistake> {
             comment = remark;
             continue;
         };
+        // A misspelt expiry would waive for ever.
+        if !is_id(id) || words.clone().any(|word| word.contains(':') && !word.starts_with("exp:")) {
+            return Err(Mistake {
+                line: number,
+                cause: format!("{:?} is not an id with an optional exp:DATE", entry.trim()),
+            });
+        }
         let expiry = words.find_map(|word| word.strip_prefix("exp:")).map(str::parse).transpose();
         let expiry = expiry.map_err(|error| Mistake { line: number, cause: format!("exp: {error}") })?;
         waivers.push(ignored(id, remark.or(comment), expiry));

@@ -38,7 +38,7 @@ impl<'a> Node<'a> {
     }
 
     pub fn text(&self) -> Option<&'a str> {
-        self.value.as_str().filter(|text| !text.is_empty())
+        self.value.as_str().map(str::trim).filter(|text| !text.is_empty())
     }
 
     pub fn required(&self) -> Result<&'a str, VexError> {
@@ -50,7 +50,7 @@ impl<'a> Node<'a> {
     }
 
     pub fn parsed<T: std::str::FromStr<Err: ToString>>(&self) -> Result<Option<T>, VexError> {
-        self.text().map(|text| text.trim().parse().map_err(|error| self.error(error))).transpose()
+        self.text().map(|text| text.to_ascii_lowercase().parse().map_err(|error| self.error(error))).transpose()
     }
 
     pub fn error(&self, cause: impl ToString) -> VexError {
