@@ -16,6 +16,7 @@ pub struct Config {
     /// The most that inflated layers may take on local disk.
     pub cache_mib: u64,
     pub retry: RetryPolicy,
+    pub feeds: crate::mirror::FeedSettings,
     /// Without it, blobs are in the data directory.
     pub s3: Option<S3Settings>,
     pub kafka: KafkaConfig,
@@ -38,6 +39,7 @@ impl Default for Config {
             signing_key: None,
             cache_mib: 10 * 1024,
             retry: Default::default(),
+            feeds: Default::default(),
             s3: None,
             kafka: Default::default(),
             registry: Default::default(),

@@ -6,6 +6,7 @@ mod expiry;
 mod gate;
 mod history;
 mod lookup;
+mod mirror;
 mod output;
 mod pipeline;
 mod replay;

@@ -18,6 +18,8 @@ use std::sync::{Arc, OnceLock};
 pub struct Site {
     pub data: PathBuf,
     pub tenant: String,
+    /// No feed may be downloaded.
+    pub offline: bool,
     pub config: Config,
     pub parts: Parts,
     /// Set when brokers were given.
@@ -52,7 +54,16 @@ impl Site {
             key_path: configured_key.unwrap_or(data.join("keys/signing.pem")),
         };
         let (embedded, kafka) = Default::default();
-        Ok(Self { data, tenant: global.tenant.clone(), config, parts, cluster, embedded, kafka })
+        Ok(Self {
+            data,
+            tenant: global.tenant.clone(),
+            offline: global.offline,
+            config,
+            parts,
+            cluster,
+            embedded,
+            kafka,
+        })
     }
 
     pub fn blobs(&self) -> &Blobs {

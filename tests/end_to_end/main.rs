@@ -3,6 +3,7 @@
 mod bad_input;
 mod concurrency;
 mod decisions;
+mod fleet;
 mod harness;
 mod kafka;
 mod proofs;
@@ -10,5 +11,6 @@ mod reachability;
 #[cfg(feature = "shared-data")]
 mod real_images;
 mod registries;
+mod releases;
 mod reports;
 mod sboms;

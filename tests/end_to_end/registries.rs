@@ -161,3 +161,35 @@ fn an_attached_sbom_names_a_file_by_hash_and_a_signed_one_stands_in_where_policy
     assert_eq!(found(json!({"bindAttached": true})), "named libgreet");
     assert_eq!(found(json!({"trustedKeys": [key.public().to_pem()]})), "named declared");
 }
+
+#[test]
+fn a_sweep_fetches_each_layer_once_and_then_follows_only_the_tags_that_moved() {
+    let mut desk = Desk::with_samples();
+    let registry = Registry::start(&desk);
+    let authority = text(desk.path("certs/ca.crt"));
+    trust(&mut desk, authority);
+    registry.log_in(&desk, AUTH);
+    let names = ["team/a:v1", "team/a:v2", "team/b:v1", "team/c:v1", "team/c:nightly", "team/old:v1", "other/d:v1"];
+    for (number, name) in names.iter().enumerate() {
+        let image = desk.numbered_image(number);
+        registry.push(&desk, &image, name);
+    }
+    let sweep = |desk: &Desk| {
+        let tally = desk.json(&["sweep", &format!("{}/team/", registry.host), "--tag", "v*", "--exclude", "**/old:*"]);
+        [&tally["scanned"], &tally["skipped"]].map(|count| count.as_u64().unwrap())
+    };
+    assert_eq!(sweep(&desk), [4, 0]);
+    let image = desk.numbered_image(names.len());
+    registry.push(&desk, &image, names[0]);
+    assert_eq!(sweep(&desk), [1, 3]);
+
+    let log = std::fs::read_to_string(desk.path("registry.log")).unwrap();
+    for scan in items(&desk.json(&["score", "list"])) {
+        for layer in column(&desk.json(&["score", "show", string(&scan["scanId"])])["entropy"]["layers"], "digest") {
+            let is_download = |line: &&str| {
+                line.contains("\"GET ") && line.contains(&format!("/blobs/{layer} HTTP")) && line.contains("\" 200 ")
+            };
+            assert_eq!(log.lines().filter(is_download).count(), 1, "{layer}");
+        }
+    }
+}

@@ -7,6 +7,7 @@ mod diff;
 mod entropy;
 mod evidence;
 mod feeds;
+mod fleet;
 mod keys;
 mod policy;
 mod reach;
@@ -14,6 +15,7 @@ mod report_options;
 mod run;
 mod scan;
 mod score;
+mod sweep;
 mod topology;
 mod unknowns;
 
@@ -25,7 +27,8 @@ use std::path::PathBuf;
 
 const EXAMPLES: &str = "\
 Examples:
-  proofline feeds import Debian-all.zip epss_scores-current.csv.gz known_exploited_vulnerabilities.json
+  proofline scan nginx:1.27
+  proofline feeds update
   proofline scan oci:./images:nginx
   proofline scan image.tar --fail-on high --ignore-unreachable
   proofline score explain image.tar CVE-2024-6119
@@ -62,7 +65,7 @@ pub struct Global {
     #[arg(long, global = true, env = "PROOFLINE_SIGNING_KEY", value_name = "FILE")]
     pub signing_key: Option<PathBuf>,
     /// Never download a feed
-    #[arg(long, global = true)]
+    #[arg(long, global = true, env = "PROOFLINE_OFFLINE", value_parser = clap::builder::FalseyValueParser::new())]
     pub offline: bool,
 }
 
@@ -79,7 +82,12 @@ enum Command {
     Scan(Box<scan::Scan>),
     /// Compare two images: components by layer, and findings gained and lost
     Diff(diff::Diff),
-    /// Import and list vulnerability feeds
+    /// Scan every tag of a registry, or a list of images
+    Sweep(sweep::Sweep),
+    /// Ask which images hold a vulnerability or a package, and which upgrade helps most
+    #[command(subcommand)]
+    Fleet(fleet::Fleet),
+    /// Download, import, export and list vulnerability feeds
     #[command(subcommand)]
     Feeds(feeds::Feeds),
     /// List, show, explain and replay scores
@@ -133,6 +141,8 @@ impl Cli {
             Command::Entropy(command) => command.run(&site()?),
             Command::Unknowns(command) => command.run(&site()?),
             Command::Policy(command) => command.run(&site()?),
+            Command::Sweep(command) => command.run(&site()?),
+            Command::Fleet(command) => command.run(&site()?),
             Command::Keys(command) => command.run(&site()?),
             Command::Run(command) => command.run(&site()?),
             Command::Topology(command) => command.run(&site()?),

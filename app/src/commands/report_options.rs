@@ -4,6 +4,7 @@ use crate::Exit;
 use crate::gate::{self, Ignore, Threshold};
 use crate::output::{self, Destination};
 use crate::revision::Revision;
+use crate::site::Site;
 use anyhow::{Context, Result, ensure};
 use proofline_formats::{self as formats, Encoding};
 use proofline_schemas::report::Report;
@@ -72,11 +73,11 @@ pub struct ReportOptions {
 }
 
 impl ReportOptions {
-    pub fn print(&self, revision: &Revision) -> Result<Exit> {
-        self.print_against(revision, None)
+    pub fn print(&self, site: &Site, revision: &Revision) -> Result<Exit> {
+        self.print_against(site, revision, None)
     }
 
-    pub fn print_against(&self, revision: &Revision, baseline: Option<&Report>) -> Result<Exit> {
+    pub fn print_against(&self, site: &Site, revision: &Revision, baseline: Option<&Report>) -> Result<Exit> {
         let mut report = revision.report()?;
         let before = report.findings.len();
         report.findings.retain(|finding| self.ignore.keeps(finding));
@@ -89,7 +90,7 @@ impl ReportOptions {
         self.destination.prepare();
         let mut narrowed = (self.view != View::Inventory).then(|| report.clone());
         narrowed.iter_mut().for_each(|report| self.view.apply(report));
-        self.destination.write(&self.render(narrowed.as_ref().unwrap_or(&report))?)?;
+        self.destination.write(&self.render(site, narrowed.as_ref().unwrap_or(&report))?)?;
         baseline.inspect(|baseline| keep_new(&mut report, baseline));
 
         let Some(threshold) = self.fail_on else { return Ok(Exit::Done) };
@@ -99,14 +100,14 @@ impl ReportOptions {
         Ok(exit)
     }
 
-    fn render(&self, report: &Report) -> Result<Vec<u8>> {
+    fn render(&self, site: &Site, report: &Report) -> Result<Vec<u8>> {
         let is_cyclonedx = matches!(self.format, ReportFormat::Cyclonedx | ReportFormat::CyclonedxPb);
         ensure!(is_cyclonedx || self.fragments.is_none(), "--fragments needs --format cyclonedx or cyclonedx-pb");
         let is_binary = matches!(self.format, ReportFormat::CyclonedxPb | ReportFormat::BomIndex);
         let to_terminal = self.destination.output.is_none() && std::io::stdout().is_terminal();
         ensure!(!(is_binary && to_terminal), "this format is binary; name a file with --output");
         Ok(match self.format {
-            ReportFormat::Table => output::report::render(report, self.all).into_bytes(),
+            ReportFormat::Table => output::report::render(report, self.all, site.config.feeds.stale_days).into_bytes(),
             ReportFormat::Json => output::json(report)?,
             ReportFormat::Cyclonedx => self.cyclonedx(report, Encoding::Json, "json")?,
             ReportFormat::CyclonedxPb => self.cyclonedx(report, Encoding::Protobuf, "pb")?,

@@ -33,7 +33,7 @@ pub struct Scan {
 }
 
 /// What to scan, and how.
-#[derive(clap::Args, Default)]
+#[derive(clap::Args, Clone, Default)]
 pub struct Request {
     /// A registry reference, oci:DIR[:TAG], dir:ROOTFS, sbom:FILE, docker:NAME, or the path of an OCI layout or a saved archive
     pub image: String,
@@ -93,7 +93,7 @@ impl Scan {
             // First, since the baseline may go by the same name as the image.
             let baseline =
                 self.baseline.map(|scan| super::diff::report_of(site, &scan).context("--baseline")).transpose()?;
-            return self.report.print_against(&self.request.scan(site)?, baseline.as_ref());
+            return self.report.print_against(site, &self.request.scan_with_feeds(site)?, baseline.as_ref());
         }
         let request = self.request.submit(site, Lane::Interactive, true)?;
         if site.cluster.is_none() {
@@ -108,6 +108,17 @@ impl Scan {
 }
 
 impl Request {
+    /// Only the inventory tells which feeds an image needs, so they are downloaded after it, and rescore it.
+    pub fn scan_with_feeds<'a>(&self, site: &'a Site) -> Result<Revision<'a>> {
+        let revision = self.scan(site)?;
+        if site.offline
+            || !super::feeds::fetch_missing(site, &site.blobs().get_json(revision.assessment()?.analysis.graph)?)?
+        {
+            return Ok(revision);
+        }
+        Self { force: false, ..self.clone() }.scan(site)
+    }
+
     /// Scans the image and waits for the result.
     pub fn scan<'a>(&self, site: &'a Site) -> Result<Revision<'a>> {
         let request = self.submit(site, Lane::Interactive, false)?;

@@ -79,7 +79,7 @@ impl Score {
     pub fn run(self, site: &Site) -> Result<Exit> {
         match self {
             Self::List { all, output } => list(site, all, &output)?,
-            Self::Show { which, report } => return report.print(&which.load(site)?),
+            Self::Show { which, report } => return report.print(site, &which.load(site)?),
             Self::Explain { which, finding: None, output } => explain_image(&which.load(site)?, &output)?,
             Self::Explain { which, finding: Some(name), output } => {
                 explain_findings(&which.load(site)?, &name, &output)?

@@ -21,10 +21,14 @@ pub fn verdict_style(verdict: Verdict) -> Style {
 }
 
 /// With `all`, every finding is listed, the suppressed ones too.
-pub fn render(report: &Report, all: bool) -> String {
+pub fn render(report: &Report, all: bool, stale_days: i64) -> String {
     let open: Vec<_> = report.findings.iter().filter(|finding| finding.is_open()).collect();
-    let sections =
-        [heading(report, all), findings(report, &open, all), unknown(report, all), footer(report, &open, all)];
+    let sections = [
+        heading(report, all),
+        findings(report, &open, all),
+        unknown(report, all),
+        feed_ages(report, stale_days) + &footer(report, &open, all),
+    ];
     sections.into_iter().filter(|section| !section.is_empty()).collect::<Vec<_>>().join("\n")
 }
 
@@ -167,6 +171,24 @@ fn unknown(report: &Report, all: bool) -> String {
         return String::new();
     }
     lines.iter().fold(format!("{}\n", style("Not known").bold()), |text, line| format!("{text}  {}\n", plain(line)))
+}
+
+/// The feeds that the report rests on, and how old their data is today.
+fn feed_ages(report: &Report, stale_days: i64) -> String {
+    let is_used = |name: &str| {
+        ["epss", "kev"].contains(&name) || report.coverage.iter().any(|line| line.covered && line.detail == name)
+    };
+    let used = report.feeds.iter().filter(|feed| is_used(&feed.name));
+    let ages: Vec<_> =
+        used.map(|feed| (&feed.name, (proofline_schemas::Timestamp::now().0 - feed.as_of.0) / 86_400)).collect();
+    let listed: Vec<_> = ages.iter().map(|(name, days)| format!("{} {}", plain(name), counted(*days, "day"))).collect();
+    match ages.iter().map(|(_, days)| *days).max() {
+        None => String::new(),
+        Some(oldest) if oldest <= stale_days => {
+            format!("{}\n", style(format!("Age of feeds: {}", listed.join(", "))).dim())
+        }
+        Some(_) => format!("{} {} → proofline feeds update\n", style("STALE feeds:").yellow(), listed.join(", ")),
+    }
 }
 
 fn footer(report: &Report, open: &[&Finding], all: bool) -> String {

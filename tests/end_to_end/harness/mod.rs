@@ -101,6 +101,8 @@ pub struct Desk {
     pub layout: Layout,
     /// Given to every command.
     pub environment: Vec<(&'static str, String)>,
+    /// Cleared only by a test that has pointed every feed at a mirror of its own.
+    pub offline: bool,
     root: tempfile::TempDir,
 }
 
@@ -108,7 +110,7 @@ impl Desk {
     pub fn new() -> Self {
         let root = tempfile::tempdir().unwrap();
         let environment = vec![("PROOFLINE_DATA", text(root.path().join("data")))];
-        Self { layout: Layout::create(&root.path().join("layout")), environment, root }
+        Self { layout: Layout::create(&root.path().join("layout")), environment, offline: true, root }
     }
 
     /// With the sample advisories imported.
@@ -137,7 +139,7 @@ impl Desk {
         let mut command =
             Command::new(std::env::var("PROOFLINE_TEST_BINARY").unwrap_or(env!("CARGO_BIN_EXE_proofline").into()));
         command.env_clear().env("HOME", self.root.path()).env("PATH", std::env::var_os("PATH").unwrap_or_default());
-        command.envs(self.environment.clone()).arg("--offline").args(arguments);
+        command.envs(self.environment.clone()).env("PROOFLINE_OFFLINE", self.offline.to_string()).args(arguments);
         command.current_dir(self.root.path()).stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped());
         command
     }

@@ -1,4 +1,9 @@
-//! `feeds import` and `feeds list`.
+//! `feeds update`, `import`, `export` and `list`.
+
+mod snapshot;
+mod update;
+
+pub use update::fetch_missing;
 
 use crate::Exit;
 use crate::output::progress::{self, Waiting};
@@ -16,16 +21,26 @@ use std::path::{Path, PathBuf};
 
 #[derive(clap::Subcommand)]
 pub enum Feeds {
+    /// Download what has changed in OSV, EPSS and KEV, and rescore what it affects
+    Update {
+        /// epss, kev, or an OSV ecosystem such as Debian or npm [default: EPSS, KEV and the ecosystems in force]
+        #[arg(value_name = "FEED")]
+        names: Vec<String>,
+        #[command(flatten)]
+        adoption: Adoption,
+    },
+    /// Write the OSV, EPSS, KEV and CVE 5 data in force to one file, which `feeds import` reads
+    Export {
+        #[arg(short, long, value_name = "FILE")]
+        output: PathBuf,
+    },
     /// Import OSV, EPSS, KEV, CVE 5 or VEX data, and rescore what it affects
     Import {
         /// Files or directories. Their kind is told by their content
         #[arg(required = true, value_name = "PATH")]
         paths: Vec<PathBuf>,
-        /// Return before the rescoring ends
-        #[arg(long)]
-        no_wait: bool,
         #[command(flatten)]
-        output: Output,
+        adoption: Adoption,
     },
     /// List the feeds in force
     List {
@@ -34,17 +49,50 @@ pub enum Feeds {
     },
 }
 
+#[derive(clap::Args)]
+pub struct Adoption {
+    /// Return before the rescoring ends
+    #[arg(long)]
+    no_wait: bool,
+    /// Take a feed even if it has lost most of its records
+    #[arg(long)]
+    accept_loss: bool,
+    #[command(flatten)]
+    output: Output,
+}
+
+/// A newer feed with few records would make most findings vanish.
+fn refuse_loss(current: &[FeedSource], new: &Imported, accepted: bool) -> Result<()> {
+    let shrinks =
+        |old: &&FeedSource| old.name == new.name && old.as_of < new.as_of && new.records * 2 < old.records as u64;
+    let Some(old) = current.iter().find(shrinks).filter(|_| !accepted) else { return Ok(()) };
+    let records = output::counted(new.records, "record");
+    anyhow::bail!(
+        "the new {} has {records}, and the copy in force {}; if it is whole, add --accept-loss",
+        new.name,
+        old.records
+    )
+}
+
 impl Feeds {
     pub fn run(self, site: &Site) -> Result<Exit> {
         match self {
-            Self::Import { paths, no_wait, output } => {
-                site.log()?;
+            Self::Update { names, adoption: Adoption { no_wait, accept_loss, output } } => {
+                update::update(site, &names, accept_loss, no_wait)?;
+                list(site, &output)
+            }
+            Self::Export { output } => {
+                output::Destination { output: Some(output) }.write(&snapshot::export(site, &in_force(site)?)?)?;
+                Ok(Exit::Done)
+            }
+            Self::Import { paths, adoption: Adoption { no_wait, accept_loss, output } } => {
+                let current = in_force(site)?;
                 // Nothing is published until every file has been read, so a damaged one changes nothing.
                 let (mut imported, mut vex) = (Vec::new(), Vec::new());
                 for path in &paths {
                     let bar = progress::bar(&format!("reading {}", path.display()));
                     let show = |done, total| bar.update(|state| (state.set_len(total), state.set_pos(done)).1);
-                    match proofline_advisories::import(path, &show) {
+                    match snapshot::import(path)?.map_or_else(|| proofline_advisories::import(path, &show), Ok) {
                         Ok(sources) => imported.extend(sources),
                         Err(error) if matches!(error.fault, ImportFault::NotAFeed) => {
                             vex.extend(read_vex(site, path)?.ok_or(error)?)
@@ -52,8 +100,9 @@ impl Feeds {
                         Err(error) => return Err(error.into()),
                     }
                 }
+                imported.iter().try_for_each(|source| refuse_loss(&current, source, accept_loss))?;
                 if !imported.is_empty() {
-                    publish(site, &imported, no_wait)?;
+                    publish(site, &Vec::from_iter(&imported), no_wait)?;
                 }
                 if !vex.is_empty() {
                     super::evidence::publish(site, "", &vex)?;
@@ -89,12 +138,12 @@ pub fn in_force(site: &Site) -> Result<Vec<FeedSource>> {
     Ok(snapshot.unwrap_or_default().sources)
 }
 
-pub fn publish(site: &Site, imported: &[Imported], no_wait: bool) -> Result<()> {
+fn publish(site: &Site, imported: &[&Imported], no_wait: bool) -> Result<()> {
     for source in imported {
         source.warnings.iter().for_each(|warning| output::note("warning:", &format!("{}: {warning}", source.name)));
         site.blobs().put(&source.bytes)?;
     }
-    let sources: Vec<_> = imported.iter().map(Imported::describe).collect();
+    let sources: Vec<_> = imported.iter().map(|source| source.describe()).collect();
     let (log, mut waiting) = (site.log()?, Waiting::new(site.cluster.is_some()));
     log.publish(&Context::shared(), FeedImported { sources: sources.clone(), at: Timestamp::now() })?;
     if !no_wait || site.cluster.is_none() {
@@ -114,7 +163,7 @@ fn list(site: &Site, output: &Output) -> Result<Exit> {
     let sources = in_force(site)?;
     output.print(&sources, || {
         if sources.is_empty() {
-            return "No feed is loaded. Add one with `proofline feeds import FILE`.\n".into();
+            return "No feed is loaded. A scan downloads what it needs, or use `proofline feeds import FILE`.\n".into();
         }
         let mut table = Table::new(["FEED", "RECORDS", "DATA OF", "AGE"]);
         for source in &sources {
