@@ -73,7 +73,7 @@ fn a_packed_program_blocks_and_a_waiver_lifts_that_until_it_expires() {
     assert_eq!(desk.json(&["unknowns", "list"])[0]["kind"], "packed_binary");
     assert!(desk.run(&["entropy", &image, "--threshold", "0.001"]).exits(1).stdout.contains("packed, stripped"));
 
-    let expires = Timestamp(Timestamp::now().0 + 8);
+    let expires = Timestamp(Timestamp::now().0 + 12);
     let waiver =
         format!("waivers:\n- {{file: /app, author: platform team, reason: a licensed tool, expires: {expires}}}\n");
     desk.run(&["evidence", "add", "waivers", &desk.write("waivers.yaml", waiver)]).ok();

@@ -74,6 +74,9 @@ fn another_client_decodes_every_topic_and_prometheus_scrapes_the_worker() {
     let scan = desk.scan(&image)["scanId"].clone();
     desk.import_samples();
     assert_eq!(desk.scan(&image)["revision"], 2);
+    desk.run(&["policy", "set", &desk.write("policy.yaml", "verdict: {block: 0.9}")]).ok();
+    desk.run(&["evidence", "add", "waivers", &desk.write("waivers", "SAMPLE-0002")]).ok();
+    assert_eq!(desk.json(&["score", "show", string(&scan)])["revision"], 4);
     assert!(
         deployment
             .worker_log("all")
