@@ -52,6 +52,12 @@ impl Policy {
             ),
             Self::Set { file, output } => {
                 let (set, log, mut waiting) = (read(&file)?, site.log()?, Waiting::new(site.cluster.is_some()));
+                if set.tenants.values().chain([&set.default]).any(|policy| policy.sboms != Default::default()) {
+                    output::note(
+                        "warning:",
+                        "the sboms section counts only in `scan --policy`, because it changes a scan's id",
+                    );
+                }
                 // It must outrank the policy in force even if this machine's clock is behind.
                 let sequence = site
                     .catalog()?

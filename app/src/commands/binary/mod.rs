@@ -12,7 +12,7 @@ use anyhow::{Context, Result, ensure};
 use proofline_binary::{MAX_BINARY_BYTES, richgraph};
 use proofline_proof::canonical;
 use proofline_proof::keys::PublicKey;
-use proofline_schemas::policy::Policy;
+use proofline_schemas::policy::{Policy, PolicySet};
 use proofline_schemas::richgraph::{NodeKind, RichGraph};
 use proofline_schemas::{BlobHash, Digest};
 use serde::de::DeserializeOwned;
@@ -68,8 +68,12 @@ pub struct Verify {
 }
 
 /// The policy that graphs are bound to, and its version.
-fn policy() -> (Digest, &'static str) {
-    (canonical::digest(&Policy::default()), "default:v1")
+fn policy(site: &Site) -> Result<(Digest, String)> {
+    let Some(published) = site.catalog()?.policy()? else {
+        return Ok((canonical::digest(&Policy::default()), "default:v1".into()));
+    };
+    let set: PolicySet = site.blobs().get_json(published.policies)?;
+    Ok((canonical::digest(set.of(&site.tenant)), format!("published:v{}", published.sequence)))
 }
 
 fn read_json<T: DeserializeOwned>(path: &Path, what: &str) -> Result<T> {
@@ -174,8 +178,8 @@ impl Verify {
             .into_iter()
             .filter_map(Result::err)
             .collect();
-        let (digest, version) = policy();
-        let stale = graph.policy_binding.iter().filter(|binding| !binding.admits(digest, version));
+        let (digest, version) = policy(site)?;
+        let stale = graph.policy_binding.iter().filter(|binding| !binding.admits(digest, &version));
         problems.extend(
             stale.map(|binding| {
                 format!("it is bound to the policy {}, and {digest} is in force", binding.policy_digest)

@@ -51,7 +51,7 @@ pub struct Submit {
 }
 
 impl Submit {
-    fn build(&self, path: &Path, file: &[u8]) -> Result<RichGraph> {
+    fn build(&self, site: &Site, path: &Path, file: &[u8]) -> Result<RichGraph> {
         let symbols = self.symbols.as_deref().map(read_symbols).transpose()?;
         let graph = richgraph::of_binary(file, symbols.as_ref(), self.purl.as_deref());
         let mut graph = graph.with_context(|| format!("cannot build a graph of {}", path.display()))?;
@@ -67,13 +67,9 @@ impl Submit {
         };
         (graph.variant_group, graph.variants) =
             (self.variant_group, self.variant_group.map(|_| variant).into_iter().collect());
-        let (policy_digest, version) = policy();
-        graph.policy_binding = Some(PolicyBinding {
-            policy_digest,
-            policy_version: version.to_owned(),
-            bound_at: None,
-            binding_mode: self.binding,
-        });
+        let (policy_digest, policy_version) = policy(site)?;
+        graph.policy_binding =
+            Some(PolicyBinding { policy_digest, policy_version, bound_at: None, binding_mode: self.binding });
         Ok(graph)
     }
 
@@ -94,7 +90,7 @@ impl Submit {
                 (graph, bytes)
             }
             None => self
-                .build(path, &file)
+                .build(site, path, &file)
                 .map(|graph| (canonical::to_vec(&graph), graph))
                 .map(|(bytes, graph)| (graph, bytes))?,
         };
