@@ -50,9 +50,11 @@ pub struct Trace {
 /// Traces what a container runs when it starts. Fails only when a file cannot be read.
 pub fn trace(root: &dyn RootFs, launch: &Launch) -> io::Result<Trace> {
     let argv: Vec<Value> = launch.entrypoint.iter().chain(&launch.cmd).cloned().map(Value::Fixed).collect();
-    let mut tracer = Tracer::new(root);
-    tracer.run(&argv, &Context::new(launch), &Place::default());
-    let trace = tracer.finish()?;
+    let trace = on_a_deep_stack(|| {
+        let mut tracer = Tracer::new(root);
+        tracer.run(&argv, &Context::new(launch), &Place::default());
+        tracer.finish()
+    })?;
     metrics::counter!("entrytrace_resolutions_total", "outcome" => trace.entry.outcome.as_str()).increment(1);
     for diagnostic in &trace.entry.diagnostics {
         metrics::counter!("entrytrace_unresolved_total", "reason" => diagnostic.reason.as_str()).increment(1);
@@ -63,10 +65,20 @@ pub fn trace(root: &dyn RootFs, launch: &Launch) -> io::Result<Trace> {
 /// Traces a command that a running program may start. A name that is no program gives an empty trace.
 pub fn trace_command(root: &dyn RootFs, launch: &Launch, argv: &[String], by: &str) -> io::Result<Trace> {
     let argv: Vec<Value> = argv.iter().cloned().map(Value::Fixed).collect();
-    let context = Context { terminal: false, ..Context::new(launch) };
-    let mut tracer = Tracer::new(root);
-    tracer.run(&argv, &context, &Place { file: by.to_owned(), line: 0 });
-    tracer.finish()
+    on_a_deep_stack(|| {
+        let context = Context { terminal: false, ..Context::new(launch) };
+        let mut tracer = Tracer::new(root);
+        tracer.run(&argv, &context, &Place { file: by.to_owned(), line: 0 });
+        tracer.finish()
+    })
+}
+
+/// The limits on nesting allow more frames than a thread's usual stack holds. Pages that are not reached cost nothing.
+fn on_a_deep_stack(trace: impl FnOnce() -> io::Result<Trace> + Send) -> io::Result<Trace> {
+    std::thread::scope(|scope| {
+        let thread = std::thread::Builder::new().stack_size(32 << 20).spawn_scoped(scope, trace)?;
+        thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    })
 }
 
 impl Trace {
