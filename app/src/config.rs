@@ -21,6 +21,7 @@ pub struct Config {
     pub s3: Option<S3Settings>,
     pub kafka: KafkaConfig,
     pub registry: RegistrySettings,
+    pub serve: crate::serve::Settings,
 }
 
 #[derive(Debug, Clone, Default, Deserialize)]
@@ -43,6 +44,7 @@ impl Default for Config {
             s3: None,
             kafka: Default::default(),
             registry: Default::default(),
+            serve: Default::default(),
         }
     }
 }
@@ -62,6 +64,7 @@ impl Config {
             anyhow::anyhow!("{}:{line}: {}", path.display(), error.message())
         })?;
         config.signing_key = config.signing_key.map(|key| path.parent().unwrap_or(path).join(key));
+        config.serve.anchor(path.parent().unwrap_or(path));
         let RegistrySettings { ca_files, tenant_logins, .. } = &mut config.registry;
         ca_files
             .iter_mut()

@@ -11,6 +11,7 @@ mod output;
 mod pipeline;
 mod replay;
 mod revision;
+mod serve;
 mod site;
 
 use clap::Parser;

@@ -1,5 +1,6 @@
 //! The `proofline` binary, run as its users run it. One test binary, because linking is slow.
 
+mod audit;
 mod bad_input;
 mod concurrency;
 mod decisions;
@@ -14,3 +15,5 @@ mod registries;
 mod releases;
 mod reports;
 mod sboms;
+mod serve;
+mod upkeep;

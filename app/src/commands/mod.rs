@@ -1,5 +1,6 @@
 //! The command line.
 
+mod audit;
 mod binary;
 mod buildkit;
 mod dead_letters;
@@ -11,6 +12,7 @@ mod fleet;
 mod keys;
 mod policy;
 mod reach;
+mod replay;
 mod report_options;
 mod run;
 mod scan;
@@ -18,6 +20,7 @@ mod score;
 mod sweep;
 mod topology;
 mod unknowns;
+mod upkeep;
 
 use crate::Exit;
 use crate::site::Site;
@@ -109,11 +112,15 @@ enum Command {
     /// Build, sign and verify the graphs of single binaries
     #[command(subcommand)]
     Binary(binary::Binary),
+    #[command(flatten)]
+    Audit(audit::Audit),
     /// Show or make the signing key
     #[command(subcommand)]
     Keys(keys::Keys),
     /// Run processors until told to stop
     Run(run::Run),
+    #[command(flatten)]
+    Upkeep(upkeep::Upkeep),
     /// Create Kafka's topics, and show how far each stage is behind
     #[command(subcommand)]
     Topology(topology::Topology),
@@ -134,7 +141,9 @@ impl Cli {
             Command::Diff(command) => command.run(&site()?),
             Command::Buildkit(command) => command.run(&site()?),
             Command::Feeds(command) => command.run(&site()?),
-            Command::Score(command) => command.run(&site()?),
+            Command::Score(command) => command.run(&site),
+            Command::Audit(command) => command.run(&site),
+            Command::Upkeep(command) => command.run(&site()?),
             Command::Reach(command) => command.run(&site()?),
             Command::Evidence(command) => command.run(&site()?),
             Command::Binary(command) => command.run(&site()?),

@@ -4,8 +4,7 @@ use super::report_options::ReportOptions;
 use crate::Exit;
 use crate::lookup::find_scan;
 use crate::output::report::verdict_style;
-use crate::output::{self, Output, counted, plain, short, table::Table};
-use crate::replay::{Outcome, replay};
+use crate::output::{self, Output, plain, short, table::Table};
 use crate::revision::Revision;
 use crate::site::Site;
 use anyhow::{Result, ensure};
@@ -13,7 +12,6 @@ use proofline_schemas::events::ScoredFinding;
 use proofline_schemas::proof::ProofNode;
 use serde_json::json;
 
-const SHOWN_MISMATCHES: usize = 10;
 const SHOWN_CHANGES: usize = 10;
 
 #[derive(clap::Subcommand)]
@@ -50,12 +48,7 @@ pub enum Score {
         output: Output,
     },
     /// Compute a score again from its recorded inputs, and compare every node
-    Replay {
-        #[command(flatten)]
-        which: Which,
-        #[command(flatten)]
-        output: Output,
-    },
+    Replay(super::replay::Replay),
 }
 
 /// One revision of one scan.
@@ -76,16 +69,19 @@ impl Which {
 }
 
 impl Score {
-    pub fn run(self, site: &Site) -> Result<Exit> {
+    pub fn run(self, open: &dyn Fn() -> Result<Site>) -> Result<Exit> {
         match self {
-            Self::List { all, output } => list(site, all, &output)?,
-            Self::Show { which, report } => return report.print(site, &which.load(site)?),
-            Self::Explain { which, finding: None, output } => explain_image(&which.load(site)?, &output)?,
-            Self::Explain { which, finding: Some(name), output } => {
-                explain_findings(&which.load(site)?, &name, &output)?
+            Self::List { all, output } => list(&open()?, all, &output)?,
+            Self::Show { which, report } => {
+                let site = open()?;
+                return report.print(&site, &which.load(&site)?);
             }
-            Self::History { scan, output } => print_history(site, &scan, &output)?,
-            Self::Replay { which, output } => return print_replay(&replay(&which.load(site)?)?, &output),
+            Self::Explain { which, finding: None, output } => explain_image(&which.load(&open()?)?, &output)?,
+            Self::Explain { which, finding: Some(name), output } => {
+                explain_findings(&which.load(&open()?)?, &name, &output)?
+            }
+            Self::History { scan, output } => print_history(&open()?, &scan, &output)?,
+            Self::Replay(command) => return command.run(open),
         }
         Ok(Exit::Done)
     }
@@ -197,26 +193,4 @@ fn print_history(site: &Site, scan: &str, output: &Output) -> Result<()> {
         }
         text
     })
-}
-
-pub fn print_replay(outcome: &Outcome, output: &Output) -> Result<Exit> {
-    output.print(outcome, || {
-        let which = format!("Revision {} of scan {}", outcome.revision, short(outcome.scan_id));
-        if outcome.matches {
-            let from = if outcome.rematched { "the stored graph and feeds" } else { "the recorded facts" };
-            let nodes = counted(outcome.nodes_compared, "node");
-            return format!(
-                "{which} matches: {nodes} recomputed from {from}.\nScore {}, proof {}\n",
-                outcome.score, outcome.proof_root
-            );
-        }
-        let lines =
-            outcome.mismatches.iter().take(SHOWN_MISMATCHES).map(|found| format!("  {}\n", plain(&found.to_string())));
-        format!(
-            "{which} does NOT match, in {}:\n{}",
-            counted(outcome.mismatches.len(), "place"),
-            lines.collect::<String>()
-        )
-    })?;
-    Ok(if outcome.matches { Exit::Done } else { Exit::Failed })
 }

@@ -1,0 +1,1 @@
+//! Proof bundles and attestations, and their verification.

@@ -1,0 +1,1 @@
+//! Sends digests of what changed to webhooks.

@@ -1,0 +1,1 @@
+//! Submits signed scores to a Rekor transparency log.

@@ -1,0 +1,1 @@
+//! Copies scores to Parquet, NDJSON and PostgreSQL.

@@ -1,0 +1,1 @@
+//! Bundles, the ledger and attestations, checked from outside.
