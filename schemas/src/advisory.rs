@@ -2,10 +2,11 @@
 
 use crate::{BlobHash, Digest, Score, Timestamp};
 use apache_avro::AvroSchema;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 /// One imported feed: an immutable, indexed blob.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, AvroSchema)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, AvroSchema, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct FeedSource {
     /// `osv/Debian`, `epss`, `kev`.

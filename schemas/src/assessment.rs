@@ -12,6 +12,7 @@ use crate::reach::ReachReason;
 use crate::report::UnknownKind;
 use crate::vex::Claim;
 use crate::{BlobHash, Score, Timestamp};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -125,7 +126,7 @@ pub struct Reach {
     pub witness: Option<Witness>,
 }
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase")]
 pub struct Containment {
     pub seccomp: bool,
@@ -164,7 +165,7 @@ text_enum! {
     }
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Uncertainty {
     pub states: Vec<UncertaintyState>,
@@ -175,7 +176,7 @@ pub struct Uncertainty {
     pub computed_at: Option<Timestamp>,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct UncertaintyState {
     pub code: StateCode,
@@ -186,7 +187,7 @@ pub struct UncertaintyState {
     pub evidence: Vec<StateEvidence>,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct StateEvidence {
     #[serde(rename = "type")]

@@ -2,6 +2,7 @@
 
 use crate::reach::{LoadState, ReachReason, Reachability};
 use crate::{Digest, ParseError, Score};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use std::fmt::{self, Write};
 
@@ -25,6 +26,7 @@ impl std::str::FromStr for Address {
 }
 
 serde_as_text!(Address);
+json_schema!(Address, {"type": "string", "pattern": "^0x[0-9a-fA-F]+$"});
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct FunctionClass {
@@ -81,7 +83,7 @@ text_enum! {
 }
 
 /// An instruction of the caller.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct CallSite {
     pub address: Address,
     /// In hex.
@@ -90,7 +92,7 @@ pub struct CallSite {
 }
 
 /// A function on a path, and the edge that leads to it from the frame before.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Frame {
     pub function: String,
@@ -110,7 +112,7 @@ pub struct Frame {
 }
 
 /// A chain of calls from a root to a function.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Witness {
     pub phase: Phase,
     pub frames: Vec<Frame>,

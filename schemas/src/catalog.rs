@@ -3,6 +3,7 @@
 use crate::events::{DeadLetter, ImageScored, Position, RequestFailed};
 use crate::report::{Finding, FindingCounts, Verdict};
 use crate::{Digest, RequestId, ScanId, Score, Timestamp};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
@@ -19,7 +20,7 @@ pub struct RequestStatus {
     pub failure: Option<RequestFailed>,
 }
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase")]
 pub struct LayerProgress {
     pub size: u64,
@@ -29,7 +30,7 @@ pub struct LayerProgress {
 }
 
 /// A scan at its latest revision: one line of the fleet.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct ScanSummary {
     pub scan_id: ScanId,

@@ -18,6 +18,7 @@ pub struct Document {
 pub struct Payload(pub bytes::Bytes);
 
 avro_primitive!(Payload, Bytes);
+json_schema!(Payload, {"type": "string", "contentEncoding": "base64"});
 
 impl Serialize for Payload {
     fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {

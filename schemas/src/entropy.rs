@@ -1,6 +1,7 @@
 //! Opaque bytes: by file, by layer and by image.
 
 use crate::{Digest, Score, Timestamp};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 pub const REPORT_SCHEMA: &str = "stellaops.entropy/report@1";
@@ -17,7 +18,7 @@ pub struct LayerEntropy {
     pub files: Vec<FileEntropy>,
 }
 
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct FileEntropy {
     pub path: String,
@@ -40,7 +41,7 @@ pub struct FileEntropy {
     pub profile: Vec<u8>,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct SectionEntropy {
     pub name: String,
@@ -51,7 +52,7 @@ pub struct SectionEntropy {
 }
 
 /// A range that decoded.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Explanation {
     pub offset: u64,
     pub length: u64,
@@ -60,7 +61,7 @@ pub struct Explanation {
     pub reason: String,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Window {
     pub offset: u64,
     pub length: u32,
@@ -69,7 +70,7 @@ pub struct Window {
 }
 
 /// `entropy.report.json`: the files of one layer, or one file on its own.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct EntropyReport {
     pub schema: String,
@@ -82,7 +83,7 @@ pub struct EntropyReport {
 }
 
 /// `layer_summary.json`, and the `entropy` member of a scan report.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct EntropySummary {
     pub schema: String,
@@ -93,7 +94,7 @@ pub struct EntropySummary {
     pub entropy_penalty: Score,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct LayerOpacity {
     pub digest: Digest,

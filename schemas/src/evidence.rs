@@ -2,6 +2,7 @@
 
 use crate::{BlobHash, Digest, Payload, Timestamp};
 use apache_avro::AvroSchema;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -26,7 +27,7 @@ text_enum! {
     }
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, AvroSchema)]
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, AvroSchema, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct EvidenceRef {
     pub kind: EvidenceKind,

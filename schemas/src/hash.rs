@@ -45,6 +45,7 @@ macro_rules! hex_bytes {
         }
 
         serde_as_text!($name);
+        json_schema!($name, {"type": "string", "pattern": (format!("^{}[0-9a-fA-F]{{{}}}$", $prefix, $length * 2))});
     };
 }
 

@@ -1,6 +1,7 @@
 //! What is installed in an image.
 
 use crate::Digest;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 text_enum! {
@@ -28,7 +29,7 @@ impl Ecosystem {
 }
 
 /// The operating system, from `os-release`.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase")]
 pub struct Distribution {
     /// `ID`, such as `debian`.
@@ -44,7 +45,7 @@ pub struct Distribution {
 }
 
 /// A package as its own metadata describes it.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Package {
     pub ecosystem: Ecosystem,
@@ -87,7 +88,7 @@ impl Package {
 }
 
 /// A package in one image's final tree.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Component {
     /// Unique in its image: the purl, or `bin:{sha256}` where there is none. Copies of a package are one component.
@@ -125,7 +126,7 @@ impl Component {
 }
 
 /// The file that proves a component is there.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Evidence {
     pub analyzer: String,
@@ -177,7 +178,7 @@ pub struct DeclaredPackage {
 }
 
 /// One line of a report's coverage: an ecosystem and whether a feed covered it, or something that was not read.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Coverage {
     pub kind: CoverageKind,

@@ -3,6 +3,7 @@
 use crate::advisory::FeedSource;
 use crate::{Digest, Payload, ScanId, Score, Seed, Timestamp};
 use apache_avro::AvroSchema;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
@@ -16,7 +17,7 @@ text_enum! {
 }
 
 /// One line of a ledger.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, AvroSchema)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, AvroSchema, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct ProofNode {
     pub id: String,
@@ -41,7 +42,7 @@ pub struct Stamp {
 }
 
 /// Everything that a revision's result depends on.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Manifest {
     pub schema: String,
@@ -73,7 +74,7 @@ pub struct ProofRoot {
 }
 
 /// A DSSE envelope.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, AvroSchema)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, AvroSchema, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct DsseEnvelope {
     pub payload_type: String,
@@ -81,7 +82,7 @@ pub struct DsseEnvelope {
     pub signatures: Vec<DsseSignature>,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, AvroSchema)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, AvroSchema, JsonSchema)]
 pub struct DsseSignature {
     #[serde(default)]
     pub keyid: String,

@@ -1,6 +1,7 @@
 //! What an image's entrypoint runs and loads.
 
 use crate::{BlobHash, Digest};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 text_enum! {
@@ -61,7 +62,7 @@ text_enum! {
 }
 
 /// The way from ENTRYPOINT and CMD to the program that keeps running.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct EntryTrace {
     pub outcome: TraceOutcome,
@@ -84,7 +85,7 @@ impl Default for EntryTrace {
 }
 
 /// A line of a script, or a whole file when `line` is 0. An empty `file` is the image's configuration.
-#[derive(Debug, Clone, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
 pub struct Place {
     pub file: String,
     pub line: u32,
@@ -112,7 +113,7 @@ text_enum! {
     }
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Hop {
     pub from: Place,
     pub kind: HopKind,
@@ -135,7 +136,7 @@ text_enum! {
 }
 
 /// Why a step of the trace could not be followed.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Diagnostic {
     pub at: Place,
     pub reason: TraceReason,
@@ -151,7 +152,7 @@ text_enum! {
 }
 
 /// A program, library or script in the entrypoint's closure.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct LoadedFile {
     /// The real path, with no symlink in it.
@@ -165,7 +166,7 @@ pub struct LoadedFile {
 }
 
 /// The files that the entrypoint loads or may load, and what keeps that list from being complete.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Closure {
     pub entry: EntryTrace,
@@ -187,7 +188,7 @@ pub struct Closure {
     pub graph: Option<BlobHash>,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Unanalysed {
     pub path: String,
     /// `packed`, or `limit` for a file that is malformed, too large or for another processor.

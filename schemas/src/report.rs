@@ -7,11 +7,12 @@ use crate::inventory::{Component, Coverage, Distribution};
 use crate::reach::{Closure, ReachReason, Reachability};
 use crate::{Digest, ScanId, Score, Timestamp};
 use apache_avro::AvroSchema;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 pub const REPORT_SCHEMA: &str = "proofline/report@1";
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Report {
     pub schema: String,
@@ -56,7 +57,7 @@ text_enum! {
 }
 
 /// One ground for a verdict. A note has the level `pass`.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, AvroSchema)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, AvroSchema, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Reason {
     pub level: Verdict,
@@ -73,7 +74,7 @@ text_enum! {
 }
 
 /// One (component, vulnerability) pair.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, AvroSchema)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, AvroSchema, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Finding {
     /// The CVE where there is one.
@@ -128,7 +129,7 @@ text_enum! {
 }
 
 /// A missing fact, ranked by what it could hide.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Unknown {
     pub id: String,
@@ -147,7 +148,7 @@ pub struct Unknown {
     pub proof_ref: Digest,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct BlastRadius {
     pub dependents: i32,
@@ -155,20 +156,20 @@ pub struct BlastRadius {
     pub privilege: String,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct ExploitPressure {
     pub epss: Option<Score>,
     pub kev: bool,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct ContainmentSignals {
     pub seccomp: String,
     pub fs: String,
 }
 
 /// How many findings a revision has.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, AvroSchema)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, AvroSchema, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct FindingCounts {
     pub open: i32,

@@ -3,6 +3,7 @@
 
 use crate::callgraph::{Address, EdgeReason, Phase};
 use crate::{BlobHash, Digest, Score, Timestamp};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 pub const SCHEMA: &str = "richgraph-v1";
@@ -26,14 +27,14 @@ pub struct RichGraph {
     pub unknowns: Vec<Unknown>,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Analyzer {
     pub name: String,
     pub version: String,
     pub toolchain: String,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Binary {
     pub format: String,
     pub arch: String,
@@ -43,7 +44,7 @@ pub struct Binary {
     pub build_id_fallback: Option<BuildIdFallback>,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct BuildIdFallback {
     pub method: String,
     pub value: Digest,
@@ -51,7 +52,7 @@ pub struct BuildIdFallback {
 }
 
 /// One build of a source.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
 pub struct Variant {
     /// The file's hash, where it has no build id.
     pub build_id: String,
@@ -68,7 +69,7 @@ text_enum! {
     }
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct PolicyBinding {
     pub policy_digest: Digest,
     pub policy_version: String,
@@ -97,7 +98,7 @@ text_enum! {
     }
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Node {
     pub id: String,
     pub kind: NodeKind,
@@ -116,7 +117,7 @@ pub struct Node {
     pub binary_evidence: Evidence,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Evidence {
     pub file_hash: Digest,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -136,7 +137,7 @@ text_enum! {
     }
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Edge {
     pub id: String,
     pub from: String,
@@ -152,7 +153,7 @@ pub struct Edge {
     pub symbol_digest: Option<Digest>,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Root {
     pub id: String,
     pub reason: EdgeReason,
@@ -176,7 +177,7 @@ pub struct Unknown {
     pub count: u32,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct GraphPredicate {
     pub analyzer: Analyzer,
     pub binary: Binary,
@@ -187,14 +188,14 @@ pub struct GraphPredicate {
     pub created_at: Timestamp,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct GraphStats {
     pub node_count: usize,
     pub edge_count: usize,
     pub root_count: usize,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct SymbolStats {
     pub symbols_source: String,
     /// Functions with no name, and those of them whose bounds were found from their instructions.
@@ -203,7 +204,7 @@ pub struct SymbolStats {
 }
 
 /// A graph's canonical bytes, cut into parts.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct ChunkedGraph {
     pub chunk_count: usize,
     pub chunks: Vec<Chunk>,
@@ -211,7 +212,7 @@ pub struct ChunkedGraph {
     pub assembled_hash: BlobHash,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Chunk {
     pub chunk_id: String,
     pub uri: String,

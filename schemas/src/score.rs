@@ -115,6 +115,7 @@ impl std::str::FromStr for Score {
 }
 
 avro_primitive!(Score, Double);
+json_schema!(Score, {"type": "number"});
 
 impl serde::Serialize for Score {
     fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {

@@ -45,6 +45,25 @@ macro_rules! avro_primitive {
     };
 }
 
+/// Gives a type the JSON Schema that the API's description shows for it.
+macro_rules! json_schema {
+    ($name:ty, $schema:tt) => {
+        impl schemars::JsonSchema for $name {
+            fn schema_name() -> std::borrow::Cow<'static, str> {
+                stringify!($name).into()
+            }
+
+            fn schema_id() -> std::borrow::Cow<'static, str> {
+                concat!(module_path!(), "::", stringify!($name)).into()
+            }
+
+            fn json_schema(_: &mut schemars::SchemaGenerator) -> schemars::Schema {
+                schemars::json_schema!($schema)
+            }
+        }
+    };
+}
+
 /// Serialises a type through its `Display` and `FromStr`.
 macro_rules! serde_as_text {
     ($name:ty) => {
@@ -111,6 +130,7 @@ macro_rules! text_enum {
         }
 
         serde_as_text!($name);
+        json_schema!($name, {"type": "string", "enum": [$($text),+]});
     };
 }
 

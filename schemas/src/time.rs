@@ -35,6 +35,7 @@ impl std::str::FromStr for Timestamp {
 }
 
 serde_as_text!(Timestamp);
+json_schema!(Timestamp, {"type": "string", "format": "date-time"});
 
 #[cfg(test)]
 mod tests {

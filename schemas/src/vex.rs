@@ -2,6 +2,7 @@
 
 use crate::{BlobHash, Timestamp};
 use apache_avro::AvroSchema;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 text_enum! {
@@ -93,7 +94,7 @@ text_enum! {
 }
 
 /// What Proofline would state about a finding.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, AvroSchema)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, AvroSchema, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Conclusion {
     pub status: VexStatus,

@@ -28,6 +28,12 @@ impl Reader<'_> {
         Ok(own.max_by_key(|status| status.scan_id.is_some()))
     }
 
+    /// This tenant's requests for a scan that have no outcome yet.
+    pub fn pending(&self, scan: ScanId) -> Result<Vec<RequestStatus>, LogError> {
+        let requests = self.values::<RequestId>(&keys::pending(scan, ""))?;
+        requests.into_iter().filter_map(|request| self.request(request).transpose()).collect()
+    }
+
     /// The scans whose ids start with `prefix`.
     pub fn scans(&self, prefix: &str) -> Result<Vec<ScanSummary>, LogError> {
         self.values(&keys::scan(self.tenant, prefix))

@@ -12,12 +12,20 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 const SECONDS: [f64; 13] = [0.001, 0.005, 0.025, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 15.0, 60.0, 300.0, 1800.0];
 
+#[derive(Clone)]
 pub struct Monitor {
     ready: Arc<AtomicBool>,
     metrics: PrometheusHandle,
 }
 
 impl Monitor {
+    /// Records metrics, and serves nothing.
+    pub fn new(processors: &[String]) -> Result<Self> {
+        let metrics = PrometheusBuilder::new().set_buckets(&SECONDS)?.install_recorder()?;
+        describe(processors);
+        Ok(Self { ready: Arc::default(), metrics })
+    }
+
     pub fn start(address: Option<SocketAddr>, processors: &[String]) -> Result<Self> {
         let listener = match address {
             Some(address) => TcpListener::bind(address).with_context(|| format!("cannot listen on {address}"))?,
@@ -25,24 +33,30 @@ impl Monitor {
         };
         listener.set_nonblocking(true)?;
         tracing::info!(address = %listener.local_addr()?, "serving /metrics, /healthz and /readyz");
-        let metrics = PrometheusBuilder::new().set_buckets(&SECONDS)?.install_recorder()?;
-        describe(processors);
-
-        let ready = Arc::new(AtomicBool::new(false));
-        let (is_ready, handle) = (ready.clone(), metrics.clone());
-        let readiness = async move || match is_ready.load(Ordering::Relaxed) {
+        let monitor = Self::new(processors)?;
+        let (probed, scraped) = (monitor.clone(), monitor.clone());
+        let readiness = async move || match probed.is_ready() {
             true => (StatusCode::OK, "ready\n"),
             false => (StatusCode::SERVICE_UNAVAILABLE, "joining, restoring or stopping\n"),
         };
         let routes = Router::new()
-            .route("/metrics", get(async move || ([(CONTENT_TYPE, "text/plain; version=0.0.4")], handle.render())))
+            .route("/metrics", get(async move || ([(CONTENT_TYPE, "text/plain; version=0.0.4")], scraped.render())))
             .route("/healthz", get(async || "alive\n"))
             .route("/readyz", get(readiness));
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         std::thread::spawn(move || {
             runtime.block_on(async { axum::serve(tokio::net::TcpListener::from_std(listener)?, routes).await })
         });
-        Ok(Self { ready, metrics })
+        Ok(monitor)
+    }
+
+    /// In Prometheus's text format.
+    pub fn render(&self) -> String {
+        self.metrics.render()
+    }
+
+    pub fn is_ready(&self) -> bool {
+        self.ready.load(Ordering::Relaxed)
     }
 
     pub fn set_ready(&self, ready: bool) {
