@@ -48,7 +48,8 @@ impl Topology {
                     cluster.apply(proofline_core::Topology::standard(), partitions, replication_factor, deployment)?;
                 // A new deployment's key is made once, here, and never by its workers.
                 let key = &site.parts.key_path;
-                if !created.is_empty() && key.starts_with(&site.data) && !key.exists() {
+                let is_new = created.iter().any(|topic| topic.ends_with("deployment"));
+                if is_new && key.starts_with(&site.data) && !key.exists() {
                     SigningKey::load_or_create(key)?;
                     output::note(
                         "Wrote",

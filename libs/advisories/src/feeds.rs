@@ -8,7 +8,7 @@ use crate::release::{Release, lists_unfixed, osv_ecosystem};
 use crate::source::{Depth, FeedError, Source};
 use crate::stream;
 use proofline_schemas::Score;
-use proofline_schemas::advisory::{Undecided, Vulnerability};
+use proofline_schemas::advisory::{RecordRef, Undecided, Vulnerability};
 use proofline_schemas::inventory::{Coverage, CoverageKind, Distribution, Ecosystem, Package};
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -96,6 +96,23 @@ impl Feeds {
         self.sources
             .iter()
             .try_fold(false, |ruled, source| Ok(ruled || source.affected(&lookup.key)?.iter().any(is_flaw)))
+    }
+
+    /// The canonical JSON that one of a package's citations is the hash of: a record, and its entry for the package.
+    pub fn cited(
+        &self,
+        distribution: Option<&Distribution>,
+        package: &Package,
+        citation: &RecordRef,
+    ) -> Result<Option<Vec<u8>>, FeedError> {
+        let Some(source) = self.sources.iter().find(|source| source.meta().name == citation.source) else {
+            return Ok(None);
+        };
+        let record = source.record(&citation.id)?;
+        let entries = Lookup::new(distribution, package).map(|lookup| source.affected(&lookup.key)).transpose()?;
+        let entries = entries.iter().flatten().filter(|entry| entry.record == citation.id).map(Some).chain([None]);
+        let mut documents = entries.map(|entry| proofline_proof::canonical::to_vec(&(&record, entry)));
+        Ok(documents.find(|json| proofline_schemas::Digest::of(json) == citation.digest))
     }
 
     /// Whether no finding for these packages really means that none is known.

@@ -12,6 +12,9 @@ pub enum Fault {
     /// It may work later: retry with backoff, then set the event aside.
     #[error("{0}")]
     Retry(String),
+    /// A service that the event waits for is down: retry with backoff, for as long as that takes.
+    #[error("{0}")]
+    Defer(String),
     /// This event will not work until someone steps in: set it aside now.
     #[error("{0}")]
     SetAside(String),

@@ -115,11 +115,8 @@ impl<P: Partition> Task<P> {
                 tracing::info!(message, "rejected");
                 self.fail(&context, input, message, None)?;
             }
-            Err(Fault::Retry(message)) if self.parking.may_retry(*attempts) => {
-                tracing::warn!(message, attempts, "will retry");
-                metrics::counter!("scanner_queue_retry_total", &labels).increment(1);
-                self.parking.park(attempt, now, &mut self.pending);
-            }
+            Err(Fault::Retry(message)) if self.parking.may_retry(*attempts) => self.retry(attempt, &message, now),
+            Err(Fault::Defer(message)) => self.retry(attempt, &message, now),
             Err(Fault::Retry(message) | Fault::SetAside(message)) => {
                 tracing::error!(message, attempts, "set aside");
                 metrics::counter!("scanner_queue_deadletter_total", &labels).increment(1);
@@ -127,6 +124,12 @@ impl<P: Partition> Task<P> {
             }
         }
         Ok(())
+    }
+
+    fn retry(&mut self, attempt: Parked, message: &str, now: u64) {
+        tracing::warn!(message, attempts = attempt.attempts, "will retry");
+        metrics::counter!("scanner_queue_retry_total", "processor" => self.spec.name.clone()).increment(1);
+        self.parking.park(attempt, now, &mut self.pending);
     }
 
     fn process(&mut self, input: &Incoming) -> Result<(), Fault> {
