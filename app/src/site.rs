@@ -15,6 +15,8 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 
+/// Clones share one log.
+#[derive(Clone)]
 pub struct Site {
     pub data: PathBuf,
     pub tenant: String,
@@ -24,8 +26,8 @@ pub struct Site {
     pub parts: Parts,
     /// Set when brokers were given.
     pub cluster: Option<Cluster>,
-    embedded: OnceLock<EmbeddedLog>,
-    kafka: OnceLock<KafkaLog>,
+    embedded: Arc<OnceLock<EmbeddedLog>>,
+    kafka: Arc<OnceLock<KafkaLog>>,
 }
 
 fn default_data_directory() -> Result<PathBuf> {

@@ -5,7 +5,7 @@ mod monitor;
 use crate::Exit;
 use crate::site::Site;
 use anyhow::{Result, bail, ensure};
-use monitor::Monitor;
+pub use monitor::Monitor;
 use proofline_core::Topology;
 use signal_hook::consts::{SIGINT, SIGTERM};
 use std::io::IsTerminal;
@@ -33,42 +33,8 @@ pub struct Run {
 impl Run {
     pub fn run(self, site: &Site) -> Result<Exit> {
         let names = self.names(site)?;
-        let logs = tracing_subscriber::fmt().with_writer(std::io::stderr).with_max_level(self.log_level);
-        if std::io::stderr().is_terminal() {
-            logs.init()
-        } else {
-            logs.json().flatten_event(true).with_span_list(false).init()
-        }
-
-        let stop = Arc::new(AtomicBool::new(false));
-        for signal in [SIGTERM, SIGINT] {
-            // A second signal does not wait for the events in hand.
-            signal_hook::flag::register_conditional_shutdown(signal, Exit::Error as i32, stop.clone())?;
-            signal_hook::flag::register(signal, stop.clone())?;
-        }
-        let (log, monitor) = (site.log()?, Monitor::start(self.listen, &names)?);
-        let workers = match site.kafka()? {
-            Some(kafka) => Some(kafka.start_workers(site.parts.processors(&names)?, site.config.retry)?),
-            None => None,
-        };
-        let mut measured = Instant::now() - LAG_INTERVAL / 2;
-        while !stop.load(Ordering::Relaxed) {
-            log.wait(TICK)?;
-            monitor.set_ready(workers.as_ref().is_none_or(|workers| workers.are_ready()));
-            if measured.elapsed() > LAG_INTERVAL {
-                monitor.measure_lag(log, &names);
-                if let Some(Err(error)) =
-                    names.iter().any(|name| name == "catalog").then(|| crate::expiry::announce(log))
-                {
-                    tracing::warn!(%error, "cannot announce the waivers that have expired");
-                }
-                measured = Instant::now();
-            }
-        }
-        tracing::info!("stopping once the events in hand are committed");
-        monitor.set_ready(false);
-        drop(workers);
-        Ok(Exit::Done)
+        start_logs(self.log_level);
+        work(site, &names, &Monitor::start(self.listen, &names)?)
     }
 
     fn names(&self, site: &Site) -> Result<Vec<String>> {
@@ -85,4 +51,44 @@ impl Run {
         }
         Ok(names)
     }
+}
+
+pub fn start_logs(level: tracing::Level) {
+    let logs = tracing_subscriber::fmt().with_writer(std::io::stderr).with_max_level(level);
+    if std::io::stderr().is_terminal() {
+        logs.init()
+    } else {
+        logs.json().flatten_event(true).with_span_list(false).init()
+    }
+}
+
+/// Runs the named processors until a signal comes.
+pub fn work(site: &Site, names: &[String], monitor: &Monitor) -> Result<Exit> {
+    let stop = Arc::new(AtomicBool::new(false));
+    for signal in [SIGTERM, SIGINT] {
+        // A second signal does not wait for the events in hand.
+        signal_hook::flag::register_conditional_shutdown(signal, Exit::Error as i32, stop.clone())?;
+        signal_hook::flag::register(signal, stop.clone())?;
+    }
+    let log = site.log()?;
+    let workers = match site.kafka()? {
+        Some(kafka) => Some(kafka.start_workers(site.parts.processors(names)?, site.config.retry)?),
+        None => None,
+    };
+    let mut measured = Instant::now() - LAG_INTERVAL / 2;
+    while !stop.load(Ordering::Relaxed) {
+        log.wait(TICK)?;
+        monitor.set_ready(workers.as_ref().is_none_or(|workers| workers.are_ready()));
+        if measured.elapsed() > LAG_INTERVAL {
+            monitor.measure_lag(log, names);
+            if let Some(Err(error)) = names.iter().any(|name| name == "catalog").then(|| crate::expiry::announce(log)) {
+                tracing::warn!(%error, "cannot announce the waivers that have expired");
+            }
+            measured = Instant::now();
+        }
+    }
+    tracing::info!("stopping once the events in hand are committed");
+    monitor.set_ready(false);
+    drop(workers);
+    Ok(Exit::Done)
 }
