@@ -2,8 +2,9 @@
 
 use anyhow::{Context, Result};
 use proofline_blobs::S3Settings;
-use proofline_core::RetryPolicy;
+use proofline_core::{RetryPolicy, Topology};
 use proofline_image::registry::RegistrySettings;
+use proofline_proof::keys::PublicKey;
 use serde::Deserialize;
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -13,6 +14,8 @@ use std::path::{Path, PathBuf};
 pub struct Config {
     /// The private key in PEM. By default it is `keys/signing.pem` in the data directory.
     pub signing_key: Option<PathBuf>,
+    /// Hold scores back while the key cannot be read. By default they are recorded unsigned.
+    pub require_signature: bool,
     /// The most that inflated layers may take on local disk.
     pub cache_mib: u64,
     pub retry: RetryPolicy,
@@ -21,6 +24,7 @@ pub struct Config {
     pub s3: Option<S3Settings>,
     pub kafka: KafkaConfig,
     pub registry: RegistrySettings,
+    pub rekor: Option<proofline_rekor::Settings>,
     pub serve: crate::serve::Settings,
 }
 
@@ -38,12 +42,14 @@ impl Default for Config {
     fn default() -> Self {
         Self {
             signing_key: None,
+            require_signature: false,
             cache_mib: 10 * 1024,
             retry: Default::default(),
             feeds: Default::default(),
             s3: None,
             kafka: Default::default(),
             registry: Default::default(),
+            rekor: None,
             serve: Default::default(),
         }
     }
@@ -55,7 +61,22 @@ pub fn read_text(path: &Path) -> Result<String> {
     read().with_context(|| format!("cannot read {}", path.display()))
 }
 
+/// Every key in a PEM file, which must hold at least one.
+pub fn read_public_keys(path: &Path) -> Result<Vec<PublicKey>> {
+    let text = read_text(path)?;
+    let keys = PublicKey::all_in_pem(&text);
+    let hint =
+        if text.contains("PRIVATE KEY") { "; it is a private key, and only its public half is needed" } else { "" };
+    anyhow::ensure!(!keys.is_empty(), "{} holds no Ed25519 or P-256 public key in PEM{hint}", path.display());
+    Ok(keys)
+}
+
 impl Config {
+    /// With the optional processors that this file sets up.
+    pub fn topology(&self) -> Topology {
+        Topology::standard().with_optional("rekor", self.rekor.is_some())
+    }
+
     pub fn load(path: &Path) -> Result<Self> {
         let text = read_text(path)?;
         let mut config: Self = toml::from_str(&text).map_err(|error| {
@@ -65,6 +86,9 @@ impl Config {
         })?;
         config.signing_key = config.signing_key.map(|key| path.parent().unwrap_or(path).join(key));
         config.serve.anchor(path.parent().unwrap_or(path));
+        if let Some(rekor) = &mut config.rekor {
+            rekor.public_key = path.parent().unwrap_or(path).join(&rekor.public_key);
+        }
         let RegistrySettings { ca_files, tenant_logins, .. } = &mut config.registry;
         ca_files
             .iter_mut()

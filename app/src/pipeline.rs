@@ -1,9 +1,11 @@
 //! Puts the processors together. `topology/topology.toml` wires them.
 
-use anyhow::{Result, bail};
+use crate::config::{Config, read_public_keys};
+use anyhow::{Context, Result, bail};
 use proofline_core::{Processor, Processors};
 use proofline_image::LayerStore;
-use proofline_proof::keys::SigningKey;
+use proofline_proof::key_file::KeyFile;
+use proofline_proof::keys::{Algorithm, SigningKey};
 use proofline_uncertainty::{Assessor, Uncertainty};
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -16,6 +18,9 @@ pub struct Parts {
     pub key_path: PathBuf,
     /// A key that was configured, or that a cluster shares, is never made on first use.
     pub makes_key: bool,
+    /// A cluster's worker does not, since its events can wait for one that has the key.
+    pub starts_without_key: bool,
+    pub config: Config,
 }
 
 /// The versions that go into every scan id and manifest.
@@ -31,17 +36,21 @@ fn analyzer_versions() -> BTreeMap<String, i32> {
 }
 
 impl Parts {
+    /// Rekor takes no Ed25519 signature, so a key that is made for it is P-256.
+    pub fn key_file(&self) -> KeyFile {
+        let algorithm = if self.config.rekor.is_some() { Algorithm::EcdsaP256 } else { Algorithm::Ed25519 };
+        KeyFile { path: self.key_path.clone(), makes: self.makes_key.then_some(algorithm) }
+    }
+
     pub fn signing_key(&self) -> Result<SigningKey> {
-        if self.makes_key {
-            return Ok(SigningKey::load_or_create(&self.key_path)?);
+        Ok(self.key_file().load()?)
+    }
+
+    fn signer(&self) -> Result<KeyFile> {
+        if !self.starts_without_key {
+            self.signing_key()?;
         }
-        if !self.key_path.exists() {
-            bail!(
-                "there is no signing key at {}; make one with `proofline keys generate`, and give the same one to every score and ledger worker with --signing-key",
-                self.key_path.display()
-            );
-        }
-        Ok(SigningKey::load(&self.key_path)?)
+        Ok(self.key_file())
     }
 
     pub fn processors(&self, names: &[String]) -> Result<Processors> {
@@ -57,8 +66,18 @@ impl Parts {
             "graph" => Arc::new(proofline_graph::Graph { store }),
             "feeds" => Arc::new(proofline_feeds::Feeds),
             "uncertainty" => Arc::new(Uncertainty { assessor: Assessor::new(blobs) }),
-            "score" => Arc::new(proofline_score::Scorer { blobs, key: self.signing_key()? }),
-            "ledger" => Arc::new(proofline_ledger::Ledger { key: self.signing_key()? }),
+            "score" => Arc::new(proofline_score::Scorer {
+                blobs,
+                key: self.signer()?,
+                requires_signature: self.config.require_signature,
+            }),
+            "ledger" => Arc::new(proofline_ledger::Ledger { blobs, key: self.signer()? }),
+            "rekor" => {
+                let settings = self.config.rekor.clone().context("the config file has no [rekor]")?;
+                let log_keys = read_public_keys(&settings.public_key)
+                    .map_err(|error| anyhow::anyhow!("rekor.public_key: {error:#}"))?;
+                Arc::new(proofline_rekor::Rekor::new(settings, log_keys))
+            }
             "catalog" => Arc::new(proofline_catalog::Catalog),
             _ => bail!("there is no processor called {name}"),
         })

@@ -17,7 +17,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 const IMAGE: &str = "image";
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, serde::Deserialize, schemars::JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Outcome {
     pub scan_id: ScanId,

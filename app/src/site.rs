@@ -6,7 +6,7 @@ use crate::pipeline::Parts;
 use anyhow::{Context as _, Result};
 use proofline_blobs::Blobs;
 use proofline_catalog::Reader;
-use proofline_core::{Log, LogError, LogExt, Topology};
+use proofline_core::{Log, LogError, LogExt};
 use proofline_embedded::EmbeddedLog;
 use proofline_image::LayerStore;
 use proofline_image::registry::Registries;
@@ -53,6 +53,8 @@ impl Site {
             store: LayerStore::new(blobs, &data.join("cache"), config.cache_mib << 20)
                 .with_registries(Registries::new(config.registry.clone())),
             makes_key: cluster.is_none() && configured_key.is_none(),
+            starts_without_key: cluster.is_none() && !config.require_signature,
+            config: config.clone(),
             key_path: configured_key.unwrap_or(data.join("keys/signing.pem")),
         };
         let (embedded, kafka) = Default::default();
@@ -77,8 +79,8 @@ impl Site {
             return Ok(kafka);
         }
         Ok(self.embedded.get_or_init(|| {
-            let (parts, topology) = (self.parts.clone(), Topology::standard());
-            let names: Vec<_> = topology.processors.iter().map(|spec| spec.name.clone()).collect();
+            let (parts, topology) = (self.parts.clone(), self.config.topology());
+            let names = topology.processor_names();
             let processors = move || parts.processors(&names).map_err(|error| LogError(error.to_string()));
             EmbeddedLog::new(&self.data.join("log"), topology, Arc::new(processors), self.config.retry)
         }))
@@ -87,7 +89,8 @@ impl Site {
     pub fn kafka(&self) -> Result<Option<&KafkaLog>> {
         let Some(cluster) = &self.cluster else { return Ok(None) };
         if self.kafka.get().is_none() {
-            let _ = self.kafka.set(KafkaLog::connect(cluster.clone(), Topology::standard(), &self.data.join("state"))?);
+            let _ =
+                self.kafka.set(KafkaLog::connect(cluster.clone(), self.config.topology(), &self.data.join("state"))?);
         }
         Ok(self.kafka.get())
     }

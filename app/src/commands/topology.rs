@@ -44,8 +44,7 @@ impl Topology {
                 let cluster =
                     site.cluster.as_ref().context("the embedded log needs no set-up; name Kafka's with --brokers")?;
                 let deployment = RequestId(random_bytes()?).to_string();
-                let created =
-                    cluster.apply(proofline_core::Topology::standard(), partitions, replication_factor, deployment)?;
+                let created = cluster.apply(site.config.topology(), partitions, replication_factor, deployment)?;
                 // A new deployment's key is made once, here, and never by its workers.
                 let key = &site.parts.key_path;
                 let is_new = created.iter().any(|topic| topic.ends_with("deployment"));

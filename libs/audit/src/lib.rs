@@ -1,1 +1,3 @@
-//! Proof bundles and attestations, and their verification.
+//! What an auditor is given, and how it is checked with nothing but a public key.
+
+pub mod rekor;

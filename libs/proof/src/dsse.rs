@@ -5,6 +5,7 @@ use proofline_schemas::proof::{DsseEnvelope, DsseSignature};
 
 pub const MANIFEST_TYPE: &str = "application/vnd.stellaops.scan-manifest.v1+json";
 pub const PROOF_ROOT_TYPE: &str = "application/vnd.stellaops.proof-root.v1+json";
+pub const BUNDLE_INDEX_TYPE: &str = "application/vnd.proofline.bundle-index.v1+json";
 pub const IN_TOTO_TYPE: &str = "application/vnd.in-toto+json";
 
 /// The bytes that a signature covers.
@@ -12,10 +13,18 @@ pub fn pre_authentication_encoding(payload_type: &str, payload: &[u8]) -> Vec<u8
     [format!("DSSEv1 {} {payload_type} {} ", payload_type.len(), payload.len()).as_bytes(), payload].concat()
 }
 
+pub fn unsigned(payload_type: &str, payload: Vec<u8>) -> DsseEnvelope {
+    DsseEnvelope { payload_type: payload_type.to_owned(), payload: payload.into(), signatures: Vec::new() }
+}
+
+pub fn signature(key: &SigningKey, envelope: &DsseEnvelope) -> DsseSignature {
+    let sig = key.sign(&pre_authentication_encoding(&envelope.payload_type, &envelope.payload.0)).into();
+    DsseSignature { keyid: key.public().id(), sig }
+}
+
 pub fn sign(key: &SigningKey, payload_type: &str, payload: Vec<u8>) -> DsseEnvelope {
-    let sig = key.sign(&pre_authentication_encoding(payload_type, &payload)).into();
-    let signatures = vec![DsseSignature { keyid: key.public().id(), sig }];
-    DsseEnvelope { payload_type: payload_type.to_owned(), payload: payload.into(), signatures }
+    let envelope = unsigned(payload_type, payload);
+    DsseEnvelope { signatures: vec![signature(key, &envelope)], ..envelope }
 }
 
 /// The payload, if it has the expected type and `key` signed it. A key id is only a hint, so it is not consulted.

@@ -14,6 +14,11 @@ pub enum KeyError {
     Io { path: PathBuf, source: io::Error },
     #[error("{} is not an unencrypted Ed25519 or ECDSA P-256 private key in PEM", .0.display())]
     NotPrivate(PathBuf),
+    #[error(
+        "there is no signing key at {}; make one with `proofline keys generate`, and give the same one to every score and ledger worker with --signing-key",
+        .0.display()
+    )]
+    Missing(PathBuf),
     #[error("the system has no source of randomness: {0}")]
     Randomness(getrandom::Error),
 }
@@ -52,6 +57,20 @@ fn pem_blocks(text: &str) -> Vec<String> {
     text.split("-----BEGIN ").skip(1).filter_map(block).collect()
 }
 
+/// Atomic and durable, and readable only by its owner.
+pub(crate) fn write_file(path: &Path, text: &str, replaces: bool) -> Result<(), KeyError> {
+    let write = || {
+        let directory = path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
+        std::fs::create_dir_all(directory)?;
+        let mut file = tempfile::NamedTempFile::new_in(directory)?;
+        file.write_all(text.as_bytes())?;
+        file.as_file().sync_all()?;
+        if replaces { file.persist(path) } else { file.persist_noclobber(path) }?;
+        std::fs::File::open(directory)?.sync_all()
+    };
+    write().map_err(|source| KeyError::Io { path: path.to_owned(), source })
+}
+
 impl SigningKey {
     pub fn generate(algorithm: Algorithm) -> Result<Self, KeyError> {
         let secret = random_bytes::<32>()?;
@@ -77,8 +96,12 @@ impl SigningKey {
 
     /// Loads the key, making an Ed25519 one if there is none. Of two processes that race, both get the same key.
     pub fn load_or_create(path: &Path) -> Result<Self, KeyError> {
+        Self::load_or_generate(path, Algorithm::Ed25519)
+    }
+
+    pub(crate) fn load_or_generate(path: &Path, algorithm: Algorithm) -> Result<Self, KeyError> {
         if !path.exists() {
-            match Self::generate(Algorithm::Ed25519)?.save(path) {
+            match Self::generate(algorithm)?.save(path) {
                 Err(KeyError::Io { source, .. }) if source.kind() == io::ErrorKind::AlreadyExists => {}
                 saved => saved?,
             }
@@ -88,23 +111,25 @@ impl SigningKey {
 
     /// Writes a new file that only its owner can read. It is whole and durable when this returns, and never replaces one.
     pub fn save(&self, path: &Path) -> Result<(), KeyError> {
-        let write = || {
-            let pem = match self {
-                // Without the public half: OpenSSL does not read version 2 of PKCS #8.
-                Self::Ed25519(key) => {
-                    KeypairBytes { secret_key: key.to_bytes(), public_key: None }.to_pkcs8_pem(LineEnding::LF)
-                }
-                Self::EcdsaP256(key) => key.to_pkcs8_pem(LineEnding::LF),
-            };
-            let directory = path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
-            std::fs::create_dir_all(directory)?;
-            let mut file = tempfile::NamedTempFile::new_in(directory)?;
-            file.write_all(pem.map_err(io::Error::other)?.as_bytes())?;
-            file.as_file().sync_all()?;
-            file.persist_noclobber(path)?;
-            std::fs::File::open(directory)?.sync_all()
+        write_file(path, &self.to_pem(), false)
+    }
+
+    pub(crate) fn to_pem(&self) -> String {
+        let pem = match self {
+            // Without the public half: OpenSSL does not read version 2 of PKCS #8.
+            Self::Ed25519(key) => {
+                KeypairBytes { secret_key: key.to_bytes(), public_key: None }.to_pkcs8_pem(LineEnding::LF)
+            }
+            Self::EcdsaP256(key) => key.to_pkcs8_pem(LineEnding::LF),
         };
-        write().map_err(|source| KeyError::Io { path: path.to_owned(), source })
+        pem.expect("a valid key has an encoding").to_string()
+    }
+
+    pub fn algorithm(&self) -> Algorithm {
+        match self {
+            Self::Ed25519(_) => Algorithm::Ed25519,
+            Self::EcdsaP256(_) => Algorithm::EcdsaP256,
+        }
     }
 
     pub fn public(&self) -> PublicKey {

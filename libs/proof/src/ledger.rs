@@ -138,7 +138,7 @@ impl<'a> Ledger<'a> {
 }
 
 /// A place where a recomputation departs from the record.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, serde::Deserialize, schemars::JsonSchema)]
 pub struct Mismatch {
     pub ledger: String,
     pub node: String,

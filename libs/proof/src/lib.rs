@@ -2,6 +2,7 @@
 
 pub mod canonical;
 pub mod dsse;
+pub mod key_file;
 pub mod keys;
 pub mod ledger;
 pub mod merkle;

@@ -7,12 +7,13 @@ use proofline_schemas::{Digest, ScanId};
 use serde::{Deserialize, Serialize};
 
 pub use tlog_tiles::{Error as TreeError, Hash, HashReader};
-pub use tlog_tiles::{
-    check_record, check_tree, prove_record, prove_tree, record_hash, stored_hash_count, stored_hashes, tree_hash,
-};
+pub use tlog_tiles::{prove_record, prove_tree, record_hash, stored_hash_count, stored_hashes, tree_hash};
 
 /// The first line of every checkpoint, and the name of its key.
 pub const ORIGIN: &str = "proofline/ledger";
+
+/// The arithmetic of proofs overflows in a larger tree.
+const MAX_SIZE: u64 = 1 << 62;
 
 /// One entry of the log, hashed as canonical JSON.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -29,38 +30,74 @@ impl Leaf {
     }
 }
 
+/// The proof that a leaf is in the log.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Inclusion {
+    pub index: u64,
+    pub hashes: Vec<Hash>,
+    /// A signed note.
+    pub checkpoint: String,
+}
+
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Checkpoint {
     pub size: u64,
     pub root: Hash,
 }
 
-/// The four bytes that tell a verifier which key made a note's signature.
-fn key_hint(key: &PublicKey) -> [u8; 4] {
-    let digest = match key {
-        PublicKey::Ed25519(key) => Digest::of(&[ORIGIN.as_bytes(), b"\n\x01", key.as_bytes()].concat()),
+/// The id of a log's key. Its first four bytes tell a verifier which key made a note's signature.
+pub fn log_key_id(origin: &str, key: &PublicKey) -> Digest {
+    match key {
+        PublicKey::Ed25519(key) => Digest::of(&[origin.as_bytes(), b"\n\x01", key.as_bytes()].concat()),
         PublicKey::EcdsaP256(_) => Digest::of(&key.to_der()),
-    };
-    std::array::from_fn(|index| digest.0[index])
+    }
+}
+
+/// A note's text, with its last newline, and its signature lines.
+fn split_note(note: &str) -> Option<(&str, &str)> {
+    Some(note.split_at(note.rfind("\n\n")? + 1))
 }
 
 impl Checkpoint {
     pub fn sign(&self, key: &SigningKey) -> String {
         let text = format!("{ORIGIN}\n{}\n{}\n", self.size, BASE64_STANDARD.encode(self.root.0));
-        let signature = [&key_hint(&key.public())[..], &key.sign(text.as_bytes())].concat();
+        let signature = [&log_key_id(ORIGIN, &key.public()).0[..4], &key.sign(text.as_bytes())].concat();
         format!("{text}\n\u{2014} {ORIGIN} {}\n", BASE64_STANDARD.encode(signature))
+    }
+
+    /// What a note claims, whoever signed it.
+    pub fn unverified(note: &str) -> Option<Self> {
+        let checkpoint = tlog_tiles::Checkpoint::from_bytes(split_note(note)?.0.as_bytes()).ok()?;
+        (checkpoint.size() <= MAX_SIZE).then(|| Self { size: checkpoint.size(), root: *checkpoint.hash() })
+    }
+
+    /// The id of the one among `keys` that signed the note in the name of its origin.
+    pub fn signer(note: &str, keys: &[PublicKey]) -> Option<Digest> {
+        let (text, signatures) = split_note(note)?;
+        let origin = text.lines().next()?;
+        signatures.lines().find_map(|line| {
+            let encoded = line.strip_prefix("\u{2014} ")?.strip_prefix(origin)?.strip_prefix(' ')?;
+            let decoded = BASE64_STANDARD.decode(encoded).ok()?;
+            let (hint, signature) = decoded.split_at_checked(4)?;
+            let signed = |key: &&PublicKey| {
+                log_key_id(origin, key).0.starts_with(hint) && key.verifies(text.as_bytes(), signature)
+            };
+            keys.iter().find(signed).map(|key| log_key_id(origin, key))
+        })
     }
 
     /// `None` unless the note is well-formed and one of `keys` signed it.
     pub fn verify(note: &str, keys: &[PublicKey]) -> Option<Self> {
-        let (text, signatures) = note.split_at(note.rfind("\n\n")? + 1);
-        let signed = |line: &str| {
-            let signature = BASE64_STANDARD.decode(line.strip_prefix("\u{2014} ")?.rsplit_once(' ')?.1).ok()?;
-            keys.iter().find(|key| signature.get(4..).is_some_and(|signature| key.verifies(text.as_bytes(), signature)))
-        };
-        signatures.lines().find_map(signed)?;
-        let checkpoint = tlog_tiles::Checkpoint::from_bytes(text.as_bytes()).ok()?;
-        Some(Self { size: checkpoint.size(), root: *checkpoint.hash() })
+        Self::signer(note, keys).and_then(|_| Self::unverified(note))
+    }
+
+    pub fn includes(&self, index: u64, leaf: Hash, proof: &[Hash]) -> bool {
+        tlog_tiles::check_record(&proof.to_vec(), self.size, self.root, index, leaf).is_ok()
+    }
+
+    /// Whether this tree starts with all of `earlier`.
+    pub fn extends(&self, earlier: &Self, proof: &[Hash]) -> bool {
+        tlog_tiles::check_tree(&proof.to_vec(), self.size, self.root, earlier.size, earlier.root).is_ok()
     }
 }
 
@@ -90,5 +127,44 @@ impl HashReader for MemoryTree {
             .iter()
             .map(|&index| self.hashes.get(index as usize).copied().ok_or(TreeError::IndexesNotInTree))
             .collect()
+    }
+}
+
+#[cfg(all(test, feature = "shared-data"))]
+mod tests {
+    use super::*;
+    use serde_json::Value;
+
+    fn hash(text: &Value) -> Option<Hash> {
+        Hash::parse_hash(text.as_str()?).ok()
+    }
+
+    /// Runs each vector of a kind, and returns how many there were. `None` stands for a hash of another length.
+    fn run(kind: &str, accepts: fn(&Value, &[Hash]) -> Option<bool>) -> usize {
+        let directory =
+            std::path::Path::new(&std::env::var("PROOFLINE_SHARED").unwrap()).join("data/vectors/rfc6962").join(kind);
+        let files = directory.read_dir().unwrap().flat_map(|group| group.unwrap().path().read_dir().unwrap());
+        let check = |path: std::path::PathBuf| {
+            let vector: Value = serde_json::from_slice(&std::fs::read(&path).unwrap()).unwrap();
+            let proof: Option<Vec<_>> = vector["proof"].as_array().into_iter().flatten().map(hash).collect();
+            assert_eq!(proof.and_then(|proof| accepts(&vector, &proof)) != Some(true), vector["wantErr"], "{path:?}");
+        };
+        files.map(|file| check(file.unwrap().path())).count()
+    }
+
+    #[test]
+    fn the_rfc_6962_vectors_pass() {
+        let inclusion = run("inclusion", |vector, proof| {
+            let tree = Checkpoint { size: vector["treeSize"].as_u64()?, root: hash(&vector["root"])? };
+            Some(tree.includes(vector["leafIdx"].as_u64()?, hash(&vector["leafHash"])?, proof))
+        });
+        let consistency = run("consistency", |vector, proof| {
+            // The vectors for trees of equal size have words where hashes would be.
+            let root =
+                |name: &str| hash(&vector[name]).unwrap_or_else(|| record_hash(vector[name].to_string().as_bytes()));
+            let earlier = Checkpoint { size: vector["size1"].as_u64()?, root: root("root1") };
+            Some(Checkpoint { size: vector["size2"].as_u64()?, root: root("root2") }.extends(&earlier, proof))
+        });
+        assert_eq!(inclusion + consistency, 196);
     }
 }

@@ -7,7 +7,7 @@ mod v1;
 
 use proofline_blobs::Blobs;
 use proofline_core::{Fault, Incoming, Processor, Step};
-use proofline_proof::keys::SigningKey;
+use proofline_proof::key_file::KeyFile;
 use proofline_proof::{canonical, dsse};
 use proofline_schemas::assessment::Assessment;
 use proofline_schemas::events::*;
@@ -48,17 +48,22 @@ pub fn score(rules: u32, assessment: &Assessment, hash: BlobHash) -> Option<Scor
 
 pub struct Scorer {
     pub blobs: Blobs,
-    pub key: SigningKey,
+    pub key: KeyFile,
+    /// While the key cannot be read, assessments wait. Otherwise their scores are recorded unsigned.
+    pub requires_signature: bool,
 }
+
+/// The state keys of [`Last`], before the scan's id.
+pub const SCAN_PREFIX: &str = "scan/";
 
 /// A scan's last revision.
 #[derive(Default, Serialize, Deserialize)]
-struct Last {
+pub struct Last {
     sequence: i64,
-    revision: i32,
-    proof_root: Digest,
+    pub revision: i32,
+    pub proof_root: Digest,
     /// The root of each finding's ledger, by key.
-    findings: BTreeMap<String, Digest>,
+    pub findings: BTreeMap<String, Digest>,
 }
 
 impl Processor for Scorer {
@@ -79,7 +84,7 @@ impl Processor for Scorer {
 
 impl Scorer {
     fn revise(&self, context: &Context, event: Assessed, step: &mut Step) -> Result<(), Fault> {
-        let key = format!("scan/{}", context.scan_id.unwrap_or_default());
+        let key = format!("{SCAN_PREFIX}{}", context.scan_id.unwrap_or_default());
         let mut last: Last = step.get(&key)?.unwrap_or_default();
         // An interactive assessment may overtake an older one in the bulk lane.
         if event.sequence > last.sequence {
@@ -139,9 +144,16 @@ impl Scorer {
         }
 
         let started = std::time::Instant::now();
+        let key = match self.key.load() {
+            Err(error) if self.requires_signature => return Err(Fault::Defer(error.to_string())),
+            key => key.inspect_err(|error| tracing::error!(%error, "the score is recorded unsigned")).ok(),
+        };
         let envelopes =
             [(dsse::MANIFEST_TYPE, canonical::to_vec(&manifest)), (dsse::PROOF_ROOT_TYPE, canonical::to_vec(&root))];
-        let [signed_manifest, signed_root] = envelopes.map(|(kind, payload)| dsse::sign(&self.key, kind, payload));
+        let [signed_manifest, signed_root] = envelopes.map(|(kind, payload)| match &key {
+            Some(key) => dsse::sign(key, kind, payload),
+            None => dsse::unsigned(kind, payload),
+        });
         metrics::histogram!("scanner_attestation_latency_seconds").record(started.elapsed());
         let subject = &assessment.analysis.subject;
         let scored = ImageScored {
@@ -154,7 +166,7 @@ impl Scorer {
             result: self.blobs.put_document(&image)?,
             manifest: signed_manifest,
             root: signed_root,
-            public_key: self.key.public().to_pem(),
+            public_key: key.map(|key| key.public().to_pem()).unwrap_or_default(),
             in_fleet: subject.options.is_standard(),
             created_at: subject.created_at,
             asked: event.asked.clone(),

@@ -1,12 +1,14 @@
 //! The events on the log. `topology/topology.toml` says which topic carries which.
 
 mod analysis;
+mod attesting;
 mod codec;
 mod inputs;
 mod operations;
 mod scoring;
 
 pub use analysis::*;
+pub use attesting::*;
 pub use codec::{CodecError, Event, MAX_EVENT_BYTES, decode, encode, is};
 pub use inputs::*;
 pub use operations::*;
@@ -119,6 +121,9 @@ events!(
     ScoreConfirmed,
     RootCommitted,
     CheckpointSigned,
+    SigningRequested,
+    SubmissionRequested,
+    LedgerSnapshotTaken,
     RequestFailed,
     DeadLetter,
     DeadLetterRetried,

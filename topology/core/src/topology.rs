@@ -21,7 +21,10 @@ pub struct Topology {
     pub partitions: i32,
     pub retention_ms: i64,
     topics: BTreeMap<String, TopicSpec>,
+    /// Those that run. An optional one is among them only once it is enabled.
     pub processors: Vec<ProcessorSpec>,
+    #[serde(skip)]
+    disabled: Vec<ProcessorSpec>,
 }
 
 #[derive(Debug, Clone, Deserialize)]
@@ -55,6 +58,8 @@ pub struct ProcessorSpec {
     pub batch: usize,
     #[serde(default)]
     pub durable: bool,
+    #[serde(default)]
+    optional: bool,
 }
 
 impl Topology {
@@ -70,7 +75,23 @@ impl Topology {
             let twins: Vec<_> = laned.map(|input| format!("{input}{BULK_SUFFIX}")).collect();
             processor.inputs.extend(twins);
         }
+        topology.disabled = topology.processors.extract_if(.., |processor| processor.optional).collect();
         Ok(topology)
+    }
+
+    /// Adds an optional processor, after the others, if `enabled`.
+    pub fn with_optional(mut self, name: &str, enabled: bool) -> Self {
+        self.processors.extend(self.disabled.extract_if(.., |processor| enabled && processor.name == name));
+        self
+    }
+
+    /// Whether it is an optional processor that has not been enabled.
+    pub fn is_disabled(&self, name: &str) -> bool {
+        self.disabled.iter().any(|processor| processor.name == name)
+    }
+
+    pub fn processor_names(&self) -> Vec<String> {
+        self.processors.iter().map(|processor| processor.name.clone()).collect()
     }
 
     fn check(&self) -> Result<(), String> {
@@ -198,13 +219,22 @@ mod tests {
     }
 
     #[test]
+    fn an_optional_processor_has_tasks_only_once_it_is_enabled() {
+        for enabled in [false, true] {
+            let topology = Topology::standard().with_optional("rekor", enabled);
+            assert_eq!(topology.task_inputs().any(|lag| lag.processor == "rekor"), enabled);
+            assert_eq!(topology.is_disabled("rekor"), !enabled);
+        }
+    }
+
+    #[test]
     fn wiring_mistakes_are_named() {
         let standard = include_str!("../../topology.toml");
         let error = |from, to| Topology::parse(&standard.replace(from, to)).unwrap_err().0;
         assert_eq!(error("[\"layers-extracted\"]", "[\"layers\"]"), "extract is wired to layers, which is not a topic");
         assert_eq!(error("[\"Assessed\"]", "[\"Guessed\"]"), "there is no event called Guessed");
         assert!(
-            error("[\"score-roots\"]", "[\"score-roots\", \"rescores\"]").starts_with("the inputs of ledger differ")
+            error("[\"feed-imports\"]", "[\"feed-imports\", \"rescores\"]").starts_with("the inputs of feeds differ")
         );
     }
 }

@@ -6,7 +6,6 @@ use crate::Exit;
 use crate::site::Site;
 use anyhow::{Result, bail, ensure};
 pub use monitor::Monitor;
-use proofline_core::Topology;
 use signal_hook::consts::{SIGINT, SIGTERM};
 use std::io::IsTerminal;
 use std::net::SocketAddr;
@@ -19,7 +18,8 @@ const TICK: Duration = Duration::from_millis(100);
 
 #[derive(clap::Args)]
 pub struct Run {
-    /// `all`, or any of: resolve extract entropy graph feeds uncertainty score ledger catalog
+    /// `all`, or any of: resolve extract entropy graph feeds uncertainty score ledger catalog, and an optional one
+    /// that the config file sets up
     #[arg(required = true, value_name = "PROCESSOR")]
     processors: Vec<String>,
     /// Where /metrics, /healthz and /readyz are served [default: 127.0.0.1:9464, or a free port]
@@ -38,8 +38,10 @@ impl Run {
     }
 
     fn names(&self, site: &Site) -> Result<Vec<String>> {
-        let mut names: Vec<_> = Topology::standard().processors.into_iter().map(|spec| spec.name).collect();
+        let topology = site.config.topology();
+        let mut names = topology.processor_names();
         if let Some(unknown) = self.processors.iter().find(|name| *name != "all" && !names.contains(name)) {
+            ensure!(!topology.is_disabled(unknown), "{unknown} is not set up; add [{unknown}] to the config file");
             bail!("there is no processor called {unknown:?}; choose all, or from: {}", names.join(" "));
         }
         if !self.processors.iter().any(|name| name == "all") {
@@ -69,6 +71,9 @@ pub fn work(site: &Site, names: &[String], monitor: &Monitor) -> Result<Exit> {
         // A second signal does not wait for the events in hand.
         signal_hook::flag::register_conditional_shutdown(signal, Exit::Error as i32, stop.clone())?;
         signal_hook::flag::register(signal, stop.clone())?;
+    }
+    if names.iter().any(|name| name == "rekor") {
+        proofline_rekor::describe_metrics();
     }
     let log = site.log()?;
     let workers = match site.kafka()? {
