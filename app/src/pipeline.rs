@@ -1,7 +1,7 @@
 //! Puts the processors together. `topology/topology.toml` wires them.
 
 use crate::config::{Config, read_public_keys};
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 use proofline_core::{Processor, Processors};
 use proofline_image::LayerStore;
 use proofline_proof::key_file::KeyFile;
@@ -24,7 +24,7 @@ pub struct Parts {
 }
 
 /// The versions that go into every scan id and manifest.
-fn analyzer_versions() -> BTreeMap<String, i32> {
+pub fn analyzer_versions() -> BTreeMap<String, i32> {
     let stages = [
         ("extract", proofline_extract::VERSION),
         ("entropy", proofline_entropy::VERSION),
@@ -35,11 +35,26 @@ fn analyzer_versions() -> BTreeMap<String, i32> {
     stages.into_iter().chain(packages).map(|(name, version)| (name.to_owned(), version)).collect()
 }
 
+/// One of the processors that lead from a request to the image's graph.
+pub fn analysis_stage(name: &str, store: &LayerStore) -> Option<Arc<dyn Processor>> {
+    let store = store.clone();
+    Some(match name {
+        "resolve" => Arc::new(proofline_resolve::Resolve { store, analyzers: analyzer_versions() }),
+        "extract" => Arc::new(proofline_extract::Extract { store }),
+        "entropy" => Arc::new(proofline_entropy::Entropy { store }),
+        "graph" => Arc::new(proofline_graph::Graph { store }),
+        _ => return None,
+    })
+}
+
 impl Parts {
     /// Rekor takes no Ed25519 signature, so a key that is made for it is P-256.
+    pub fn key_algorithm(&self) -> Algorithm {
+        if self.config.rekor.is_some() { Algorithm::EcdsaP256 } else { Algorithm::Ed25519 }
+    }
+
     pub fn key_file(&self) -> KeyFile {
-        let algorithm = if self.config.rekor.is_some() { Algorithm::EcdsaP256 } else { Algorithm::Ed25519 };
-        KeyFile { path: self.key_path.clone(), makes: self.makes_key.then_some(algorithm) }
+        KeyFile { path: self.key_path.clone(), makes: self.makes_key.then(|| self.key_algorithm()) }
     }
 
     pub fn signing_key(&self) -> Result<SigningKey> {
@@ -58,12 +73,8 @@ impl Parts {
     }
 
     fn processor(&self, name: &str) -> Result<Arc<dyn Processor>> {
-        let (store, blobs) = (self.store.clone(), self.store.blobs().clone());
+        let blobs = self.store.blobs().clone();
         Ok(match name {
-            "resolve" => Arc::new(proofline_resolve::Resolve { store, analyzers: analyzer_versions() }),
-            "extract" => Arc::new(proofline_extract::Extract { store }),
-            "entropy" => Arc::new(proofline_entropy::Entropy { store }),
-            "graph" => Arc::new(proofline_graph::Graph { store }),
             "feeds" => Arc::new(proofline_feeds::Feeds),
             "uncertainty" => Arc::new(Uncertainty { assessor: Assessor::new(blobs) }),
             "score" => Arc::new(proofline_score::Scorer {
@@ -79,7 +90,7 @@ impl Parts {
                 Arc::new(proofline_rekor::Rekor::new(settings, log_keys))
             }
             "catalog" => Arc::new(proofline_catalog::Catalog),
-            _ => bail!("there is no processor called {name}"),
+            _ => analysis_stage(name, &self.store).with_context(|| format!("there is no processor called {name}"))?,
         })
     }
 }

@@ -49,7 +49,7 @@ impl Topology {
                 let key = &site.parts.key_path;
                 let is_new = created.iter().any(|topic| topic.ends_with("deployment"));
                 if is_new && key.starts_with(&site.data) && !key.exists() {
-                    SigningKey::load_or_create(key)?;
+                    SigningKey::load_or_create(key, site.parts.key_algorithm())?;
                     output::note(
                         "Wrote",
                         &format!("the signing key {}; the score and ledger workers need it", key.display()),

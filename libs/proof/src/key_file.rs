@@ -15,7 +15,7 @@ impl KeyFile {
     /// Reads the file each time, so that a rotation needs no restart.
     pub fn load(&self) -> Result<SigningKey, KeyError> {
         match self.makes {
-            Some(algorithm) => SigningKey::load_or_generate(&self.path, algorithm),
+            Some(algorithm) => SigningKey::load_or_create(&self.path, algorithm),
             None if !self.path.exists() => Err(KeyError::Missing(self.path.clone())),
             None => SigningKey::load(&self.path),
         }

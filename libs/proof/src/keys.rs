@@ -94,12 +94,8 @@ impl SigningKey {
         pem_blocks(&String::from_utf8_lossy(&bytes)).iter().find_map(parse).ok_or(KeyError::NotPrivate(path.to_owned()))
     }
 
-    /// Loads the key, making an Ed25519 one if there is none. Of two processes that race, both get the same key.
-    pub fn load_or_create(path: &Path) -> Result<Self, KeyError> {
-        Self::load_or_generate(path, Algorithm::Ed25519)
-    }
-
-    pub(crate) fn load_or_generate(path: &Path, algorithm: Algorithm) -> Result<Self, KeyError> {
+    /// Loads the key, making one if there is none. Of two processes that race, both get the same key.
+    pub fn load_or_create(path: &Path, algorithm: Algorithm) -> Result<Self, KeyError> {
         if !path.exists() {
             match Self::generate(algorithm)?.save(path) {
                 Err(KeyError::Io { source, .. }) if source.kind() == io::ErrorKind::AlreadyExists => {}
@@ -199,7 +195,8 @@ mod tests {
         let directory = tempfile::tempdir().unwrap();
         let path = directory.path().join("keys/signing.pem");
         let keys: Vec<_> = std::thread::scope(|scope| {
-            let racers = [(); 4].map(|()| scope.spawn(|| SigningKey::load_or_create(&path).unwrap().public()));
+            let racers = [(); 4]
+                .map(|()| scope.spawn(|| SigningKey::load_or_create(&path, Algorithm::Ed25519).unwrap().public()));
             racers.map(|racer| racer.join().unwrap()).into()
         });
         assert!(keys.iter().all(|key| *key == keys[0]));

@@ -134,6 +134,11 @@ impl HashReader for MemoryTree {
 mod tests {
     use super::*;
     use serde_json::Value;
+    use std::path::{Path, PathBuf};
+
+    fn files(path: PathBuf) -> Vec<PathBuf> {
+        path.read_dir().map_or(vec![path], |entries| entries.flat_map(|entry| files(entry.unwrap().path())).collect())
+    }
 
     fn hash(text: &Value) -> Option<Hash> {
         Hash::parse_hash(text.as_str()?).ok()
@@ -141,15 +146,13 @@ mod tests {
 
     /// Runs each vector of a kind, and returns how many there were. `None` stands for a hash of another length.
     fn run(kind: &str, accepts: fn(&Value, &[Hash]) -> Option<bool>) -> usize {
-        let directory =
-            std::path::Path::new(&std::env::var("PROOFLINE_SHARED").unwrap()).join("data/vectors/rfc6962").join(kind);
-        let files = directory.read_dir().unwrap().flat_map(|group| group.unwrap().path().read_dir().unwrap());
-        let check = |path: std::path::PathBuf| {
+        let directory = Path::new(&std::env::var("PROOFLINE_SHARED").unwrap()).join("data/vectors/rfc6962").join(kind);
+        let check = |path: PathBuf| {
             let vector: Value = serde_json::from_slice(&std::fs::read(&path).unwrap()).unwrap();
             let proof: Option<Vec<_>> = vector["proof"].as_array().into_iter().flatten().map(hash).collect();
             assert_eq!(proof.and_then(|proof| accepts(&vector, &proof)) != Some(true), vector["wantErr"], "{path:?}");
         };
-        files.map(|file| check(file.unwrap().path())).count()
+        files(directory).into_iter().map(check).count()
     }
 
     #[test]

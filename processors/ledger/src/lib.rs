@@ -191,7 +191,7 @@ mod tests {
         let (mut driver, file, _, _directory) = setup();
         let mut leaves: Vec<_> = (1..=5).map(|revision| commit(&mut driver, revision)).collect();
         assert!(Reader(&*driver.log).inclusion(&leaves[0]).unwrap().is_none());
-        SigningKey::load_or_create(&file.path).unwrap();
+        SigningKey::load_or_create(&file.path, Algorithm::Ed25519).unwrap();
         leaves.extend((6..=20).map(|revision| commit(&mut driver, revision)));
         for (index, leaf) in (0..).zip(&leaves) {
             let inclusion = Reader(&*driver.log).inclusion(leaf).unwrap().unwrap();
@@ -204,7 +204,7 @@ mod tests {
     #[test]
     fn only_known_payload_types_are_signed_on_request() {
         let (mut driver, file, blobs, _directory) = setup();
-        let key = SigningKey::load_or_create(&file.path).unwrap();
+        let key = SigningKey::load_or_create(&file.path, Algorithm::Ed25519).unwrap();
         for (kind, is_signed) in [(dsse::IN_TOTO_TYPE, true), ("text/plain", false)] {
             let envelope = dsse::unsigned(kind, b"{}".to_vec());
             let envelopes = blobs.put_document(&[&envelope]).unwrap();
