@@ -6,6 +6,7 @@ use std::net::{TcpListener, TcpStream};
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
 use std::sync::OnceLock;
+use std::sync::atomic::{AtomicU32, Ordering};
 
 /// A child process that is killed when this is dropped.
 pub struct Process(pub Child);
@@ -33,8 +34,13 @@ impl Drop for Process {
     }
 }
 
+/// A port that is free, and below those that the system gives to outgoing connections, which could take it before its server does.
 pub fn free_address() -> String {
-    TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().to_string()
+    static TRIED: AtomicU32 = AtomicU32::new(0);
+    let next = || 10_000 + (std::process::id() % 97 * 103 + TRIED.fetch_add(1, Ordering::Relaxed)) % 10_000;
+    std::iter::repeat_with(|| format!("127.0.0.1:{}", next()))
+        .find(|address| TcpListener::bind(address).is_ok())
+        .unwrap()
 }
 
 /// The status and body of one HTTP request, or `None` if nothing answers.

@@ -4,7 +4,7 @@ use super::{Deployment, PROCESSORS, Worker};
 use crate::harness::servers::dev_kafka;
 use crate::harness::*;
 use proofline_core::testing::contract::all_events;
-use proofline_schemas::events::{CheckpointSigned, DeadLetter, ImageScored, ScoreConfirmed};
+use proofline_schemas::events::{CheckpointSigned, DeadLetter, ImageScored, RequestFailed, ScoreConfirmed};
 use std::time::Duration;
 
 /// A broker of this test's own, since it is restarted.
@@ -24,6 +24,35 @@ fn start(deployment: &Deployment, slot: usize) -> Worker {
     deployment.worker(&format!("slot-{slot}"), ROLES[slot % ROLES.len()], &format!("slot-{slot}"))
 }
 
+/// A worker that started while the broker was down has given up, and its supervisor starts it again.
+fn supervise(deployment: &Deployment, workers: &mut [Worker]) {
+    for (slot, worker) in workers.iter_mut().enumerate() {
+        if worker.process.0.try_wait().unwrap().is_some() {
+            *worker = start(deployment, slot);
+        }
+    }
+}
+
+/// Says where the pipeline stood if the test fails, since a rare fault may not come again.
+struct Postmortem<'a>(&'a Deployment);
+
+impl Drop for Postmortem<'_> {
+    fn drop(&mut self) {
+        if !std::thread::panicking() {
+            return;
+        }
+        for command in [["topology", "status"], ["dead-letters", "list"]] {
+            let Ran { stdout, stderr, .. } = self.0.desk.run(&command);
+            eprintln!("{stdout}{stderr}");
+        }
+        for slot in 0..2 * ROLES.len() {
+            let log = self.0.worker_log(&format!("slot-{slot}"));
+            let notable: Vec<_> = log.lines().filter(|line| !line.contains("\"processed\"")).collect();
+            eprintln!("slot-{slot}:\n{}", notable[notable.len().saturating_sub(25)..].join("\n"));
+        }
+    }
+}
+
 fn fault_run(images: usize, kills: usize, seed: u64) {
     let broker = Broker(tempfile::tempdir().unwrap());
     let mut deployment = Deployment::on(Desk::new(), &dev_kafka("start", Some(broker.0.path())), "", 2);
@@ -36,6 +65,7 @@ fn fault_run(images: usize, kills: usize, seed: u64) {
         std::os::unix::fs::symlink(desk.path("data/blobs"), directory.join("blobs")).unwrap();
     }
     let mut workers: Vec<_> = (0..2 * ROLES.len()).map(|slot| start(&deployment, slot)).collect();
+    let _postmortem = Postmortem(&deployment);
     desk.import_samples();
 
     let mut requests = Vec::new();
@@ -61,12 +91,7 @@ fn fault_run(images: usize, kills: usize, seed: u64) {
             }
             _ => {}
         }
-        // A worker that started while the broker was down has given up, and its supervisor starts it again.
-        for (slot, worker) in workers.iter_mut().enumerate() {
-            if worker.process.0.try_wait().unwrap().is_some() {
-                *worker = start(&deployment, slot);
-            }
-        }
+        supervise(&deployment, &mut workers);
         std::thread::sleep(Duration::from_millis(1000 + dice.below(2000)));
     }
     assert!(requests.len() == images.len() && images.len().div_ceil(images.len().div_ceil(kills)) == kills);
@@ -77,7 +102,11 @@ fn fault_run(images: usize, kills: usize, seed: u64) {
         let all = scored.chain(all_events::<ScoreConfirmed>(&log).into_iter().map(|event| event.header.context));
         all.filter_map(|context| Some(context.request_id?.to_string())).collect::<Vec<_>>()
     };
-    eventually("every request to be answered", 600, || (answered().len() >= requests.len()).then_some(()));
+    eventually("every request to be answered, and every worker to be ready", 300, || {
+        supervise(&deployment, &mut workers);
+        assert_eq!(all_events::<RequestFailed>(&log), []);
+        (answered().len() >= requests.len() && workers.iter().all(Worker::is_ready)).then_some(())
+    });
 
     // With one copy of the scoring stages left, it owns all their tasks. It is frozen until a new copy has fenced it.
     drop(workers.remove(5));

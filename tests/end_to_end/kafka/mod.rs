@@ -84,14 +84,18 @@ impl Deployment {
 
 impl Worker {
     pub fn ready(self) -> Self {
-        eventually("a worker to be ready", 120, || {
-            http("GET", &self.address, "/readyz").filter(|(status, _)| *status == 200)
-        });
+        eventually("a worker to be ready", 120, || self.is_ready().then_some(()));
         self
     }
 
-    fn counter(&self, name: &str) -> u64 {
+    fn is_ready(&self) -> bool {
+        http("GET", &self.address, "/readyz").is_some_and(|(status, _)| status == 200)
+    }
+
+    /// A metric, summed over its labels.
+    pub fn total(&self, name: &str) -> f64 {
         let (_, metrics) = http("GET", &self.address, "/metrics").unwrap();
-        metrics.lines().find_map(|line| line.strip_prefix(name)?.trim().parse().ok()).unwrap()
+        let series = metrics.lines().filter(|line| line.split(['{', ' ']).next() == Some(name));
+        series.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap()).reduce(|a, b| a + b).unwrap()
     }
 }

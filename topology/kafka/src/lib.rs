@@ -7,6 +7,7 @@
 mod admin;
 mod changelog;
 mod cluster;
+mod disposal;
 mod log;
 mod partition;
 mod producer;

@@ -2,15 +2,18 @@
 
 use crate::changelog;
 use crate::cluster::{Cluster, Diagnostics, changelog_of};
+use crate::disposal::Disposable;
 use crate::producer::Sender;
 use crate::reader::{Reader, incoming, is_passing};
 use bytes::Bytes;
 use proofline_core::{Commit, Incoming, LogError, Partition, ProcessorSpec, Store};
 use proofline_embedded::StateStore;
+use proofline_schemas::events::Position;
 use rdkafka::Offset;
 use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::producer::Producer;
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 /// For each step of a transaction. When it passes the task starts over, which settles the transaction either way.
@@ -18,8 +21,15 @@ const TRANSACTION_PATIENCE: Duration = Duration::from_secs(15);
 /// An input that has this much waiting is paused, so that a backlog in one never hides another.
 const BUFFER_BYTES: usize = 2 << 20;
 
+/// After this long with no record, another client is asked whether one is waiting.
+const QUIET: Duration = Duration::from_secs(10);
+
 struct Input {
     topic: String,
+    /// The offset after the last record that was fetched.
+    fetched: i64,
+    /// The end of the partition, when it was last seen to hold nothing more.
+    empty_until: i64,
     waiting: VecDeque<Incoming>,
     bytes: usize,
     paused: bool,
@@ -30,8 +40,12 @@ pub struct KafkaPartition {
     partition: i32,
     changelog: String,
     state: StateStore,
-    sender: Sender,
-    consumer: BaseConsumer<Diagnostics>,
+    sender: Disposable<Sender>,
+    consumer: Disposable<BaseConsumer<Diagnostics>>,
+    reader: Arc<Reader>,
+    quiet_since: Instant,
+    /// A record that was waiting, and had not been fetched, at the last look.
+    overdue: Option<Position>,
     /// Most urgent first.
     inputs: Vec<Input>,
 }
@@ -40,12 +54,13 @@ impl KafkaPartition {
     /// Fences the task's last owner, and restores all that it committed.
     pub fn open(
         cluster: &Cluster,
-        reader: &Reader,
+        reader: &Arc<Reader>,
         spec: &ProcessorSpec,
         partition: i32,
         state: StateStore,
     ) -> Result<Self, LogError> {
-        let sender = Sender::transactional(cluster, &format!("{}-{partition}", cluster.group(&spec.name)))?;
+        let sender =
+            Disposable::from(Sender::transactional(cluster, &format!("{}-{partition}", cluster.group(&spec.name)))?);
         sender.producer.init_transactions(TRANSACTION_PATIENCE).map_err(cluster.failed("start transactions"))?;
 
         // The last owner's transaction is decided by now, but its markers may still be on their way.
@@ -68,14 +83,59 @@ impl KafkaPartition {
 
         // It is assigned by hand and never joins the group, which only lends its name to the committed offsets.
         let tuning = [("queued.max.messages.kbytes", "4096"), ("fetch.queue.backoff.ms", "10")];
-        let consumer = cluster.consumer(cluster.diagnostics.clone(), &spec.name, &tuning, &[])?;
+        let consumer = Disposable::from(cluster.consumer(cluster.diagnostics.clone(), &spec.name, &tuning, &[])?);
         let cursors = state.cursors_of(spec, partition)?;
         let starts =
             cluster.list(cursors.iter().map(|at| (at.topic.as_str(), partition, Offset::Offset(at.offset))))?;
         consumer.assign(&starts).map_err(cluster.failed("read"))?;
-        let inputs =
-            cursors.into_iter().map(|at| Input { topic: at.topic, waiting: VecDeque::new(), bytes: 0, paused: false });
-        Ok(Self { cluster: cluster.clone(), partition, changelog, state, sender, consumer, inputs: inputs.collect() })
+        let inputs = cursors.into_iter().map(|at| Input {
+            topic: at.topic,
+            fetched: at.offset,
+            empty_until: 0,
+            waiting: VecDeque::new(),
+            bytes: 0,
+            paused: false,
+        });
+        Ok(Self {
+            cluster: cluster.clone(),
+            partition,
+            changelog,
+            state,
+            sender,
+            consumer,
+            reader: reader.clone(),
+            quiet_since: Instant::now(),
+            overdue: None,
+            inputs: inputs.collect(),
+        })
+    }
+
+    /// A consumer that has stopped fetching looks just like an empty topic, so its silence is checked.
+    fn check_silence(&mut self) -> Result<(), LogError> {
+        // Brokers that are down explain the silence.
+        let waiting = self.first_unfetched().unwrap_or_default();
+        self.quiet_since = Instant::now();
+        match std::mem::replace(&mut self.overdue, waiting) {
+            Some(position) if self.overdue.as_ref() == Some(&position) => {
+                Err(LogError(format!("the record at {position} is committed, but the consumer does not fetch it")))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn first_unfetched(&mut self) -> Result<Option<Position>, LogError> {
+        let places: Vec<_> = self.inputs.iter().map(|input| (input.topic.as_str(), self.partition)).collect();
+        let ends = self.reader.ends(&places)?;
+        for (input, end) in
+            self.inputs.iter_mut().zip(ends).filter(|(it, end)| end.stable > it.fetched.max(it.empty_until))
+        {
+            let from = Position { topic: input.topic.clone(), partition: self.partition, offset: input.fetched };
+            match self.reader.read(&from, 1)?.pop() {
+                Some(record) => return Ok(Some(record.position)),
+                None => input.empty_until = end.stable,
+            }
+        }
+        Ok(None)
     }
 
     /// Moves what has been fetched into the inputs' buffers, waiting only if they are all empty.
@@ -90,6 +150,7 @@ impl KafkaPartition {
             let Some(input) = self.inputs.iter_mut().find(|input| input.topic == record.position.topic) else {
                 continue;
             };
+            (input.fetched, self.quiet_since) = (record.position.offset + 1, Instant::now());
             input.bytes += record.record.value.len();
             input.waiting.push_back(record);
             if input.bytes > BUFFER_BYTES && !std::mem::replace(&mut input.paused, true) {
@@ -115,7 +176,9 @@ impl Partition for KafkaPartition {
     fn next(&mut self, wait: Duration) -> Result<Option<Incoming>, LogError> {
         self.sender.producer.poll(Duration::ZERO);
         self.fill(wait)?;
-        let Some(input) = self.inputs.iter_mut().find(|input| !input.waiting.is_empty()) else { return Ok(None) };
+        let Some(input) = self.inputs.iter_mut().find(|input| !input.waiting.is_empty()) else {
+            return if self.quiet_since.elapsed() > QUIET { self.check_silence().map(|()| None) } else { Ok(None) };
+        };
         let record = input.waiting.pop_front();
         input.bytes -= record.as_ref().map_or(0, |record| record.record.value.len());
         if input.bytes < BUFFER_BYTES / 2 && std::mem::take(&mut input.paused) {

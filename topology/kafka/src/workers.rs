@@ -9,6 +9,7 @@ use proofline_embedded::{Database, StateStore};
 use rdkafka::consumer::{BaseConsumer, Consumer, ConsumerContext, Rebalance};
 use rdkafka::{ClientContext, TopicPartitionList};
 use std::collections::BTreeSet;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::thread::JoinHandle;
@@ -127,7 +128,9 @@ impl Stage {
             }
             now.open.insert(partition);
             drop(now);
-            let outcome = self.run(partition);
+            // A task that died with its partition still owned would stall that partition for good.
+            let outcome = catch_unwind(AssertUnwindSafe(|| self.run(partition)))
+                .unwrap_or_else(|_| Err(LogError("the task panicked".into())));
             self.change(|now| (now.open.remove(&partition), now.restored.remove(&partition)));
             if let Err(error) = outcome {
                 tracing::warn!(processor = self.spec.name, partition, %error, "the task starts over");
@@ -167,6 +170,7 @@ impl ConsumerContext for Membership {
     fn pre_rebalance(&self, _: &BaseConsumer<Self>, rebalance: &Rebalance) {
         if let Rebalance::Revoke(list) = rebalance {
             let revoked = partitions(list);
+            tracing::info!(processor = self.0.spec.name, partitions = ?revoked, "revoked");
             self.0.change(|now| now.owned.retain(|partition| !revoked.contains(partition)));
             drop(self.0.wait_while(HANDOVER, |now| !now.open.is_disjoint(&revoked)));
         }
@@ -176,6 +180,7 @@ impl ConsumerContext for Membership {
         if let Rebalance::Assign(list) = rebalance {
             // The member reads nothing. If pausing fails it fetches records and drops them.
             let _ = member.pause(list);
+            tracing::info!(processor = self.0.spec.name, partitions = ?partitions(list), "assigned");
             self.0.change(|now| (now.owned.extend(partitions(list)), now.joined = true));
         }
     }
