@@ -2,6 +2,7 @@
 
 use crate::harness::*;
 use std::collections::BTreeSet;
+use std::io::Read;
 
 pub fn shared(path: &str) -> String {
     format!("{}/data/{path}", std::env::var("PROOFLINE_SHARED").expect("PROOFLINE_SHARED names the shared folder"))
@@ -88,4 +89,21 @@ fn a_killed_scan_of_nginx_gives_the_undisturbed_root() {
             .unwrap()
     };
     crate::concurrency::survives_kills(&real_image("nginx"), copy, 20);
+}
+
+#[test]
+#[ignore = "depends on what this machine has installed"]
+fn no_executable_under_usr_is_packed() {
+    let (desk, files) = (Desk::new(), tool("find", &["/usr", "-xdev", "-type", "f", "-size", "+0"]));
+    let is_executable = |path: &&str| {
+        let mut start = Vec::new();
+        std::fs::File::open(path).and_then(|file| file.take(4096).read_to_end(&mut start)).is_ok()
+            && proofline_image::executable_format(&start).is_some()
+    };
+    let executables: Vec<_> = files.lines().filter(is_executable).collect();
+    let is_packed =
+        |path: &&&str| items(&desk.json(&["entropy", path])["files"][0]["flags"]).contains(&"packed".into());
+    assert_eq!(executables.iter().filter(is_packed).collect::<Vec<_>>(), [&""; 0]);
+    assert!(executables.len() > 100);
+    eprintln!("{} executables", executables.len());
 }

@@ -1,6 +1,8 @@
 //! The sections of an ELF, PE or Mach-O file, and the structural signs that it is packed.
 
 use crate::bytes::{Bytes, Slice, overlap};
+use crate::file::opaque_ranges;
+use crate::window::WINDOW;
 use goblin::container::Ctx;
 use goblin::elf::{Elf, ProgramHeader, SectionHeader, section_header::*};
 use proofline_schemas::layer::ExecutableFormat;
@@ -66,6 +68,21 @@ impl Layout {
         layout.unwrap_or_default()
     }
 
+    /// A window over a dense table also covers the code beside it, so the code is measured on its own bytes.
+    fn has_opaque_code_at_entry(&self, file: &dyn Bytes, opaque: &[Range<u64>]) -> bool {
+        let Some(entry) = self.entry_offset else { return false };
+        let common = |a: &Range<u64>, b: &Range<u64>| a.start.max(b.start)..a.end.min(b.end);
+        let within = |distance: u64| entry.saturating_sub(distance)..entry.saturating_add(distance);
+        // Every window that touches the entry's surroundings lies within this.
+        let measured = within(BESIDE_BYTES + WINDOW as u64);
+        let near = opaque.iter().map(|range| common(range, &measured)).filter(|range| !range.is_empty());
+        let pieces = near.flat_map(|range| self.code.iter().map(move |code| common(code, &range)));
+        pieces.filter(|piece| !common(piece, &within(BESIDE_BYTES)).is_empty()).any(|piece| {
+            let code = Slice::new(file, piece.start, piece.end - piece.start);
+            opaque_ranges(&code, |_| {}).is_ok_and(|ranges| !ranges.is_empty())
+        })
+    }
+
     /// `opaque` is what stayed unexplained.
     pub fn flags(&self, file: &dyn Bytes, opaque: &[Range<u64>]) -> Vec<String> {
         let is_packers = |section: &&Section| {
@@ -82,12 +99,8 @@ impl Layout {
             ends.iter().any(|bytes| memchr::memmem::find(bytes, b"UPX!").is_some()).then(|| "packer:upx".to_owned()),
         );
 
-        let around_entry =
-            self.entry_offset.map(|entry| entry.saturating_sub(BESIDE_BYTES)..entry.saturating_add(BESIDE_BYTES));
-        let near =
-            |code: &Range<u64>| around_entry.as_ref().map(|near| near.start.max(code.start)..near.end.min(code.end));
         let signs = [
-            ("entry-beside-opaque-code", self.code.iter().filter_map(near).any(|range| overlap(opaque, &range) > 0)),
+            ("entry-beside-opaque-code", self.has_opaque_code_at_entry(file, opaque)),
             ("writable-code", self.writable_code),
             ("no-section-table", self.sections.is_empty()),
         ];

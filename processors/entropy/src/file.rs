@@ -23,7 +23,7 @@ pub enum Detail {
 
 /// Shows `visit` each window in turn, and returns the union of the opaque ones. Where bytes are left over, the last
 /// window ends at the file's end.
-fn opaque_ranges(file: &dyn Bytes, mut visit: impl FnMut(Window)) -> io::Result<Vec<Range<u64>>> {
+pub fn opaque_ranges(file: &dyn Bytes, mut visit: impl FnMut(Window)) -> io::Result<Vec<Range<u64>>> {
     let mut ranges = Vec::<Range<u64>>::new();
     let mut take = |window: Window| {
         let (opaque, end) = (window.entropy >= OPAQUE_BITS, window.offset + u64::from(window.length));

@@ -4,6 +4,7 @@ mod bytes;
 mod executable;
 mod explain;
 mod file;
+mod histogram;
 #[cfg(test)]
 mod tests;
 mod window;
@@ -20,7 +21,7 @@ use proofline_schemas::events::{EntropyComputed, Envelope, LayerExtracted};
 use proofline_schemas::layer::{EntryKind, FileEntry, LayerContents};
 use rayon::prelude::*;
 
-pub const VERSION: i32 = 1;
+pub const VERSION: i32 = 2;
 
 /// Any file that is larger is a target, and so is every executable.
 const TARGET_BYTES: u64 = 16 * 1024;

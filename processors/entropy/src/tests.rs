@@ -177,3 +177,24 @@ fn a_table_of_numbers_is_explained_and_noise_beside_it_is_not() {
     );
     assert_eq!(result.sections.iter().max_by_key(|section| section.opaque_bytes).unwrap().name, ".rodata");
 }
+
+/// A static program whose code ends where `section` begins, which holds 24,000 bytes of noise.
+fn program_with_noise_in(section: &str) -> FileEntropy {
+    let directory = tempfile::tempdir().unwrap();
+    let source = format!(".globl _start\n.text\n_start: .fill 500, 1, 0x90\n.section {section}\n.incbin \"noise\"\n");
+    std::fs::write(directory.path().join("noise"), noise(24_000)).unwrap();
+    std::fs::write(directory.path().join("a.s"), source).unwrap();
+    let mut compiler = std::process::Command::new("cc");
+    compiler.args(["-nostdlib", "-static", "-Wl,-z,noseparate-code", "a.s"]).current_dir(directory.path());
+    assert!(compiler.status().unwrap().success());
+    measured(&std::fs::read(directory.path().join("a.out")).unwrap())
+}
+
+#[test]
+fn a_dense_table_beside_the_entry_point_is_not_packing_but_dense_code_is() {
+    let [table, code] = [".rodata", ".text"].map(program_with_noise_in);
+    let text = table.sections.iter().find(|section| section.name == ".text").unwrap();
+    assert!(text.opaque_bytes > 0, "a window over the table covers the code too");
+    assert_eq!(table.flags, [""; 0]);
+    assert_eq!(code.flags, ["packed", "entry-beside-opaque-code"]);
+}

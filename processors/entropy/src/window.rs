@@ -1,5 +1,6 @@
 //! Shannon entropy over a sliding window, in integers, so that every machine gets the same bits.
 
+use crate::histogram::{self, Histogram};
 use proofline_schemas::Score;
 use proofline_schemas::entropy::Window;
 
@@ -30,19 +31,6 @@ const fn log2(value: u64) -> u64 {
     result
 }
 
-type Histogram = [u16; 256];
-
-fn histogram(bytes: &[u8]) -> Histogram {
-    // Runs of one byte are common, and would otherwise wait on a single counter.
-    let mut lanes = [[0u16; 256]; 4];
-    let (groups, rest) = bytes.as_chunks::<4>();
-    for group in groups {
-        (0..4).for_each(|lane| lanes[lane][usize::from(group[lane])] += 1);
-    }
-    rest.iter().for_each(|&byte| lanes[0][usize::from(byte)] += 1);
-    std::array::from_fn(|value| lanes[0][value] + lanes[1][value] + lanes[2][value] + lanes[3][value])
-}
-
 #[inline(always)]
 fn bits_per_byte(counts: &Histogram, length: usize) -> Score {
     let spent: u32 = counts.iter().map(|&count| WEIGHTS[usize::from(count).min(WINDOW)]).sum();
@@ -53,7 +41,7 @@ fn bits_per_byte(counts: &Histogram, length: usize) -> Score {
 
 /// One window of 1 to [`WINDOW`] bytes.
 pub fn single(offset: u64, bytes: &[u8]) -> Window {
-    Window { offset, length: bytes.len() as u32, entropy: bits_per_byte(&histogram(bytes), bytes.len()) }
+    Window { offset, length: bytes.len() as u32, entropy: bits_per_byte(&histogram::of(bytes), bytes.len()) }
 }
 
 /// Gives the window that ends with each stride that it is fed.
@@ -69,7 +57,7 @@ impl Slider {
     }
 
     pub fn feed(&mut self, stride: &[u8; STRIDE]) -> Option<Window> {
-        let entering = histogram(stride);
+        let entering = histogram::of_stride(stride);
         let leaving = std::mem::replace(&mut self.strides[self.fed as usize % (WINDOW / STRIDE)], entering);
         (0..256).for_each(|value| self.counts[value] = self.counts[value] + entering[value] - leaving[value]);
         self.fed += 1;
