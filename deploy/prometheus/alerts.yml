@@ -20,3 +20,13 @@ groups:
         for: 5m
         labels: { severity: warning }
         annotations: { summary: "Tasks of {{ $labels.processor }} keep starting over. Check the brokers and the disk." }
+      - alert: ProoflineGoProgramsUnreadable
+        expr: sum by (indicator) (rate(scanner_analyzer_golang_heuristic_total[5m])) >= 1
+        for: 15m
+        labels: { severity: warning }
+        annotations: { summary: "Many Go programs have no build information, so their modules are not checked." }
+      - alert: ProoflineRekorFailing
+        expr: sum(increase(scanner_rekor_failures_total[15m])) > 0
+        for: 1h
+        labels: { severity: warning }
+        annotations: { summary: "Rekor cannot be reached, and new scores stay unattested until it can." }

@@ -99,6 +99,13 @@ fn describe(processors: &[String]) {
         describe_counter!(name, help);
         metrics::counter!(name).increment(0);
     }
+    let by_markers = "scanner_analyzer_golang_heuristic_total";
+    describe_counter!(by_markers, "Go programs told by their markers, for want of build information");
+    for indicator in
+        ["build-id", "runtime-markers"].into_iter().filter(|_| processors.iter().any(|name| name == "extract"))
+    {
+        metrics::counter!(by_markers, "indicator" => indicator, "version_hint" => "unknown").increment(0);
+    }
     describe_counter!("scanner_artifact_bytes_total", "Bytes written to the blob store, by format");
     describe_gauge!("scanner_jobs_inflight", "Events being processed now");
     describe_gauge!("proofline_lag_records", "Records that wait for a stage, over all its workers");

@@ -5,7 +5,7 @@ use super::{Analyzer, Candidate, Problem};
 use proofline_schemas::inventory::{Ecosystem, Package};
 use proofline_schemas::layer::{Fact, InstalledPackage};
 
-pub const ANALYZER: Analyzer = Analyzer { name: "go", version: 1, wants: |_, file| file.executable.is_some(), analyze };
+pub const ANALYZER: Analyzer = Analyzer { name: "go", version: 2, wants: |_, file| file.executable.is_some(), analyze };
 
 const MAGIC: &[u8] = b"\xff Go buildinf:";
 const HEADER_BYTES: usize = 32;
@@ -17,14 +17,46 @@ const MARKER_BYTES: usize = 16;
 
 fn analyze(candidate: &Candidate) -> Result<Vec<Fact>, Problem> {
     let Some(layout) = Layout::of(candidate)? else { return Ok(Vec::new()) };
-    let region = layout.section(".go.buildinfo").or(layout.section("__go_buildinfo")).or(layout.data.as_ref());
-    let Some(region) = region.filter(|_| layout.loadable) else { return Ok(Vec::new()) };
-    let start = candidate.range(region.offset, region.size.min(SEARCHED_BYTES))?;
-    let Some(row) = start.chunks(16).position(|row| row.starts_with(MAGIC)) else { return Ok(Vec::new()) };
-    let info = candidate.range(region.offset + 16 * row as u64, MAX_INFO_BYTES)?;
+    if !layout.loadable {
+        return Ok(Vec::new());
+    }
+    let Some(info) = build_information(candidate, &layout)? else { return by_markers(candidate, &layout) };
     let (toolchain, modules) = strings(candidate, &layout, &info)?.ok_or("its Go build information is damaged")?;
     let modules = modules.get(MARKER_BYTES..modules.len().saturating_sub(MARKER_BYTES)).unwrap_or_default();
     Ok(packages(&String::from_utf8_lossy(&toolchain), &String::from_utf8_lossy(modules)))
+}
+
+/// What follows the header's magic, if there is one.
+fn build_information(candidate: &Candidate, layout: &Layout) -> Result<Option<Vec<u8>>, Problem> {
+    let region = layout.section(".go.buildinfo").or(layout.section("__go_buildinfo")).or(layout.data.as_ref());
+    let Some(region) = region else { return Ok(None) };
+    let start = candidate.range(region.offset, region.size.min(SEARCHED_BYTES))?;
+    let row = start.chunks(16).position(|row| row.starts_with(MAGIC));
+    row.map(|row| candidate.range(region.offset + 16 * row as u64, MAX_INFO_BYTES)).transpose()
+}
+
+/// A Go program whose build information was removed holds modules that no one can name, and must not pass for C.
+fn by_markers(candidate: &Candidate, layout: &Layout) -> Result<Vec<Fact>, Problem> {
+    let table = [".gopclntab", ".data.rel.ro.gopclntab", "__gopclntab"].iter().find_map(|name| layout.section(name));
+    let indicator = match (layout.section(".note.go.buildid"), table) {
+        (Some(_), _) => "build-id",
+        (None, Some(_)) => "runtime-markers",
+        (None, None) => return Ok(Vec::new()),
+    };
+    // The function table's magic changed with these releases.
+    let magic = table.map(|table| candidate.range(table.offset, 4)).transpose()?;
+    let hint = match magic.and_then(|magic| layout.order.number(&magic, 0, 4)) {
+        Some(0xffff_fffb) => "1.2 to 1.15",
+        Some(0xffff_fffa) => "1.16 or 1.17",
+        Some(0xffff_fff0) => "1.18 or 1.19",
+        Some(0xffff_fff1) => "1.20 or later",
+        _ => "unknown",
+    };
+    metrics::counter!("scanner_analyzer_golang_heuristic_total", "indicator" => indicator, "version_hint" => hint)
+        .increment(1);
+    Err(Problem::Unreadable(format!(
+        "it is a Go program (Go version: {hint}) with no build information, so its modules are not known"
+    )))
 }
 
 type Strings = (Vec<u8>, Vec<u8>);
@@ -92,7 +124,7 @@ fn packages(toolchain: &str, modules: &str) -> Vec<Fact> {
 
 #[cfg(test)]
 mod tests {
-    use super::super::tests::{installed, names};
+    use super::super::tests::{facts_of, installed, names};
     use super::*;
 
     #[test]
@@ -101,5 +133,19 @@ mod tests {
         let found = installed(packages("go1.21.5 X:boringcrypto", modules));
         assert_eq!(names(&found), ["stdlib@1.21.5", "a@", "fork/b@v1.0.1", "c@"]);
         assert_eq!(names(&installed(packages("devel go1.22-abc", ""))), ["stdlib@"]);
+    }
+
+    #[test]
+    fn a_go_program_without_build_information_is_a_gap_in_coverage() {
+        let directory = tempfile::tempdir().unwrap();
+        let source = ".globl _start\n_start: nop\n.section .gopclntab, \"a\"\n.long 0xfffffffa\n";
+        std::fs::write(directory.path().join("a.s"), source).unwrap();
+        let mut compiler = std::process::Command::new("cc");
+        assert!(compiler.args(["-nostdlib", "-static", "a.s"]).current_dir(&directory).status().unwrap().success());
+        let facts = facts_of("app", std::fs::read(directory.path().join("a.out")).unwrap());
+        assert!(
+            facts.iter().any(|fact| matches!(fact, Fact::Unreadable(why) if why.contains("1.16 or 1.17"))),
+            "{facts:?}"
+        );
     }
 }
