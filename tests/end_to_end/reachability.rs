@@ -1,6 +1,7 @@
 //! `reach`, `evidence` and `binary`, on a small server that is built from the corpus.
 
 use crate::harness::{Desk, advisory, column, find, items, repository, string, text, tool};
+use proofline_image::testing::Layer;
 use serde_json::{Value, json};
 
 const LIBRARY: &str = "/usr/lib/libparse.so";
@@ -168,4 +169,31 @@ fn a_submitted_graph_verifies_until_it_is_changed() {
     let graph = std::fs::read_to_string(desk.path("graph.json")).unwrap();
     desk.write("graph.json", graph.replace("\"modern\"", "\"harmless\""));
     assert!(desk.run(&verify).exits(1).stdout.contains("the envelope is about another"));
+}
+
+#[test]
+fn an_image_on_a_known_base_gets_the_trace_that_it_would_get_alone() {
+    let mut desk = Desk::new();
+    image(&desk);
+    tool("tar", &["-C", &text(desk.path("root")), "-cf", &text(desk.path("base.tar")), "."]);
+    let [base, idle] = ["base.tar", "root/usr/lib/libidle.so"].map(|name| std::fs::read(desk.path(name)).unwrap());
+    let tops = [
+        Layer::default().file("srv/notes", "nothing that the loader reads"),
+        Layer::default().file("srv/other", "nor this"),
+        Layer::default().file("etc/ld.so.preload", "/usr/lib/libidle.so\n"),
+        Layer::default().file(LIBRARY, &idle),
+        Layer::default().file("usr/lib/.wh.libparse.so", ""),
+        Layer::default().file("srv/last", "the first trace holds again"),
+    ];
+    let mut graphs = Vec::new();
+    for (number, top) in tops.into_iter().enumerate() {
+        let image = desk.layout.image(&number.to_string(), &[&base, &top.tar()], json!({"Cmd": ["/usr/bin/server"]}));
+        let report = desk.scan(&image);
+        assert_eq!(report["closure"], Desk::new().scan(&image)["closure"], "image {number}");
+        graphs.push(report["closure"]["graph"].clone());
+    }
+    assert_eq!(
+        graphs.iter().map(|graph| *graph == graphs[0]).collect::<Vec<_>>(),
+        [true, true, false, false, false, true]
+    );
 }

@@ -39,6 +39,8 @@ pub const ANALYZER_VERSION: u32 = 1;
 pub trait Memo: Sync {
     fn get(&self, key: &str) -> Option<bytes::Bytes>;
     fn put(&self, key: &str, value: &[u8]) -> io::Result<()>;
+    /// Told early of a file that will very likely be in the closure.
+    fn expect(&self, _file: &FileInfo) {}
 }
 
 /// Keeps nothing.

@@ -117,6 +117,7 @@ impl<'a> Library<'a> {
         if !locked(&self.started).insert(file.sha256) {
             return;
         }
+        self.memo.expect(&file);
         scope.spawn(move |scope| {
             let Ok(analysis) = self.analysis(&file) else { return };
             let header = &analysis.module.header;

@@ -3,13 +3,12 @@
 use crate::library::Library;
 use crate::process::Process;
 use crate::search::read_text;
-use proofline_entry::{FileInfo, expand_glob, join, parent, split_name, walk};
+use proofline_entry::{FileInfo, expand_glob, is_shared_object, join, parent, split_name, walk};
 use rayon::prelude::*;
 use std::collections::BTreeSet;
 use std::io;
 use std::sync::OnceLock;
 
-const MAX_TREE_DEPTH: usize = 32;
 const MAX_CONFIG_FILES: usize = 512;
 /// A host whose plug-ins live in a directory that is not named after it.
 const HOMES: &[(&str, &str)] = &[
@@ -19,16 +18,6 @@ const HOMES: &[(&str, &str)] = &[
     ("gssapi_krb", "gss"),
     ("httpd", "apache"),
 ];
-
-fn is_shared_object(path: &str) -> bool {
-    let name = split_name(path).1;
-    let versioned =
-        name.rsplit_once(".so.").is_some_and(|(_, version)| version.starts_with(|c: char| c.is_ascii_digit()));
-    versioned
-        || [".so", ".node", ".dll", ".dylib", ".bundle"]
-            .iter()
-            .any(|ending| name.len() > ending.len() && name.ends_with(ending))
-}
 
 /// `sasl` for `libsasl2.so.2`, `python` for `python3.11`.
 fn stem(name: &str) -> &str {
@@ -56,21 +45,11 @@ impl Plugins {
     fn private(&self, library: &Library) -> &[FileInfo] {
         self.private.get_or_init(|| {
             let (root, system) = (library.root, library.search.system_directories());
-            let tops = root
-                .list("/")
-                .into_iter()
-                .filter(|name| !matches!(&**name, "proc" | "sys" | "dev"))
-                .map(|name| join("/", &name));
-            let paths = tops.flat_map(|top| match root.directory(&top) {
-                Some(real) if real == top => walk(root, &top, MAX_TREE_DEPTH),
-                Some(_) => Vec::new(),
-                None => vec![top],
-            });
             let is_private = |path: &String| {
                 !system.iter().any(|directory| directory == parent(path)) && !parent(path).ends_with("/gconv")
             };
             let with_own_path = |path: String| Some(FileInfo { path: path.clone(), ..root.file(&path)? });
-            paths.filter(|path| is_shared_object(path) && is_private(path)).filter_map(with_own_path).collect()
+            root.shared_objects().into_iter().filter(is_private).filter_map(with_own_path).collect()
         })
     }
 

@@ -1,17 +1,26 @@
 //! Objects as files.
 
-use crate::Objects;
+use crate::{Listed, Objects};
 use std::fs::{self, File};
 use std::io::{self, Read};
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
 pub struct Directory {
     root: PathBuf,
+    /// Of new files, before the umask.
+    mode: u32,
 }
 
 impl Directory {
     pub fn new(root: &Path) -> Self {
-        Self { root: root.to_owned() }
+        Self { root: root.to_owned(), mode: 0o600 }
+    }
+
+    /// For files that other users' programs read.
+    pub fn shared(root: &Path) -> Self {
+        Self { root: root.to_owned(), mode: 0o666 }
     }
 }
 
@@ -32,7 +41,8 @@ impl Objects for Directory {
         let parent = path.parent().unwrap_or(&self.root);
         let new_directories: Vec<_> = parent.ancestors().take_while(|directory| !directory.exists()).collect();
         fs::create_dir_all(parent)?;
-        let mut file = tempfile::NamedTempFile::new_in(parent)?;
+        let mut file =
+            tempfile::Builder::new().permissions(fs::Permissions::from_mode(self.mode)).tempfile_in(parent)?;
         io::copy(&mut io::BufReader::with_capacity(1 << 18, content), file.as_file_mut())?;
         if durable {
             file.as_file().sync_data()?;
@@ -54,8 +64,27 @@ impl Objects for Directory {
         if_found(fs::read(self.root.join(key)))
     }
 
-    fn size(&self, key: &str) -> io::Result<Option<u64>> {
-        Ok(if_found(fs::metadata(self.root.join(key)))?.map(|metadata| metadata.len()))
+    fn stat(&self, key: &str) -> io::Result<Option<Listed>> {
+        let Some(metadata) = if_found(fs::metadata(self.root.join(key)))? else { return Ok(None) };
+        Ok(Some(Listed { key: key.to_owned(), size: metadata.len(), stored_at: metadata.modified()? }))
+    }
+
+    fn list(&self, directory: &str) -> io::Result<Vec<Listed>> {
+        let mut files = Vec::new();
+        for entry in if_found(fs::read_dir(self.root.join(directory)))?.into_iter().flatten() {
+            let entry = entry?;
+            let key = format!("{directory}/{}", entry.file_name().to_string_lossy());
+            if entry.file_type()?.is_dir() { files.extend(self.list(&key)?) } else { files.extend(self.stat(&key)?) }
+        }
+        Ok(files)
+    }
+
+    fn delete(&self, key: &str) -> io::Result<()> {
+        if_found(fs::remove_file(self.root.join(key))).map(drop)
+    }
+
+    fn touch(&self, key: &str) {
+        let _ = File::open(self.root.join(key)).and_then(|file| file.set_modified(SystemTime::now()));
     }
 
     fn is_local(&self) -> bool {

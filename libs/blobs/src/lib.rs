@@ -1,9 +1,12 @@
 //! Content-addressed blobs. A blob is durable when `put` returns, and is checked against its name when read.
 
+mod collection;
 mod directory;
 mod documents;
+mod folder;
 mod s3;
 
+pub use folder::Folder;
 pub use s3::S3Settings;
 
 use bytes::Bytes;
@@ -11,6 +14,7 @@ use proofline_schemas::BlobHash;
 use std::io::{self, Read};
 use std::path::Path;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 #[derive(Debug, thiserror::Error)]
 pub enum BlobError {
@@ -24,13 +28,24 @@ pub enum BlobError {
     Unavailable { store: String, source: io::Error },
 }
 
+pub struct Listed {
+    pub key: String,
+    pub size: u64,
+    pub stored_at: SystemTime,
+}
+
 /// Where objects live. Keys are relative paths.
 trait Objects: Send + Sync {
     fn describe(&self) -> String;
     /// Replaces the object atomically. With `durable` it also survives a power cut.
     fn write(&self, key: &str, content: &mut dyn Read, durable: bool) -> io::Result<()>;
     fn open(&self, key: &str) -> io::Result<Option<Box<dyn Read + Send>>>;
-    fn size(&self, key: &str) -> io::Result<Option<u64>>;
+    fn stat(&self, key: &str) -> io::Result<Option<Listed>>;
+    fn list(&self, directory: &str) -> io::Result<Vec<Listed>>;
+    /// An object that is not there is no error.
+    fn delete(&self, key: &str) -> io::Result<()>;
+    /// Makes an object count as newly stored, where that is cheap, so that a collection under way spares it.
+    fn touch(&self, _key: &str) {}
     /// Whether comparing a stored object costs less than writing it again.
     fn is_local(&self) -> bool;
 
@@ -100,9 +115,10 @@ impl Blobs {
         let key = blob_key(hash);
         let write = || {
             let present = if self.objects.is_local() {
+                self.objects.touch(&key);
                 self.objects.open(&key)?.map(hash_stream).transpose()? == Some((hash, size))
             } else {
-                self.objects.size(&key)? == Some(size)
+                self.objects.stat(&key)?.is_some_and(|stored| stored.size == size)
             };
             if !present {
                 self.objects.write(&key, &mut open()?, true)?;

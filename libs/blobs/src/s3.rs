@@ -1,10 +1,10 @@
 //! Objects in an S3 bucket.
 
-use crate::Objects;
+use crate::{Listed, Objects};
 use bytes::{Buf, Bytes};
-use futures_util::{StreamExt, stream::BoxStream};
+use futures_util::{StreamExt, TryStreamExt, stream::BoxStream};
 use object_store::aws::{AmazonS3, AmazonS3Builder};
-use object_store::{ObjectStoreExt, RetryConfig, path::Path};
+use object_store::{ObjectMeta, ObjectStore, ObjectStoreExt, RetryConfig, path::Path};
 use std::collections::BTreeMap;
 use std::io::{self, Read};
 use std::sync::Arc;
@@ -64,6 +64,12 @@ impl S3 {
     fn path(&self, key: &str) -> Path {
         Path::from(format!("{}/{key}", self.prefix))
     }
+
+    fn listed(&self, meta: ObjectMeta) -> Listed {
+        let parts: Vec<_> = meta.location.parts().skip(self.path("").parts().count()).collect();
+        let key = parts.iter().map(AsRef::as_ref).collect::<Vec<&str>>().join("/");
+        Listed { key, size: meta.size, stored_at: meta.last_modified.into() }
+    }
 }
 
 impl Objects for S3 {
@@ -105,8 +111,18 @@ impl Objects for S3 {
         Ok(object.map(|object| download(object.into_stream())))
     }
 
-    fn size(&self, key: &str) -> io::Result<Option<u64>> {
-        Ok(if_found(self.runtime.block_on(self.store.head(&self.path(key))))?.map(|meta| meta.size))
+    fn stat(&self, key: &str) -> io::Result<Option<Listed>> {
+        Ok(if_found(self.runtime.block_on(self.store.head(&self.path(key))))?.map(|meta| self.listed(meta)))
+    }
+
+    fn list(&self, directory: &str) -> io::Result<Vec<Listed>> {
+        let listing =
+            async { self.store.list(Some(&self.path(directory))).map_ok(|meta| self.listed(meta)).try_collect().await };
+        self.runtime.block_on(listing).map_err(io::Error::other)
+    }
+
+    fn delete(&self, key: &str) -> io::Result<()> {
+        if_found(self.runtime.block_on(async { self.store.delete(&self.path(key)).await })).map(drop)
     }
 
     fn is_local(&self) -> bool {

@@ -11,6 +11,7 @@ use std::sync::{Mutex, PoisonError};
 
 /// Linux gives up after the same number.
 const MAX_SYMLINKS: usize = 40;
+const MAX_TREE_DEPTH: usize = 32;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct FileInfo {
@@ -31,6 +32,27 @@ pub trait RootFs: Sync {
     fn list(&self, directory: &str) -> Vec<String>;
     /// The first `limit` bytes.
     fn read(&self, file: &FileInfo, limit: u64) -> io::Result<Vec<u8>>;
+
+    /// Every path that is named like a shared object. It is one question, so that other files have no part in the answer.
+    fn shared_objects(&self) -> Vec<String> {
+        let tops = self.list("/").into_iter().filter(|name| !matches!(&**name, "proc" | "sys" | "dev"));
+        let paths = tops.map(|name| join("/", &name)).flat_map(|top| match self.directory(&top) {
+            Some(real) if real == top => walk(self, &top, MAX_TREE_DEPTH),
+            Some(_) => Vec::new(),
+            None => vec![top],
+        });
+        paths.filter(|path| is_shared_object(path)).collect()
+    }
+}
+
+pub fn is_shared_object(path: &str) -> bool {
+    let name = split_name(path).1;
+    let versioned =
+        name.rsplit_once(".so.").is_some_and(|(_, version)| version.starts_with(|c: char| c.is_ascii_digit()));
+    versioned
+        || [".so", ".node", ".dll", ".dylib", ".bundle"]
+            .iter()
+            .any(|ending| name.len() > ending.len() && name.ends_with(ending))
 }
 
 /// `path` as seen from the directory `base`.
@@ -52,7 +74,7 @@ pub fn parent(path: &str) -> &str {
 }
 
 /// The paths of everything but directories, to `depth` levels below `directory`. Links to directories are not followed.
-pub fn walk(root: &dyn RootFs, directory: &str, depth: usize) -> Vec<String> {
+pub fn walk(root: &(impl RootFs + ?Sized), directory: &str, depth: usize) -> Vec<String> {
     let mut found = Vec::new();
     let mut pending: Vec<_> = root.directory(directory).map(|real| (real, depth)).into_iter().collect();
     while let Some((directory, depth)) = pending.pop() {

@@ -2,9 +2,11 @@
 
 mod files;
 mod inventory;
+mod keeper;
 mod opacity;
 mod ownership;
 mod reach;
+mod reuse;
 
 pub use ownership::owners;
 
@@ -104,7 +106,8 @@ impl Graph {
                 // A scan keeps the time of its first request.
                 let subject = known.map_or(plan.event.subject, |known| known.subject);
                 let events: Vec<_> = layers.iter().map(|layer| &layer.event).collect();
-                let graph = self.build(self.store.blobs().get_document(&plan.event.plan)?, &events)?;
+                let graph =
+                    self.build(self.store.blobs().get_document(&plan.event.plan)?, &events, plan.event.force)?;
                 let own = input_node("graph", subject.stamp(), "in:graph", "graph.v1", vec![format!("graph:{graph}")]);
                 let by_layer = layers.iter().flat_map(|layer| [&layer.event.extract_node, &layer.node]);
                 let nodes = [&plan.node].into_iter().chain(by_layer).chain([&own]);
@@ -125,15 +128,17 @@ impl Graph {
             .is_ok_and(|graph| graph.closure.graph.is_none_or(|calls| blobs.check(calls).is_ok()))
     }
 
-    fn build(&self, plan: ImagePlan, layers: &[&EntropyComputed]) -> Result<BlobHash, Fault> {
+    fn build(&self, plan: ImagePlan, layers: &[&EntropyComputed], force: bool) -> Result<BlobHash, Fault> {
         let blobs = self.store.blobs();
         let contents = layers.par_iter().map(|layer| Ok((layer.layer.digest, blobs.get_json(layer.contents)?)));
         let contents: BTreeMap<Digest, LayerContents> = contents.collect::<Result<_, Fault>>()?;
         let files = ImageFiles::new(&self.store, &plan.layers, layers, &contents)?;
 
-        let (closure, mut inventory) =
-            rayon::join(|| reach::trace(&files, &plan.launch, blobs), || inventory::collect(&files, &plan.declared));
-        let (mut closure, kept_files) = closure?;
+        let (closure, mut inventory) = rayon::join(
+            || reach::trace(&files, &plan.launch, blobs, force),
+            || inventory::collect(&files, &plan.declared),
+        );
+        let reuse::Traced { mut closure, kept_files } = closure?;
         let (layers, opaque_files) = opacity::summarize(blobs, layers, &files)?;
         opacity::mark_packed(&mut closure, &opaque_files);
         let usage = inventory.mark_usage(&closure);

@@ -1,16 +1,16 @@
 //! Traces the entrypoint, and stores what later evidence and advisories will be looked up in.
 
 use crate::files::{ImageFiles, fault};
-use proofline_binary::Memo;
+use crate::keeper::Keeper;
+use crate::reuse::{self, Asking, Traced};
+use proofline_binary::{FileInfo, Memo};
 use proofline_blobs::Blobs;
 use proofline_core::Fault;
-use proofline_schemas::BlobHash;
-use proofline_schemas::reach::{Closure, Launch};
-use rayon::prelude::*;
-use std::collections::BTreeMap;
+use proofline_schemas::reach::Launch;
+
 use std::io;
 
-struct BlobMemo<'a>(&'a Blobs);
+struct BlobMemo<'a>(&'a Blobs, &'a Keeper);
 
 impl Memo for BlobMemo<'_> {
     fn get(&self, key: &str) -> Option<bytes::Bytes> {
@@ -20,21 +20,28 @@ impl Memo for BlobMemo<'_> {
     fn put(&self, key: &str, value: &[u8]) -> io::Result<()> {
         self.0.put_memo(key, value).map_err(io::Error::other)
     }
+
+    fn expect(&self, file: &FileInfo) {
+        self.1.keep(&file.path);
+    }
 }
 
-/// The closure, and the blob of each of its files.
-pub fn trace(
-    files: &ImageFiles,
-    launch: &Launch,
-    blobs: &Blobs,
-) -> Result<(Closure, BTreeMap<String, BlobHash>), Fault> {
-    let (mut closure, calls) = proofline_binary::analyse(files, launch, &BlobMemo(blobs)).map_err(fault)?;
-    closure.graph = Some(blobs.put(&calls.to_bytes().map_err(fault)?)?);
-    drop(calls);
-    let kept = closure.files.par_iter().map(|file| {
-        let (content, entry) = files.locate(&file.path).map_err(fault)?;
-        Ok((file.path.clone(), blobs.put_stream(|| Ok(content.reader(entry)))?))
-    });
-    let kept = kept.collect::<Result<_, Fault>>()?;
-    Ok((closure, kept))
+/// With `force`, an earlier trace is not used.
+pub fn trace(files: &ImageFiles, launch: &Launch, blobs: &Blobs, force: bool) -> Result<Traced, Fault> {
+    let layers: Vec<_> = files.layers.iter().map(|layer| layer.source.digest).collect();
+    if let Some(known) = (!force).then(|| reuse::recall(files, launch, &layers, blobs)).flatten() {
+        return Ok(known);
+    }
+    let root = Asking::new(files);
+    let (closure, mut kept) = Keeper::during(files, blobs, |keeper| {
+        let (mut closure, calls) = proofline_binary::analyse(&root, launch, &BlobMemo(blobs, keeper)).map_err(fault)?;
+        closure.files.iter().for_each(|file| keeper.keep(&file.path));
+        closure.graph = Some(blobs.put(&calls.to_bytes().map_err(fault)?)?);
+        Ok(closure)
+    })?;
+    let kept_files = closure.files.iter().filter_map(|file| kept.remove_entry(&file.path)).collect();
+    let top = closure.files.iter().filter_map(|file| Some(files.tree.file(&file.path)?.1.introduced_by)).max();
+    let traced = Traced { closure, kept_files };
+    top.map_or(Ok(()), |top| root.remember(&traced, launch, &layers[..=top as usize], blobs))?;
+    Ok(traced)
 }

@@ -6,6 +6,7 @@
 mod edges;
 mod flow;
 mod inlining;
+mod interface;
 mod recover;
 mod requests;
 mod stubs;

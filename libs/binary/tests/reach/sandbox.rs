@@ -20,7 +20,29 @@ pub fn shell(directory: &Path, variables: &[(&str, &str)], script: &str) -> Stri
     String::from_utf8_lossy(&output.stdout).into_owned()
 }
 
+/// The closure and the call graph that a scan by a `proofline` binary stores.
+fn scan(proofline: &str, root: &Path, command: &[&str]) -> (Closure, Graph) {
+    let (data, entrypoint) = (tempfile::tempdir().unwrap(), serde_json::to_string(command).unwrap());
+    let variables = [("P", proofline), ("ROOT", root.to_str().unwrap()), ("ENTRYPOINT", &entrypoint)];
+    let report = shell(
+        data.path(),
+        &variables,
+        r#""$P" --data . --offline scan "dir:$ROOT" --entrypoint "$ENTRYPOINT" -f json"#,
+    );
+    let closure: Closure =
+        serde_json::from_value(serde_json::from_str::<serde_json::Value>(&report).unwrap()["closure"].take()).unwrap();
+    let hex = closure.graph.unwrap().hex();
+    (
+        closure,
+        Graph::from_bytes(&fs::read(data.path().join("blobs/blake3").join(&hex[..1]).join(hex)).unwrap()).unwrap(),
+    )
+}
+
+/// By this build of the library, or by the binary in `PROOFLINE_TEST_BINARY`.
 pub fn analyse_in(root: &Path, command: &[&str]) -> (Closure, Graph) {
+    if let Ok(proofline) = std::env::var("PROOFLINE_TEST_BINARY") {
+        return scan(&proofline, root, command);
+    }
     let launch = Launch { cmd: command.iter().map(|word| word.to_string()).collect(), ..Launch::default() };
     analyse(&HostDir::new(root), &launch, &NoMemo).unwrap()
 }

@@ -1,7 +1,7 @@
 //! Function starts in stripped files, against the symbols that `nm` finds in their debug files.
 
 use crate::sandbox::Sandbox;
-use proofline_schemas::richgraph::NodeKind;
+
 use std::collections::BTreeSet;
 
 /// `script` leaves a file `stripped`, and its symbols in `symbols`.
@@ -12,10 +12,12 @@ fn check(script: &str, least: f64) {
         "readelf -sW symbols 2>/dev/null | awk '($4 == \"FUNC\" || $4 == \"IFUNC\") && $7 != \"UND\" { print $2 }'",
     );
     let truth: BTreeSet<u64> = listed.lines().map(|address| u64::from_str_radix(address, 16).unwrap()).collect();
-    let graph =
-        proofline_binary::richgraph::of_binary(&std::fs::read(sandbox.path("stripped")).unwrap(), None, None).unwrap();
-    let functions = graph.nodes.iter().filter(|node| node.kind == NodeKind::Function);
-    let found: BTreeSet<u64> = functions.map(|node| node.start.unwrap().0).collect();
+    sandbox.run("chmod +x stripped");
+    let files = sandbox.analyse(&["/stripped"]).1.functions();
+    let functions = files.iter().filter(|file| file.path == "/stripped").flat_map(|file| &file.functions);
+    // The linker's tables of stubs have no symbols, and are no functions.
+    let found: BTreeSet<u64> =
+        functions.filter(|it| it.name.as_deref() != Some("(stubs)")).map(|it| it.start.0).collect();
     let right = truth.intersection(&found).count() as f64;
     let (precision, recall) = (right / found.len() as f64, right / truth.len() as f64);
     println!("{} functions: precision {precision:.4}, recall {recall:.4}", truth.len());

@@ -1,0 +1,113 @@
+//! Most images add a little to a base whose closure has been traced already. A trace depends only on what it asked of the
+//! tree, so it holds for any tree that gives the same answers.
+
+use proofline_binary::{ANALYZER_VERSION, FileInfo, RootFs};
+use proofline_blobs::Blobs;
+use proofline_core::Fault;
+use proofline_proof::canonical;
+use proofline_schemas::reach::{Closure, Launch};
+use proofline_schemas::{BlobHash, Digest};
+use serde::{Deserialize, Serialize};
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::{Mutex, PoisonError};
+
+#[derive(PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+enum Question {
+    File(String),
+    Directory(String),
+    List(String),
+    SharedObjects,
+}
+
+/// A tree that notes what it is asked. What is read needs no note: a file's hash is part of the answer that names it.
+pub struct Asking<'a> {
+    root: &'a dyn RootFs,
+    questions: Mutex<BTreeSet<Question>>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Traced {
+    pub closure: Closure,
+    /// The blob of each of the closure's files.
+    pub kept_files: BTreeMap<String, BlobHash>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Remembered<T> {
+    questions: Vec<Question>,
+    answers: Digest,
+    traced: T,
+}
+
+fn answers(root: &dyn RootFs, questions: &[Question]) -> Digest {
+    let answer = |question: &Question| match question {
+        Question::File(path) => Vec::from_iter(root.file(path).map(|file| {
+            let FileInfo { path, size, mode, sha256 } = file;
+            format!("{size} {mode} {sha256} {path}")
+        })),
+        Question::Directory(path) => Vec::from_iter(root.directory(path)),
+        Question::List(path) => root.list(path),
+        Question::SharedObjects => root.shared_objects(),
+    };
+    canonical::digest(&questions.iter().map(answer).collect::<Vec<_>>())
+}
+
+/// Only says where to look. The answers decide.
+fn key(launch: &Launch, layers: &[Digest]) -> String {
+    format!("trace-{ANALYZER_VERSION}-{}-{}", crate::VERSION, canonical::digest(&(launch, layers)))
+}
+
+/// A trace of an image with some of the same lower layers, if it holds for this one and its blobs are still there.
+pub fn recall(root: &dyn RootFs, launch: &Launch, layers: &[Digest], blobs: &Blobs) -> Option<Traced> {
+    (1..=layers.len()).rev().find_map(|count| {
+        let known: Remembered<Traced> = serde_json::from_slice(&blobs.memo(&key(launch, &layers[..count]))?).ok()?;
+        let mut named = known.traced.kept_files.values().chain(&known.traced.closure.graph);
+        let holds = answers(root, &known.questions) == known.answers
+            && named.all(|&blob| blobs.retain(blob))
+            && blobs.check(known.traced.closure.graph?).is_ok();
+        holds.then_some(known.traced)
+    })
+}
+
+impl<'a> Asking<'a> {
+    pub fn new(root: &'a dyn RootFs) -> Self {
+        Self { root, questions: Mutex::default() }
+    }
+
+    fn note(&self, question: Question) {
+        self.questions.lock().unwrap_or_else(PoisonError::into_inner).insert(question);
+    }
+
+    /// `layers` reach up to the highest that holds a file of the closure.
+    pub fn remember(self, traced: &Traced, launch: &Launch, layers: &[Digest], blobs: &Blobs) -> Result<(), Fault> {
+        let questions = Vec::from_iter(self.questions.into_inner().unwrap_or_else(PoisonError::into_inner));
+        let remembered = Remembered { answers: answers(self.root, &questions), questions, traced };
+        Ok(blobs.put_memo(&key(launch, layers), &serde_json::to_vec(&remembered).unwrap_or_default())?)
+    }
+}
+
+impl RootFs for Asking<'_> {
+    fn file(&self, path: &str) -> Option<FileInfo> {
+        self.note(Question::File(path.into()));
+        self.root.file(path)
+    }
+
+    fn directory(&self, path: &str) -> Option<String> {
+        self.note(Question::Directory(path.into()));
+        self.root.directory(path)
+    }
+
+    fn list(&self, directory: &str) -> Vec<String> {
+        self.note(Question::List(directory.into()));
+        self.root.list(directory)
+    }
+
+    fn shared_objects(&self) -> Vec<String> {
+        self.note(Question::SharedObjects);
+        self.root.shared_objects()
+    }
+
+    fn read(&self, file: &FileInfo, limit: u64) -> std::io::Result<Vec<u8>> {
+        self.root.read(file, limit)
+    }
+}
