@@ -2,7 +2,7 @@ SHELL := bash
 .SHELLFLAGS := -euo pipefail -c
 .ONESHELL:
 .SILENT:
-.PHONY: run build test lint
+.PHONY: run build test lint bench
 
 PROOFLINE := target/release/proofline
 
@@ -34,6 +34,16 @@ test:
 		trap 'deploy/dev/kafka stop; rm -rf "$$PROOFLINE_KAFKA_DIR"' EXIT
 	fi
 	cargo test --workspace --locked --no-fail-fast --features "$(FEATURES)"
+
+# ONLY names some of tests/end_to_end/benchmarks. A benchmark that misses its target fails after printing its figures.
+bench:
+	scripts/setup ci
+	source scripts/environment
+	: "$${PROOFLINE_SHARED:?name the public data}" "$${PROOFLINE_IMAGES:?name the layout of real images}"
+	export PROOFLINE_KAFKA_DIR=$$(mktemp -d)
+	trap 'deploy/dev/kafka stop; rm -rf "$$PROOFLINE_KAFKA_DIR"' EXIT
+	cargo test --release --locked --package proofline --target-dir target --features shared-data --test end_to_end -- \
+		--ignored --nocapture --test-threads 1 "benchmarks::$(ONLY)"
 
 lint:
 	scripts/setup ci

@@ -2,6 +2,8 @@
 
 mod audit;
 mod bad_input;
+#[cfg(feature = "shared-data")]
+mod benchmarks;
 mod concurrency;
 mod decisions;
 mod fleet;

@@ -1,0 +1,45 @@
+//! `make bench` runs these against the release build. Each prints its figures, and then checks its target.
+
+mod fleet;
+mod peers;
+mod scale;
+mod stages;
+
+use crate::harness::*;
+use std::process::Command;
+use std::time::Instant;
+
+struct Cost {
+    seconds: f64,
+    peak_mib: f64,
+    stdout: String,
+}
+
+/// Runs a command that must succeed, once what was written before it has reached the disk.
+fn cost_of(command: &Command) -> Cost {
+    let mut timed = Command::new("/usr/bin/time");
+    timed.args(["-f", "%M"]).arg(command.get_program()).args(command.get_args());
+    timed.envs(command.get_envs().filter_map(|(name, value)| Some((name, value?))));
+    tool("sync", &[]);
+    let started = Instant::now();
+    let Ran { stdout, stderr, .. } = Ran::from(timed.output().unwrap()).ok();
+    let (seconds, kib) = (started.elapsed().as_millis() as f64 / 1e3, stderr.lines().last().unwrap());
+    Cost { seconds, peak_mib: kib.parse::<f64>().unwrap() / 1024.0, stdout }
+}
+
+fn measure(desk: &Desk, arguments: &[&str]) -> Cost {
+    cost_of(&desk.command(arguments))
+}
+
+fn median(values: impl IntoIterator<Item = f64>) -> f64 {
+    let mut values = Vec::from_iter(values);
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
+}
+
+/// A new desk with the same data.
+fn copy_of(desk: &Desk) -> Desk {
+    let copy = Desk::new();
+    tool("cp", &["-a", &text(desk.path("data")), &text(copy.path("data"))]);
+    copy
+}
