@@ -26,6 +26,8 @@ pub struct Config {
     pub registry: RegistrySettings,
     pub rekor: Option<proofline_rekor::Settings>,
     pub serve: crate::serve::Settings,
+    pub notify: Vec<proofline_notify::Endpoint>,
+    pub retention: Retention,
 }
 
 #[derive(Debug, Clone, Default, Deserialize)]
@@ -36,6 +38,49 @@ pub struct KafkaConfig {
     pub prefix: String,
     /// librdkafka properties, such as `security.protocol`.
     client: toml::Table,
+}
+
+/// How long `gc` keeps things.
+#[derive(Debug, Clone, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Retention {
+    /// Globs of image names. A name that matches neither is of the default class.
+    pub short: Vec<String>,
+    pub compliance: Vec<String>,
+    pub short_days: u32,
+    pub default_days: u32,
+    pub compliance_days: u32,
+    layer_days: u32,
+    grace_hours: u32,
+}
+
+impl Default for Retention {
+    fn default() -> Self {
+        let (short, compliance) = Default::default();
+        Self {
+            short,
+            compliance,
+            short_days: 7,
+            default_days: 400,
+            compliance_days: 2557,
+            layer_days: 7,
+            grace_hours: 24,
+        }
+    }
+}
+
+impl Retention {
+    pub const DAY: i64 = 24 * 3600;
+
+    /// For compressed layers after their request, and for memos.
+    pub fn layer_seconds(&self) -> i64 {
+        Self::DAY * i64::from(self.layer_days)
+    }
+
+    /// A younger blob may belong to a command that has not put its event on the log yet.
+    pub fn grace_seconds(&self) -> i64 {
+        3600 * i64::from(self.grace_hours)
+    }
 }
 
 impl Default for Config {
@@ -51,6 +96,8 @@ impl Default for Config {
             registry: Default::default(),
             rekor: None,
             serve: Default::default(),
+            notify: Vec::new(),
+            retention: Default::default(),
         }
     }
 }

@@ -12,13 +12,11 @@ use proofline_schemas::events::FindingsScored;
 use proofline_schemas::evidence::EvidenceRef;
 use proofline_schemas::report::{Finding, Verdict};
 use proofline_schemas::{Digest, Score, Timestamp};
-use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 use std::collections::{BTreeMap, BTreeSet};
 
-#[derive(Serialize, Deserialize, JsonSchema)]
+#[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
-#[schemars(rename = "HistoryEntry")]
 pub struct Entry {
     pub revision: i32,
     pub at: Timestamp,

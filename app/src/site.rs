@@ -78,12 +78,16 @@ impl Site {
         if let Some(kafka) = self.kafka()? {
             return Ok(kafka);
         }
-        Ok(self.embedded.get_or_init(|| {
+        Ok(self.embedded())
+    }
+
+    pub fn embedded(&self) -> &EmbeddedLog {
+        self.embedded.get_or_init(|| {
             let (parts, topology) = (self.parts.clone(), self.config.topology());
             let names = topology.processor_names();
             let processors = move || parts.processors(&names).map_err(|error| LogError(error.to_string()));
             EmbeddedLog::new(&self.data.join("log"), topology, Arc::new(processors), self.config.retry)
-        }))
+        })
     }
 
     pub fn kafka(&self) -> Result<Option<&KafkaLog>> {

@@ -44,23 +44,39 @@ fn differences(before: &Finding, after: &Finding) -> Vec<String> {
     parts.into_iter().flatten().collect()
 }
 
+fn score_moved(delta: Score) -> Option<String> {
+    match delta.max(-delta) {
+        Score::ZERO => None,
+        size if size < Score::hundredths(1) => Some(format!("score {delta:+}")),
+        _ => Some(format!("score {delta:+.2}")),
+    }
+}
+
 impl FindingChange {
+    /// For a finding of which little is remembered. `counted` is the score that it had.
+    pub fn gone(id: &str, package: &str, counted: Score, proof: Digest) -> Self {
+        let message = ["it is gone".to_owned()].into_iter().chain(score_moved(-counted)).collect::<Vec<_>>().join(", ");
+        Self {
+            id: id.into(),
+            package: package.into(),
+            message,
+            delta: -counted,
+            proof_before: Some(proof),
+            proof_after: None,
+        }
+    }
+
     /// `None` if nothing that a reader would notice differs.
     pub fn between(before: Option<&Finding>, after: Option<&Finding>) -> Option<Self> {
         let counted = |finding: Option<&Finding>| {
             finding.filter(|finding| finding.is_open()).map_or(Score::ZERO, |finding| finding.score)
         };
-        let (named, delta) = (after.or(before)?, counted(after) - counted(before));
-        let mut parts = match (before, after) {
-            (Some(before), Some(after)) => differences(before, after),
-            (None, _) => vec!["it is new".to_owned()],
-            (_, None) => vec!["it is gone".to_owned()],
+        let Some(named) = after else {
+            return before.map(|last| Self::gone(&last.id, &last.package, counted(before), last.proof_ref));
         };
-        match delta.max(-delta) {
-            Score::ZERO => {}
-            size if size < Score::hundredths(1) => parts.push(format!("score {delta:+}")),
-            _ => parts.push(format!("score {delta:+.2}")),
-        }
+        let delta = counted(after) - counted(before);
+        let mut parts = before.map_or(vec!["it is new".to_owned()], |before| differences(before, named));
+        parts.extend(score_moved(delta));
         let (proof_before, proof_after) =
             (before.map(|finding| finding.proof_ref), after.map(|finding| finding.proof_ref));
         let (id, package) = (named.id.clone(), named.package.clone());

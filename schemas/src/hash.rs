@@ -91,4 +91,10 @@ impl BlobHash {
     pub fn of(bytes: &[u8]) -> Self {
         Self(blake3::hash(bytes).into())
     }
+
+    /// Every hash that is written out in some JSON or Avro.
+    pub fn all_in(bytes: &[u8]) -> Vec<Self> {
+        let at = |start: usize| std::str::from_utf8(bytes.get(start..start + "blake3:".len() + 64)?).ok()?.parse().ok();
+        memchr::memmem::find_iter(bytes, "blake3:").filter_map(at).collect()
+    }
 }

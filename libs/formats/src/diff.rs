@@ -4,12 +4,11 @@ use proofline_advisories::version;
 use proofline_schemas::inventory::{Component, Coverage, Ecosystem};
 use proofline_schemas::report::{Finding, Report, Verdict};
 use proofline_schemas::{Digest, ScanId, Score};
-use schemars::JsonSchema;
 use serde::Serialize;
 use std::cmp::Ordering;
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
-#[derive(Debug, Serialize, JsonSchema)]
+#[derive(Debug, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Diff<'a> {
     pub schema: &'static str,
@@ -23,7 +22,7 @@ pub struct Diff<'a> {
     pub findings_lost: Vec<&'a Finding>,
 }
 
-#[derive(Debug, Serialize, JsonSchema)]
+#[derive(Debug, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Side<'a> {
     pub scan_id: ScanId,
@@ -35,7 +34,7 @@ pub struct Side<'a> {
     pub not_covered: Vec<&'a Coverage>,
 }
 
-#[derive(Debug, Serialize, JsonSchema)]
+#[derive(Debug, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct LayerChanges<'a> {
     pub digest: Digest,
@@ -43,7 +42,7 @@ pub struct LayerChanges<'a> {
     pub changes: Vec<Change<'a>>,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, JsonSchema)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Kind {
     Added,
@@ -64,7 +63,7 @@ impl Kind {
     }
 }
 
-#[derive(Debug, Serialize, JsonSchema)]
+#[derive(Debug, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Change<'a> {
     pub kind: Kind,

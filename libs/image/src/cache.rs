@@ -46,29 +46,45 @@ impl Cache {
 
     pub fn keep(&self, file: NamedTempFile, path: &Path) -> io::Result<File> {
         let file = file.persist(path)?;
-        self.evict_to(self.max_bytes, IN_USE)?;
+        let files = self.files()?;
+        let mut excess = files.iter().map(|file| file.size).sum::<u64>().saturating_sub(self.max_bytes);
+        for old in files {
+            // Inflated content can be rebuilt at any time; a staged archive is its scan's only source.
+            let rebuildable = old.path.extension().is_some_and(|kind| kind == CONTENT);
+            if excess > 0 && (rebuildable || old.idle >= IN_USE) && fs::remove_file(old.path).is_ok() {
+                excess = excess.saturating_sub(old.size);
+            }
+        }
         Ok(file)
     }
 
-    /// Deletes the files used longest ago, and returns the bytes freed. One that is open stays readable.
-    pub fn evict_to(&self, max_bytes: u64, spare_younger_than: Duration) -> io::Result<u64> {
+    /// Those used longest ago first. One that is deleted while open stays readable.
+    fn files(&self) -> io::Result<Vec<Cached>> {
         let describe = |entry: fs::DirEntry| {
             let metadata = entry.metadata().ok()?;
-            Some((metadata.modified().ok()?, metadata.len(), entry.path()))
+            Some(Cached {
+                idle: metadata.modified().ok()?.elapsed().unwrap_or_default(),
+                size: metadata.len(),
+                path: entry.path(),
+            })
         };
         let mut files: Vec<_> = fs::read_dir(&self.directory)?.flatten().filter_map(describe).collect();
-        files.sort();
-        let (total, mut freed) = (files.iter().map(|(_, size, _)| size).sum::<u64>(), 0);
-        for (used, size, path) in files {
-            // Inflated content can be rebuilt at any time; a staged archive is its scan's only source.
-            let rebuildable = path.extension().is_some_and(|kind| kind == CONTENT);
-            let idle = used.elapsed().is_ok_and(|age| age >= spare_younger_than);
-            if total - freed > max_bytes && (rebuildable || idle) && fs::remove_file(path).is_ok() {
-                freed += size;
-            }
-        }
-        Ok(freed)
+        files.sort_by_key(|file| std::cmp::Reverse(file.idle));
+        Ok(files)
     }
+
+    /// Deletes the files that have not been used for a time, and returns their bytes.
+    pub fn free(&self, idle: Duration, dry_run: bool) -> io::Result<u64> {
+        let files = if self.directory.exists() { self.files()? } else { Vec::new() };
+        let freed = files.iter().filter(|file| file.idle >= idle && (dry_run || fs::remove_file(&file.path).is_ok()));
+        Ok(freed.map(|file| file.size).sum())
+    }
+}
+
+struct Cached {
+    path: PathBuf,
+    size: u64,
+    idle: Duration,
 }
 
 /// The extension of inflated content, with the version of its layout.

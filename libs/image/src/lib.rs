@@ -19,6 +19,7 @@ pub mod tree;
 mod unpack;
 
 pub use cache::Content;
+pub use compression::inflate;
 pub use error::ImageError;
 pub use reference::{acquire, parse_reference};
 pub use store::LayerStore;

@@ -94,6 +94,11 @@ impl LayerStore {
         let _ = std::fs::remove_file(self.cache.path(layer, CONTENT));
     }
 
+    /// Empties the cache of what has not been used for a time, and returns the bytes freed.
+    pub fn free_cache(&self, idle: std::time::Duration, dry_run: bool) -> Result<u64, ImageError> {
+        self.cache.free(idle, dry_run).map_err(|error| self.cache_error(error))
+    }
+
     /// Checks a layer against its digest without listing it.
     pub fn verify(&self, layer: &LayerRef) -> Result<(), ImageError> {
         let raw = BufReader::with_capacity(1 << 18, self.open(layer)?);

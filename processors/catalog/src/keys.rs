@@ -4,7 +4,7 @@ use proofline_schemas::{Digest, RequestId, ScanId};
 use std::fmt::Display;
 
 pub fn request(request: RequestId) -> String {
-    format!("request/{request}")
+    format!("{REQUESTS}{request}")
 }
 
 /// The requests of a scan that have no outcome yet.
@@ -13,7 +13,17 @@ pub fn pending(scan: ScanId, request: impl Display) -> String {
 }
 
 pub fn scan(tenant: &str, scan: impl Display) -> String {
-    format!("scan/{tenant}/{scan}")
+    format!("{SCANS}{tenant}/{scan}")
+}
+
+/// Where the summary of a retired scan stands, out of every listing.
+pub fn retired(scan: ScanId) -> String {
+    format!("retired/{scan}")
+}
+
+/// The last request before a scan was retired.
+pub fn idle_since(scan: ScanId) -> String {
+    format!("idle/{scan}")
 }
 
 /// When a scan was last asked for under a reference.
@@ -43,5 +53,10 @@ pub const POLICY: &str = "policy";
 pub const EXPIRING: &str = "expiring/";
 
 pub fn evidence(tenant: &str, piece: &str) -> String {
-    format!("evidence/{tenant}/{piece}")
+    format!("{EVIDENCE}{tenant}/{piece}")
 }
+
+/// The prefixes of every tenant's entries.
+pub const SCANS: &str = "scan/";
+pub const REQUESTS: &str = "request/";
+pub const EVIDENCE: &str = "evidence/";

@@ -1,5 +1,6 @@
 //! Folds the log into what commands and the API read: requests, scans, revisions, findings and dead letters.
 
+mod census;
 mod inputs;
 mod keys;
 mod reader;
@@ -23,6 +24,8 @@ impl Processor for Catalog {
             scores::image_scored(input.decode()?, &input.position, step)
         } else if input.is::<ScoreConfirmed>() {
             scores::confirmed(input.decode()?, step)
+        } else if input.is::<ScanRetired>() {
+            scores::retired(input.decode()?, step)
         } else if input.is::<ScanPlanned>() {
             requests::planned(input.decode()?, step)
         } else if input.is::<EntropyComputed>() {

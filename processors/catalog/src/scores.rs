@@ -2,11 +2,34 @@
 
 use crate::{keys, requests};
 use proofline_core::{Fault, Step};
+use proofline_schemas::Timestamp;
 use proofline_schemas::catalog::{FindingEntry, RevisionEntry, ScanSummary};
 use proofline_schemas::events::*;
 
 fn summary(context: &Context, step: &Step) -> Result<Option<ScanSummary>, Fault> {
-    step.get(&keys::scan(&context.tenant, context.scan_id.unwrap_or_default()))
+    let scan = context.scan_id.unwrap_or_default();
+    step.get(&keys::scan(&context.tenant, scan))?.map_or_else(|| step.get(&keys::retired(scan)), |live| Ok(Some(live)))
+}
+
+/// A scan is retired for as long as no request is later than the one that it was retired after.
+fn store(tenant: &str, summary: &ScanSummary, step: &mut Step) -> Result<(), Fault> {
+    let (live, retired) = (keys::scan(tenant, summary.scan_id), keys::retired(summary.scan_id));
+    match step.get::<Timestamp>(&keys::idle_since(summary.scan_id))? {
+        None => step.put(live, summary),
+        Some(since) => {
+            let (to, from) = if summary.requested_at > since { (live, retired) } else { (retired, live) };
+            step.put(to, summary);
+            step.delete(from);
+        }
+    }
+    Ok(())
+}
+
+pub fn retired(Envelope { header, body }: Envelope<ScanRetired>, step: &mut Step) -> Result<(), Fault> {
+    let key = keys::idle_since(header.context.scan_id.unwrap_or_default());
+    let since = step.get(&key)?.map_or(body.idle_since, |known| body.idle_since.max(known));
+    step.put(key, &since);
+    summary(&header.context, step)?.map_or(Ok(()), |summary| store(&header.context.tenant, &summary, step))
 }
 
 /// Whether `revision` is the one that comes next. An earlier one is a duplicate; a later one has lost its parent.
@@ -85,8 +108,8 @@ fn answer(
 ) -> Result<(), Fault> {
     if let Some(Asked { reference, at }) = asked {
         step.put(keys::name(&context.tenant, &reference, summary.scan_id), &(at, summary.scan_id));
-        (summary.image, summary.requested_at) = (reference, at);
+        (summary.image, summary.requested_at) = (reference, at.max(summary.requested_at));
     }
-    step.put(keys::scan(&context.tenant, summary.scan_id), &summary);
+    store(&context.tenant, &summary, step)?;
     requests::update(context, step, |status| status.revision = Some(revision))
 }

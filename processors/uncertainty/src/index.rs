@@ -32,6 +32,11 @@ pub fn update(scan: ScanId, old: &Watched, new: &Watched, step: &mut Step) {
     }
 }
 
+pub fn remove(scan: ScanId, watched: &Watched, step: &mut Step) {
+    update(scan, watched, &Watched::default(), step);
+    step.delete(format!("{ALL}{scan}"));
+}
+
 fn scans_under(prefix: &str, step: &Step) -> Result<BTreeSet<ScanId>, Fault> {
     Ok(step.scan::<()>(prefix)?.iter().filter_map(|(scan, ())| scan.parse().ok()).collect())
 }

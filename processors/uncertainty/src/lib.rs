@@ -45,6 +45,8 @@ struct Sent {
     sequence: i64,
     /// Of the facts and the policy: what the findings and the score follow from.
     substance: Digest,
+    #[serde(default)]
+    last_asked: Timestamp,
 }
 
 impl Processor for Uncertainty {
@@ -61,6 +63,9 @@ impl Processor for Uncertainty {
         } else if input.is::<EvidenceAdded>() {
             let Envelope { header, body } = input.decode()?;
             self.admit(&header.context.tenant, body, step)
+        } else if input.is::<ScanRetired>() {
+            let Envelope { header, body } = input.decode()?;
+            retire(header.context.scan_id.unwrap_or_default(), body, step)
         } else if input.is::<RescoreRequested>() {
             let Envelope { header: Header { context, .. }, body: RescoreRequested { at } } = input.decode()?;
             let Some(tracked) = step.get::<Tracked>(&scan_key(context.scan_id.unwrap_or_default()))? else {
@@ -83,6 +88,20 @@ fn scan_key(scan: ScanId) -> String {
 /// The state keys of a tenant's evidence start with this. VEX from a feed is under the empty tenant.
 fn evidence_prefix(tenant: &str) -> String {
     format!("evidence/{tenant}/")
+}
+
+fn sent_key(scan: ScanId) -> String {
+    format!("sent/{scan}")
+}
+
+/// Stops rescoring a scan, unless it has been asked for again. The next request tracks it anew.
+fn retire(scan: ScanId, ScanRetired { idle_since }: ScanRetired, step: &mut Step) -> Result<(), Fault> {
+    let is_idle = step.get::<Sent>(&sent_key(scan))?.is_some_and(|sent| sent.last_asked <= idle_since);
+    if let Some(Tracked { watched, .. }) = step.get(&scan_key(scan))?.filter(|_| is_idle) {
+        index::remove(scan, &watched, step);
+        step.delete(scan_key(scan));
+    }
+    Ok(())
 }
 
 fn request_rescores(scans: impl IntoIterator<Item = ScanId>, at: Timestamp, step: &mut Step) -> Result<(), Fault> {
@@ -169,13 +188,14 @@ impl Uncertainty {
             step.put(scan_key(scan), &Tracked { analysis: analysis.clone(), watched });
         }
 
-        let (sent_key, substance) = (format!("sent/{scan}"), canonical::digest(&(&facts, &basis.policy)));
+        let (sent_key, substance) = (sent_key(scan), canonical::digest(&(&facts, &basis.policy)));
         let sent: Sent = step.get(&sent_key)?.unwrap_or_default();
         if asked.is_none() && sent.substance == substance {
             return Ok(());
         }
         let sequence = sent.sequence + 1;
-        step.put(sent_key, &Sent { sequence, substance });
+        let last_asked = asked.as_ref().map_or(sent.last_asked, |asked| asked.at.max(sent.last_asked));
+        step.put(sent_key, &Sent { sequence, substance, last_asked });
         let assessment = Assessment { schema: "proofline/assessment@1".into(), analysis, basis, facts };
         let stamp = assessment.analysis.subject.stamp();
         let assessment = self.assessor.blobs.put_document(&assessment)?;

@@ -124,6 +124,7 @@ events!(
     SigningRequested,
     SubmissionRequested,
     LedgerSnapshotTaken,
+    ScanRetired,
     RequestFailed,
     DeadLetter,
     DeadLetterRetried,

@@ -1,6 +1,7 @@
 //! Failures, and the deployment itself.
 
 use super::Position;
+use crate::Timestamp;
 use apache_avro::AvroSchema;
 use serde::{Deserialize, Serialize};
 
@@ -28,6 +29,14 @@ pub struct DeadLetter {
 #[serde(rename_all = "camelCase")]
 pub struct DeadLetterRetried {
     pub id: String,
+}
+
+/// The scan in the context leaves the fleet, unless it has been asked for since. A later request brings it back.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, AvroSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct ScanRetired {
+    /// The time of its last request.
+    pub idle_since: Timestamp,
 }
 
 /// The first record of a Kafka deployment.

@@ -59,7 +59,7 @@ fn two_extract_workers_analyse_a_layer_shared_by_fifty_images_once() {
     }
     let log = deployment.log();
     eventually("every layer", 120, || (all_events::<LayerExtracted>(&log).len() == 100).then_some(()));
-    let analysed = extractors.map(|worker| worker.counter("proofline_layers_analyzed_total"));
+    let analysed = extractors.map(|worker| worker.total("proofline_layers_analyzed_total") as u64);
     assert!(analysed[0] + analysed[1] == 51 && !analysed.contains(&0), "{analysed:?}");
     assert_eq!(find(&deployment.desk.json(&["topology", "status"]), "processor", "extract")["tasks"], 2);
     assert!(find(&deployment.desk.json(&["topology", "status"]), "processor", "entropy")["lag"].as_i64() >= Some(100));
@@ -94,6 +94,11 @@ fn another_client_decodes_every_topic_and_prometheus_scrapes_the_worker() {
     desk.run(&["dead-letters", "retry", string(&first)]).ok();
     eventually("the retry to fail again", 60, || {
         Some(desk.json(&["dead-letters", "list"])).filter(|all| items(all).len() == 1 && all[0]["id"] != first)
+    });
+
+    let retention = std::fs::read_to_string(desk.path("config.toml")).unwrap() + "[retention]\ndefault_days = 0";
+    eventually("the scan to be retired", 60, || {
+        (desk.json(&["gc", "--config", &desk.write("gc.toml", &retention)])["retiredScans"] == 1).then_some(())
     });
 
     let schemas = text(repository().join("schemas/avro"));

@@ -1,8 +1,1 @@
-//! `proofline serve`, through its API, its console and `--server`.
-
-mod access;
-mod identity;
-mod remote;
-mod routes;
-mod server;
-mod watching;
+//! The API and the console.

@@ -130,6 +130,12 @@ pub trait LogExt: Log {
         self.state(processor, prefix)?.iter().map(|(key, value)| parse_state(key, value)).collect()
     }
 
+    /// Each value with the rest of its key.
+    fn entries<T: DeserializeOwned>(&self, processor: &str, prefix: &str) -> Result<Vec<(String, T)>, LogError> {
+        let entry = |(key, value): &(String, Bytes)| Ok((key[prefix.len()..].to_owned(), parse_state(key, value)?));
+        self.state(processor, prefix)?.iter().map(entry).collect()
+    }
+
     /// Waits until each of `processors` in turn has consumed what its inputs held when its turn came, and then what
     /// it sent itself. `waiting` is told the processor and its backlog.
     fn settle(&self, processors: &[&str], waiting: &mut dyn FnMut(&str, i64)) -> Result<(), LogError> {

@@ -60,6 +60,12 @@ impl Database {
         Ok(entries)
     }
 
+    /// RocksDB gives the copy its name only when it is whole, so one that is there already is from a repeated call.
+    pub(crate) fn checkpoint(&self, target: &Path) -> Result<(), LogError> {
+        let make = || rocksdb::checkpoint::Checkpoint::new(&self.db)?.create_checkpoint(target);
+        if target.exists() { Ok(()) } else { make().map_err(|error| self.failed(error)) }
+    }
+
     /// A write that is not `synced` survives the process, but not the machine.
     pub(crate) fn write(&self, batch: WriteBatch, synced: bool) -> Result<(), LogError> {
         let mut options = WriteOptions::default();
@@ -109,9 +115,18 @@ impl StateStore {
 
     /// Applies the changes atomically.
     pub fn apply(&self, changes: &BTreeMap<String, Option<Bytes>>) -> Result<(), LogError> {
+        self.write(changes, false)
+    }
+
+    /// The same, for state that no log could restore after a power cut.
+    pub fn apply_durably(&self, changes: &BTreeMap<String, Option<Bytes>>) -> Result<(), LogError> {
+        self.write(changes, true)
+    }
+
+    fn write(&self, changes: &BTreeMap<String, Option<Bytes>>, synced: bool) -> Result<(), LogError> {
         let mut batch = WriteBatch::default();
         self.stage(&mut batch, changes);
-        self.database.write(batch, false)
+        self.database.write(batch, synced)
     }
 
     /// The entries under `prefix` in the first `partitions` of a processor, in key order.

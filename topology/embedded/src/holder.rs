@@ -68,6 +68,7 @@ impl Engine {
                     .map(Answer::State)
             }
             Call::Lag(processor) => storage.lag(&processor).map(Answer::Lag),
+            Call::Checkpoint(target) => storage.database.checkpoint(&target).map(Answer::Copied),
             Call::Wait { seen, timeout } => {
                 self.start_tasks()?;
                 let commits = storage.wait(seen, timeout);

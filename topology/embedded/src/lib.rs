@@ -92,6 +92,13 @@ macro_rules! ask {
     };
 }
 
+impl EmbeddedLog {
+    /// Copies the log and all state, as they are at one moment, to a new directory at an absolute path.
+    pub fn checkpoint(&self, target: &Path) -> Result<(), LogError> {
+        ask!(self, Call::Checkpoint(target.to_owned()), Copied)
+    }
+}
+
 impl Log for EmbeddedLog {
     fn topology(&self) -> &Topology {
         &self.topology

@@ -26,6 +26,7 @@ pub enum Call {
     State { processor: String, prefix: String },
     Lag(String),
     Wait { seen: u64, timeout: Duration },
+    Checkpoint(PathBuf),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -35,6 +36,7 @@ pub enum Answer {
     State(Vec<(String, Bytes)>),
     Lag(Vec<Lag>),
     Commits(u64),
+    Copied(()),
 }
 
 type Answerer = Arc<dyn Fn(Call) -> Result<Answer, LogError> + Send + Sync>;

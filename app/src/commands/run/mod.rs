@@ -64,14 +64,21 @@ pub fn start_logs(level: tracing::Level) {
     }
 }
 
-/// Runs the named processors until a signal comes.
-pub fn work(site: &Site, names: &[String], monitor: &Monitor) -> Result<Exit> {
+/// Set by SIGTERM or SIGINT.
+pub fn stop_signal() -> Result<Arc<AtomicBool>> {
     let stop = Arc::new(AtomicBool::new(false));
     for signal in [SIGTERM, SIGINT] {
         // A second signal does not wait for the events in hand.
         signal_hook::flag::register_conditional_shutdown(signal, Exit::Error as i32, stop.clone())?;
         signal_hook::flag::register(signal, stop.clone())?;
     }
+
+    Ok(stop)
+}
+
+/// Runs the named processors until a signal comes.
+pub fn work(site: &Site, names: &[String], monitor: &Monitor) -> Result<Exit> {
+    let stop = stop_signal()?;
     if names.iter().any(|name| name == "rekor") {
         proofline_rekor::describe_metrics();
     }

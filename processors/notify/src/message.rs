@@ -1,0 +1,93 @@
+//! The body of each kind of message.
+
+use crate::baseline::Baseline;
+use crate::digest::Summary;
+use crate::endpoint::{Format, Kind};
+use crate::{Endpoint, NotifyError};
+use minijinja::{Environment, UndefinedBehavior, value::Serde};
+use proofline_follow::{Update, What};
+use proofline_schemas::{Digest, Timestamp};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+const TEMPLATE: &str = "template";
+
+#[derive(Serialize, Deserialize)]
+pub struct Message {
+    /// The idempotency key.
+    pub id: String,
+    pub body: String,
+}
+
+pub struct Writer<'a> {
+    endpoint: &'a Endpoint,
+    templates: Environment<'a>,
+}
+
+fn bad_template(error: minijinja::Error) -> NotifyError {
+    NotifyError::Endpoint(format!("its template cannot be used: {error}"))
+}
+
+/// A name from an image must not start a line of its own, nor mention or link anything in a chat.
+fn as_text(value: &str, format: Format) -> String {
+    let line = value.replace(char::is_control, " ");
+    match format {
+        Format::Json => line,
+        Format::Slack => line.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;"),
+    }
+}
+
+impl<'a> Writer<'a> {
+    pub fn new(endpoint: &'a Endpoint) -> Result<Self, NotifyError> {
+        let (mut templates, format) = (Environment::new(), endpoint.format);
+        templates.set_undefined_behavior(UndefinedBehavior::SemiStrict);
+        templates.set_formatter(move |out, _, value| match value.is_undefined() {
+            true => Err(minijinja::ErrorKind::UndefinedError.into()),
+            false => Ok(out.write_str(&as_text(&value.to_string(), format))?),
+        });
+        templates.add_filter("decimals", |score: f64| format!("{score:.2}"));
+        let source = endpoint.template.as_deref().unwrap_or(include_str!("message.jinja"));
+        templates.add_template(TEMPLATE, source).map_err(bad_template)?;
+        Ok(Self { endpoint, templates })
+    }
+
+    fn message(&self, kind: Kind, seed: Digest, at: Timestamp, data: Value) -> Result<Message, NotifyError> {
+        let id = Digest::of(json!([self.endpoint.name, kind, seed]).to_string().as_bytes()).hex()[..32].to_owned();
+        let mut body = json!({"id": id, "type": kind, "timestamp": at, "data": data});
+        let text =
+            self.templates.get_template(TEMPLATE).and_then(|it| it.render(Serde(&body))).map_err(bad_template)?;
+        match self.endpoint.format {
+            Format::Json => body["text"] = text.into(),
+            Format::Slack => body = json!({"text": text}),
+        }
+        Ok(Message { id, body: body.to_string() })
+    }
+
+    pub fn digest(&self, seed: Digest, at: Timestamp, summary: &Summary) -> Result<Message, NotifyError> {
+        self.message(Kind::Digest, seed, at, json!(summary))
+    }
+
+    /// `scanner.report.ready` for a new revision, then `scanner.scan.completed` if a request waited for it.
+    pub fn events(&self, update: &Update, scan: &Baseline) -> Result<Vec<Message>, NotifyError> {
+        let mut messages = Vec::new();
+        let mut data =
+            json!({"tenant": update.tenant, "scanId": update.scan, "image": scan.image, "verdict": scan.verdict});
+        if let What::Revised(revision) = &update.what
+            && self.endpoint.wants(Kind::ReportReady)
+        {
+            let (scored, mut data) = (&revision.scored, data.clone());
+            let more = json!({
+                "revision": scored.revision, "imageDigest": scored.image_digest, "score": scored.score,
+                "findings": scored.findings, "proofRoot": scored.proof_root,
+                "envelopes": {"manifest": scored.manifest, "proofRoot": scored.root},
+            });
+            more.as_object().into_iter().flatten().for_each(|(name, value)| data[name] = value.clone());
+            messages.push(self.message(Kind::ReportReady, update.id, scored.at, data)?);
+        }
+        if let Some((asked, revision)) = update.answer().filter(|_| self.endpoint.wants(Kind::ScanCompleted)) {
+            data["revision"] = revision.into();
+            messages.push(self.message(Kind::ScanCompleted, update.id, asked.at, data)?);
+        }
+        Ok(messages)
+    }
+}

@@ -1,0 +1,165 @@
+//! `notify`, against a receiver on loopback.
+
+use super::{advised, configure, image, import_day};
+use crate::harness::servers::Process;
+use crate::harness::*;
+use serde_json::{Value, json};
+use std::collections::BTreeMap;
+use std::io::{BufRead, BufReader, Read, Write};
+use std::sync::{Arc, Mutex};
+
+const SECRET: &str = "whsec_MDEyMzQ1Njc4OWFiY2RlZjAxMjM0NTY3ODlhYmNkZWY=";
+
+struct Posted {
+    headers: BTreeMap<String, String>,
+    body: String,
+}
+
+#[derive(Default)]
+struct Inbox {
+    posts: Vec<Posted>,
+    /// The next answers, from the last to the first.
+    statuses: Vec<u16>,
+}
+
+struct Receiver(String, Arc<Mutex<Inbox>>);
+
+impl Receiver {
+    fn start() -> Self {
+        let (listener, inbox) = (std::net::TcpListener::bind("127.0.0.1:0").unwrap(), Arc::<Mutex<Inbox>>::default());
+        let receiver = Self(format!("http://{}/hook/s3cret", listener.local_addr().unwrap()), inbox.clone());
+        std::thread::spawn(move || {
+            for mut stream in listener.incoming().flatten().map(BufReader::new) {
+                let head = stream.by_ref().lines().map_while(Result::ok).take_while(|line| !line.is_empty());
+                let header =
+                    |line: String| line.split_once(": ").map(|(name, value)| (name.to_owned(), value.to_owned()));
+                let (headers, mut body): (BTreeMap<_, _>, _) = (head.filter_map(header).collect(), String::new());
+                stream.by_ref().take(headers["content-length"].parse().unwrap()).read_to_string(&mut body).unwrap();
+                let mut inbox = inbox.lock().unwrap();
+                let status = inbox.statuses.pop().unwrap_or(200);
+                inbox.posts.push(Posted { headers, body });
+                let answer =
+                    format!("HTTP/1.1 {status} X\r\nRetry-After: 0\r\nConnection: close\r\nContent-Length: 0\r\n\r\n");
+                let _ = stream.get_mut().write_all(answer.as_bytes());
+            }
+        });
+        receiver
+    }
+
+    fn section(&self, name: &str, more: &str) -> String {
+        format!("[[notify]]\nname = '{name}'\nurl = '{}'\n{more}\n", self.0)
+    }
+
+    fn take(&self) -> Vec<Posted> {
+        std::mem::take(&mut self.1.lock().unwrap().posts)
+    }
+
+    fn bodies(&self) -> Vec<Value> {
+        self.take().iter().map(|posted| serde_json::from_str(&posted.body).unwrap()).collect()
+    }
+}
+
+#[test]
+fn drift_is_silent_and_a_real_rise_in_many_images_is_one_signed_line() {
+    let (mut desk, receiver) = (advised(Desk::new()), Receiver::start());
+    configure(&mut desk, &receiver.section("team", "secret_env = 'SECRET'"));
+    desk.environment.push(("SECRET", SECRET.into()));
+    import_day(&desk, 1, "0.41");
+    for tag in ["a", "b", "c"] {
+        let image = image(&mut desk, tag, &["alpha", "beta"]);
+        desk.scan(&image);
+    }
+    assert_eq!(desk.json(&["notify"]), json!([{"name": "team", "sent": 0, "learned": true, "error": null}]));
+
+    // The score is 0.4925 + 0.25 × EPSS, so 0.05 is a move of 0.2 from the 0.41 that was last told.
+    for (day, score) in [(2, "0.5"), (3, "0.3"), (4, "0.58")] {
+        import_day(&desk, day, score);
+        desk.run(&["notify"]).ok();
+    }
+    // Nor is a jump news if it is taken back before the digest.
+    [(5, "0.99"), (6, "0.42")].iter().for_each(|(day, score)| import_day(&desk, *day, score));
+    desk.run(&["notify"]).ok();
+    assert!(receiver.take().is_empty());
+
+    import_day(&desk, 7, "0.66");
+    desk.run(&["notify"]).ok();
+    let [posted] = &receiver.take()[..] else { panic!("expected one digest") };
+    oracle("verify_webhook.py", &[SECRET, &json!(posted.headers).to_string(), &posted.body]);
+    let digest: Value = serde_json::from_str(&posted.body).unwrap();
+    let [line] = items(&digest["data"]["findings"]) else { panic!("{digest}") };
+    assert_eq!(
+        (&line["message"], &line["imageCount"]),
+        (&json!("EPSS rose from 0.42 to 0.66, score +0.06"), &json!(3))
+    );
+    let report = desk.json(&["score", "show", string(&line["examples"][0]["scanId"])]);
+    assert_eq!(line["proofAfter"], find(&report["findings"], "id", "CVE-2001-0001")["proofRef"]);
+    assert_eq!(
+        (&digest["id"], &digest["type"]),
+        (&json!(posted.headers["idempotency-key"]), &json!("scanner.changes.digest"))
+    );
+
+    desk.run(&["evidence", "add", "waivers", &desk.write("waivers", "CVE-2001-0001")]).ok();
+    desk.run(&["notify"]).ok();
+    let data = &receiver.bodies()[0]["data"];
+    assert_eq!((&data["findingCount"], &data["findings"][0]["delta"]), (&json!(1), &json!(-0.6575)));
+    assert!(string(&data["findings"][0]["message"]).contains("it is suppressed"));
+}
+
+#[test]
+fn a_message_that_cannot_be_delivered_waits_and_comes_again_with_its_key() {
+    let (mut desk, receiver) = (advised(Desk::new()), Receiver::start());
+    configure(&mut desk, &receiver.section("bus", "events = ['scanner.report.ready', 'scanner.scan.completed']"));
+    desk.run(&["notify"]).ok();
+    let image = image(&mut desk, "a", &["alpha"]);
+    let report = desk.scan(&image);
+    desk.scan(&image);
+    receiver.1.lock().unwrap().statuses = vec![503; 5];
+    let failed = desk.run(&["notify"]).exits(2).stdout;
+    assert!(failed.contains("answered 503") && !failed.contains("s3cret"), "{failed}");
+    desk.run(&["notify"]).ok();
+    let bodies = receiver.bodies();
+    assert!(
+        bodies[..6].iter().all(|body| *body == bodies[0]),
+        "four attempts, one more that fails, and one that works"
+    );
+    let kinds = ["scanner.report.ready", "scanner.scan.completed", "scanner.scan.completed"];
+    assert_eq!(column(&json!(bodies[5..]), "type"), kinds);
+    assert_ne!(bodies[6]["id"], bodies[7]["id"]);
+    assert_eq!((&bodies[0]["data"]["proofRoot"], &bodies[7]["data"]["image"]), (&report["proofRoot"], &json!(image)));
+    assert_eq!((desk.json(&["notify"])[0]["sent"].as_i64(), receiver.take().len()), (Some(0), 0));
+}
+
+#[test]
+fn a_follower_tells_slack_of_a_new_image_and_names_stay_text() {
+    let (mut desk, slack, other) = (advised(Desk::new()), Receiver::start(), Receiver::start());
+    configure(&mut desk, &slack.section("chat", "format = 'slack'\ndigest_minutes = 0"));
+    configure(&mut desk, &other.section("other", "tenant = 'other'\ndigest_minutes = 0"));
+    import_day(&desk, 1, "0.5");
+    desk.run(&["notify"]).ok();
+    let mut follower = Process::start(&mut desk.command(&["notify", "--follow"]), &desk.path("notify.log"));
+    let image = image(&mut desk, "<!channel>&", &["alpha"]);
+    desk.scan(&image);
+    let posted = eventually("a digest", 60, || slack.bodies().pop());
+    let name = image.replace("<!channel>&", "&lt;!channel&gt;&amp;");
+    let score = format!("{:.2}", desk.json(&["score", "list"])[0]["score"].as_f64().unwrap());
+    assert_eq!(posted, json!({"text": format!("Proofline: 1 image changed\n• {name}: new → warn, score {score}")}));
+    desk.run(&["notify"]).refuses("another process is sending to the endpoint chat");
+    follower.signal("TERM");
+    assert_eq!((follower.0.wait().unwrap().code(), other.take().len()), (Some(0), 0));
+}
+
+#[test]
+fn a_template_is_tried_with_a_sample_and_mistakes_are_named() {
+    let (desk, receiver) = (Desk::new(), Receiver::start());
+    let run =
+        |more: &str| desk.run(&["notify", "--test", "--config", &desk.write("c.toml", receiver.section("a", more))]);
+    run("template = '{{ data.findings[0].id }} in {{ data.imageCount }}'").ok();
+    assert_eq!(receiver.bodies()[0]["text"], "SAMPLE-0001 in 1");
+    assert!(run("template = '{{ data.images }}'").exits(2).stdout.contains("undefined"));
+    run("template = '{% for %}'").refuses("its template cannot be used");
+    run("secret_env = 'ABSENT'").refuses("the endpoint a: the variable ABSENT is not set");
+    run("min_scor = 0.5").refuses("c.toml:4: unknown field `min_scor`");
+    run(&receiver.section("a", "")).refuses("two [[notify]] sections are called a");
+    desk.run(&["notify"]).refuses("there is no [[notify]] section");
+    assert!(receiver.take().is_empty());
+}

@@ -1,0 +1,168 @@
+//! `sink`, read back by DuckDB and by psql from a real PostgreSQL.
+
+use super::{advised, configure, image, import_day, let_a_second_pass};
+use crate::harness::servers::{self, Process, free_address};
+use crate::harness::*;
+use serde_json::{Value, json};
+use std::process::Command;
+use std::time::Duration;
+
+const SCANS: &str = "select scan_id, revision, score, proof_root, image from scans order by scan_id";
+const FINDINGS: &str = "select scan_id, id, score, status, proof_ref from findings order by scan_id, id";
+/// How many rows each table has, and how many different ones.
+const COUNTS: &str = "select (select count(*) from revisions) as a,
+    (select count(*) from (select distinct scan_id, revision from revisions) as once) as b,
+    (select count(*) from manifests) as c, (select count(*) from bundles) as d, (select count(*) from finding_changes) as e,
+    (select count(*) from (select distinct scan_id, revision, finding_key from finding_changes) as once) as f,
+    (select count(*) from requests) as g, (select count(*) from open_unknowns) as h";
+
+struct Postgres {
+    url: String,
+    _server: Process,
+    _directory: tempfile::TempDir,
+}
+
+impl Postgres {
+    fn start() -> Self {
+        let (directory, address) = (tempfile::tempdir().unwrap(), free_address());
+        let programs = tool("sh", &["-c", "ls -d /usr/lib/postgresql/*/bin | tail -n 1"]);
+        // The server refuses to run as root.
+        let user = if tool("id", &["-u"]).trim() == "0" {
+            "setpriv --reuid postgres --regid postgres --clear-groups"
+        } else {
+            ""
+        };
+        let script = format!(
+            "PATH={}:$PATH; chmod 777 .; echo 'p@ss word' >password
+             {user} initdb -D data -U me -A scram-sha-256 --pwfile password -E UTF8 --no-sync
+             exec {user} postgres -D data -h 127.0.0.1 -p {} -k '' -F",
+            programs.trim(),
+            address.rsplit(':').next().unwrap()
+        );
+        let log = directory.path().join("log");
+        let server = Process::start(Command::new("sh").args(["-ec", &script]).current_dir(&directory), &log);
+        eventually("PostgreSQL", 120, || {
+            std::fs::read_to_string(&log).unwrap().contains("ready to accept").then_some(())
+        });
+        Self {
+            url: format!("postgresql://me:p%40ss%20word@{address}/postgres"),
+            _server: server,
+            _directory: directory,
+        }
+    }
+
+    fn query(&self, query: &str) -> Value {
+        let rows = format!(
+            "select coalesce(json_agg((select json_agg(value) from json_each(to_json(answer)))), '[]') from ({query}) as answer"
+        );
+        serde_json::from_str(&tool("psql", &["-XAtq", &self.url, "-c", "set search_path to proofline", "-c", &rows]))
+            .unwrap()
+    }
+}
+
+fn duckdb(desk: &Desk, kind: &str, queries: &[&str]) -> Value {
+    let (folder, script) = (text(desk.path("lake")), format!("{kind}.sql"));
+    serde_json::from_str(&oracle("query_duckdb.py", &[&[folder.as_str(), &script], queries].concat())).unwrap()
+}
+
+/// What `SCANS` and `FINDINGS` must give, and the number of open unknowns.
+fn expected(desk: &Desk) -> (Value, Value, usize) {
+    let (mut scans, mut findings, mut unknowns) = (items(&desk.json(&["score", "list"])).to_vec(), Vec::new(), 0);
+    scans.sort_by_key(|scan| scan["scanId"].to_string());
+    for scan in &scans {
+        let report = desk.json(&["score", "show", string(&scan["scanId"])]);
+        let row = |it: &Value| json!([scan["scanId"], it["id"], it["score"], it["status"], it["proofRef"]]);
+        findings.extend(items(&report["findings"]).iter().map(row));
+        unknowns += items(&report["unknowns"]).len();
+    }
+    findings.sort_by_key(Value::to_string);
+    let row = |scan: &Value| json!([scan["scanId"], scan["revision"], scan["score"], scan["proofRoot"], scan["image"]]);
+    (scans.iter().map(row).collect(), findings.into(), unknowns)
+}
+
+#[test]
+fn sinks_that_are_killed_and_restarted_agree_with_the_catalog_and_repeat_no_row() {
+    let (mut desk, postgres, mut dice) = (advised(Desk::new()), Postgres::start(), Dice(7));
+    configure(&mut desk, "[retention]\nshort = ['*:image-0']\nshort_days = 0");
+    let lake = text(desk.path("lake"));
+    let sinks = [["sink", "parquet", &lake], ["sink", "ndjson", &lake], ["sink", "postgres", &postgres.url]];
+    for round in 0..10 {
+        let tag = if round == 9 { "it's \"quoted\" \\ é".into() } else { format!("image-{round}") };
+        let image = image(&mut desk, &tag, &["alpha", "beta"]);
+        desk.scan(&image);
+        import_day(&desk, round + 1, &format!("0.{round}1"));
+        for sink in &sinks {
+            // The kill falls anywhere in a run as long as that of a sink that keeps up.
+            let started = std::time::Instant::now();
+            desk.run(&["sink", sink[1].replace("postgres", "parquet").as_str(), "pace"]).ok();
+            let _killed = Process::start(&mut desk.command(sink), &desk.path("sink.log"));
+            std::thread::sleep(Duration::from_micros(dice.below(started.elapsed().as_micros() as u64 * 3 / 2)));
+        }
+    }
+    let withdrawn =
+        json!({"id": "CVE-2001-0002", "modified": "2002-01-01T00:00:00Z", "withdrawn": "2002-01-01T00:00:00Z"});
+    let mut newer = advisory("CVE-2001-0001", "alpha");
+    newer["modified"] = withdrawn["modified"].clone();
+    desk.write("osv/CVE-2001-0001.json", newer.to_string());
+    desk.write("osv/CVE-2001-0002.json", withdrawn.to_string());
+    desk.run(&["feeds", "import", &text(desk.path("osv"))]).ok();
+    let_a_second_pass();
+    assert_eq!(desk.json(&["gc"])["retiredScans"], 1);
+
+    let (scans, findings, unknowns) = expected(&desk);
+    assert_eq!((items(&scans).len(), items(&findings).len()), (9, 9));
+    // Image N is scanned once, sees 10 − N days, and then the withdrawal: 75 revisions. Each first has two changes.
+    let all = json!([scans, findings, [[75, 75, 75, 75, 85, 85, 10, unknowns]]]);
+    for again in [None, Some("--rebuild")] {
+        sinks.iter().for_each(|sink| drop(desk.run(&[&sink[..], again.as_slice()].concat()).ok()));
+        assert_eq!(duckdb(&desk, "parquet", &[SCANS, FINDINGS, COUNTS]), all);
+        assert_eq!(duckdb(&desk, "ndjson", &[SCANS, FINDINGS, COUNTS]), all);
+        assert_eq!(json!([SCANS, FINDINGS, COUNTS].map(|query| postgres.query(query))), all);
+    }
+    assert!(sinks.iter().all(|sink| desk.json(sink)["rows"] == 0));
+
+    let manual = std::fs::read_to_string(repository().join("docs/analytics.md")).unwrap();
+    let queries: Vec<_> = manual.split("```sql\n").skip(1).map(|block| block.split_once(";\n```").unwrap().0).collect();
+    let answers = duckdb(&desk, "parquet", &queries);
+    for (query, answer) in queries.iter().zip(items(&answers)) {
+        assert!(!items(answer).is_empty() && items(answer).len() == items(&postgres.query(query)).len(), "{query}");
+    }
+    assert!(queries.len() >= 3);
+
+    let another = Desk::new();
+    sinks.iter().for_each(|sink| another.run(sink).refuses("it was filled from another log"));
+    let refusal = desk.run(&["sink", "postgres", &postgres.url.replace("p%40ss", "wrong")]).exits(2).stderr;
+    assert!(refusal.contains("password authentication failed") && !refusal.contains("wrong"), "{refusal}");
+}
+
+#[test]
+fn a_sink_follows_kafka_into_s3() {
+    let mut deployment = crate::kafka::Deployment::new();
+    let (_s3, section) = servers::s3(&deployment.desk);
+    configure(&mut deployment.desk, &section);
+    let _worker = deployment.worker("all", &["all"], "data");
+    let desk = &mut deployment.desk;
+    let arguments = ["sink", "parquet", "s3://blobs/lake", "--follow", "--interval", "1"];
+    let mut follower = Process::start(&mut desk.command(&arguments), &desk.path("sink.log"));
+    desk.import_samples();
+    let endpoint = section.split("endpoint = 'http://").nth(1).unwrap().split('\'').next().unwrap().to_owned();
+    let download = format!(
+        "import boto3, os\ns3 = boto3.client('s3', 'us-east-1', endpoint_url='http://{endpoint}', aws_access_key_id='test', aws_secret_access_key='test')\n\
+         for key in [item['Key'] for item in s3.list_objects_v2(Bucket='blobs', Prefix='lake/').get('Contents', [])]:\n  \
+         path = '{}/' + key; os.makedirs(os.path.dirname(path), exist_ok=True); s3.download_file('blobs', key, path)",
+        text(desk.path(""))
+    );
+    for number in 0..2 {
+        let image = desk.numbered_image(number);
+        desk.scan(&image);
+    }
+    let (scans, findings, _) = expected(desk);
+    eventually("the sink to catch up", 120, || {
+        tool("python3", &["-c", &download]);
+        (desk.path("lake/_parquet.json").exists()
+            && duckdb(desk, "parquet", &[SCANS, FINDINGS]) == json!([scans, findings]))
+        .then_some(())
+    });
+    follower.signal("TERM");
+    assert_eq!(follower.0.wait().unwrap().code(), Some(0));
+}
