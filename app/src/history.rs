@@ -12,11 +12,13 @@ use proofline_schemas::events::FindingsScored;
 use proofline_schemas::evidence::EvidenceRef;
 use proofline_schemas::report::{Finding, Verdict};
 use proofline_schemas::{Digest, Score, Timestamp};
-use serde::Serialize;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
 
-#[derive(Serialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
+#[schemars(rename = "HistoryEntry")]
 pub struct Entry {
     pub revision: i32,
     pub at: Timestamp,

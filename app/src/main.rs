@@ -3,12 +3,15 @@
 mod commands;
 mod config;
 mod expiry;
+mod explanation;
 mod gate;
 mod history;
+mod holdings;
 mod lookup;
 mod mirror;
 mod output;
 mod pipeline;
+mod remote;
 mod replay;
 mod revision;
 mod serve;
@@ -31,11 +34,7 @@ pub enum Exit {
 
 fn main() -> ExitCode {
     let exit = commands::Cli::parse().run().unwrap_or_else(|error| {
-        // Some errors repeat their cause in their own text.
-        let causes = error.chain().map(ToString::to_string);
-        let message =
-            causes.reduce(|text, cause| if text.contains(&cause) { text } else { format!("{text}: {cause}") });
-        output::note(console::style("error:").red().bold().for_stderr(), &message.unwrap_or_default());
+        output::note(console::style("error:").red().bold().for_stderr(), &output::describe(&error));
         Exit::Error
     });
     ExitCode::from(exit as u8)

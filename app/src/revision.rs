@@ -4,11 +4,12 @@ use anyhow::{Context, Result};
 use proofline_blobs::Blobs;
 use proofline_catalog::Reader;
 use proofline_core::LogExt;
-use proofline_schemas::assessment::Assessment;
+use proofline_schemas::assessment::{Analysis, Assessment};
 use proofline_schemas::catalog::ScanSummary;
 use proofline_schemas::events::{Assessed, ImageResult, ImageScored};
 use proofline_schemas::graph::ImageGraph;
 use proofline_schemas::report::{REPORT_SCHEMA, Report};
+use serde::{Deserialize, de::DeserializeOwned};
 
 pub struct Revision<'a> {
     pub catalog: Reader<'a>,
@@ -33,6 +34,16 @@ impl<'a> Revision<'a> {
 
     pub fn assessment(&self) -> Result<Assessment> {
         Ok(self.blobs.get_document(&self.assessed.assessment)?)
+    }
+
+    /// The image's graph, or as much of it as `T` names.
+    pub fn graph<T: DeserializeOwned>(&self) -> Result<T> {
+        #[derive(Deserialize)]
+        struct Analysed {
+            analysis: Analysis,
+        }
+        let Analysed { analysis } = self.blobs.get_document(&self.assessed.assessment)?;
+        Ok(self.blobs.get_json(analysis.graph)?)
     }
 
     pub fn result(&self) -> Result<ImageResult> {

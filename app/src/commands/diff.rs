@@ -1,11 +1,12 @@
 //! `diff`: what changed between two images, by layer.
 
-use super::report_options::View;
+use super::report_options::{Scanned, View};
 use super::scan::Request;
 use crate::Exit;
 use crate::gate::Ignore;
-use crate::lookup::find_scan;
+use crate::lookup::{find_scan, is_id};
 use crate::output::{self, Output};
+use crate::remote::Client;
 use crate::revision::Revision;
 use crate::site::Site;
 use anyhow::Result;
@@ -34,7 +35,7 @@ pub fn report_of(site: &Site, text: &str) -> Result<Report> {
     let catalog = site.catalog()?;
     match find_scan(site, catalog, text) {
         Ok(scan) => Revision::load(catalog, site.blobs(), scan, None)?.report(),
-        Err(error) if text.bytes().all(|byte| byte.is_ascii_hexdigit()) || text.starts_with("sha256:") => Err(error),
+        Err(error) if is_id(text) => Err(error),
         Err(_) => scan(site, text),
     }
 }
@@ -45,11 +46,20 @@ fn scan(site: &Site, image: &str) -> Result<Report> {
 
 impl Diff {
     pub fn run(self, site: &Site) -> Result<Exit> {
+        self.compare(&|image| scan(site, image), &|text| report_of(site, text))
+    }
+
+    pub fn run_remote(self, client: &Client) -> Result<Exit> {
+        let scan = |image: &str| client.scan(&Request { image: image.into(), ..Request::default() })?.report();
+        self.compare(&scan, &|text| client.report_of(text))
+    }
+
+    fn compare(self, scan: &dyn Fn(&str) -> Result<Report>, find: &dyn Fn(&str) -> Result<Report>) -> Result<Exit> {
         let side = |text: &str| {
             // These may have changed since they were last scanned under this name.
             let is_local =
                 proofline_image::parse_reference(text).is_ok_and(|source| source.kind != SourceKind::Registry);
-            let mut report = if is_local { scan(site, text)? } else { report_of(site, text)? };
+            let mut report = if is_local { scan(text)? } else { find(text)? };
             self.view.apply(&mut report);
             Ok::<_, anyhow::Error>(report)
         };

@@ -121,8 +121,7 @@ impl Entropy {
     fn image(&self, site: &Site) -> Result<Score> {
         let revision =
             Request { image: self.target.clone(), platform: self.platform.clone(), ..Request::default() }.scan(site)?;
-        let (summary, graph) =
-            (revision.result()?.entropy, site.blobs().get_json(revision.assessment()?.analysis.graph)?);
+        let (summary, graph) = (revision.result()?.entropy, revision.graph()?);
         let mut files: Vec<_> = layer_reports(&revision, &graph)?.into_iter().flat_map(|report| report.files).collect();
         files.sort_by_key(|file| std::cmp::Reverse(file.opaque_bytes));
         files.truncate(self.top.unwrap_or(usize::MAX));

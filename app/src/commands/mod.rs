@@ -1,33 +1,37 @@
 //! The command line.
 
-mod audit;
-mod binary;
+pub mod audit;
+pub mod binary;
 mod buildkit;
 mod dead_letters;
 mod diff;
-mod entropy;
-mod evidence;
-mod feeds;
+pub mod entropy;
+pub mod evidence;
+pub mod feeds;
 mod fleet;
 mod keys;
 mod policy;
-mod reach;
+pub mod reach;
 mod replay;
-mod report_options;
-mod run;
-mod scan;
+pub mod report_options;
+pub mod run;
+pub mod scan;
 mod score;
+mod serve;
 mod sweep;
+mod token;
 mod topology;
-mod unknowns;
+pub mod unknowns;
 mod upkeep;
 
 use crate::Exit;
+use crate::remote::Client;
 use crate::site::Site;
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 use std::path::PathBuf;
 
+pub const DEFAULT_TENANT: &str = "default";
 const EXAMPLES: &str = "\
 Examples:
   proofline scan nginx:1.27
@@ -35,6 +39,7 @@ Examples:
   proofline scan oci:./images:nginx
   proofline scan image.tar --fail-on high --ignore-unreachable
   proofline score explain image.tar CVE-2024-6119
+  proofline serve --allow-registry docker.io
 
 Exit codes: 0 done; 1 a gate failed or a replay did not match; 2 bad usage, bad input or a fault;
 3 the evidence is too incomplete to decide a gate.";
@@ -62,7 +67,7 @@ pub struct Global {
     #[arg(long, global = true, env = "PROOFLINE_CONFIG", value_name = "FILE")]
     pub config: Option<PathBuf>,
     /// Whose scans these are
-    #[arg(long, global = true, env = "PROOFLINE_TENANT", value_name = "NAME", default_value = "default", value_parser = tenant)]
+    #[arg(long, global = true, env = "PROOFLINE_TENANT", value_name = "NAME", default_value = DEFAULT_TENANT, value_parser = tenant)]
     pub tenant: String,
     /// The private key in PEM [default: keys/signing.pem in the data directory]
     #[arg(long, global = true, env = "PROOFLINE_SIGNING_KEY", value_name = "FILE")]
@@ -70,10 +75,12 @@ pub struct Global {
     /// Never download a feed
     #[arg(long, global = true, env = "PROOFLINE_OFFLINE", value_parser = clap::builder::FalseyValueParser::new())]
     pub offline: bool,
+    #[command(flatten)]
+    pub remote: crate::remote::Options,
 }
 
 /// A tenant's name is part of state keys.
-fn tenant(name: &str) -> Result<String, &'static str> {
+pub fn tenant(name: &str) -> Result<String, &'static str> {
     let valid = (1..=64).contains(&name.len())
         && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
     valid.then(|| name.to_owned()).ok_or("expected 1 to 64 letters, digits, hyphens, underscores or dots")
@@ -117,6 +124,11 @@ enum Command {
     /// Show or make the signing key
     #[command(subcommand)]
     Keys(keys::Keys),
+    /// Serve the API and the console
+    Serve(serve::Serve),
+    /// Create, list and revoke the API's tokens
+    #[command(subcommand)]
+    Token(token::Token),
     /// Run processors until told to stop
     Run(run::Run),
     #[command(flatten)]
@@ -133,8 +145,28 @@ enum Command {
     Completions { shell: clap_complete::Shell },
 }
 
+impl Command {
+    fn run_remote(self, client: &Client) -> Result<Exit> {
+        match self {
+            Self::Scan(command) => command.run_remote(client),
+            Self::Diff(command) => command.run_remote(client),
+            Self::Fleet(command) => command.run_remote(client),
+            Self::Feeds(command) => command.run_remote(client),
+            Self::Score(command) => command.run_remote(client),
+            Self::Unknowns(command) => command.run_remote(client),
+            Self::Evidence(command) => command.run_remote(client),
+            Self::Binary(command) => command.run_remote(client),
+            _ => Err(crate::remote::local_only("this command")),
+        }
+    }
+}
+
 impl Cli {
     pub fn run(self) -> Result<Exit> {
+        let is_local = matches!(self.command, Command::Serve(_) | Command::Completions { .. });
+        if let Some(client) = Client::new(&self.global).transpose().filter(|_| !is_local) {
+            return self.command.run_remote(&client?);
+        }
         let site = || Site::open(&self.global);
         match self.command {
             Command::Scan(command) => command.run(&site()?),
@@ -153,6 +185,8 @@ impl Cli {
             Command::Sweep(command) => command.run(&site()?),
             Command::Fleet(command) => command.run(&site()?),
             Command::Keys(command) => command.run(&site()?),
+            Command::Serve(command) => command.run(&site),
+            Command::Token(command) => command.run(&site()?),
             Command::Run(command) => command.run(&site()?),
             Command::Topology(command) => command.run(&site()?),
             Command::DeadLetters(command) => command.run(&site()?),

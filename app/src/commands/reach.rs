@@ -61,7 +61,7 @@ impl Reach {
             true => Revision::load(site.catalog()?, site.blobs(), find_scan(site, site.catalog()?, text)?, None)?,
             false => self.request.scan(site)?,
         };
-        let graph: ImageGraph = site.blobs().get_json(revision.assessment()?.analysis.graph)?;
+        let graph: ImageGraph = revision.graph()?;
         let evidence: Vec<EvidenceRef> = super::evidence::in_force(site)?;
         let mut classifier = Classifier::new(&graph, revision.scan.image_digest, &evidence, site.blobs())?;
         if let Some(sink) = &self.sink {
@@ -76,6 +76,12 @@ impl Reach {
         }
         Ok(Exit::Done)
     }
+}
+
+pub fn class_of(site: &Site, revision: &Revision, sink: &str) -> Result<Reachability> {
+    let (graph, evidence): (ImageGraph, _) = (revision.graph()?, revision.catalog.evidence()?);
+    let mut classifier = Classifier::new(&graph, revision.scan.image_digest, &evidence, site.blobs())?;
+    Ok(answer(sink, &graph.closure, &mut classifier)?.class)
 }
 
 fn answer(sink: &str, closure: &Closure, classifier: &mut Classifier) -> Result<Answer> {

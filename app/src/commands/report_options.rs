@@ -2,29 +2,39 @@
 
 use crate::Exit;
 use crate::gate::{self, Ignore, Threshold};
+use crate::mirror::FeedSettings;
 use crate::output::{self, Destination};
 use crate::revision::Revision;
-use crate::site::Site;
 use anyhow::{Context, Result, ensure};
 use proofline_formats::{self as formats, Encoding};
+use proofline_schemas::policy::Policy;
 use proofline_schemas::report::Report;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
 use std::io::IsTerminal;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 const NAMED_NEW_FINDINGS: usize = 10;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
 pub enum ReportFormat {
+    #[serde(skip)]
     Table,
     Json,
+    /// The console's page of the scan, as one file
+    Html,
     Openvex,
     /// CycloneDX 1.6 in JSON
     #[value(alias = "cyclonedx-json")]
+    #[serde(rename = "cdx-json")]
     Cyclonedx,
     /// CycloneDX 1.6 in Protobuf
+    #[serde(rename = "cdx-pb")]
     CyclonedxPb,
     /// SPDX 2.3 in JSON
     #[value(alias = "spdx-json")]
+    #[serde(rename = "spdx-json")]
     Spdx,
     /// SPDX 3.0.1 in JSON-LD
     Spdx3,
@@ -34,9 +44,57 @@ pub enum ReportFormat {
     BomIndex,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+/// As the API spells it.
+impl std::fmt::Display for ReportFormat {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        self.serialize(f)
+    }
+}
+
+impl ReportFormat {
+    /// `page` makes the HTML, which holds more than the report does.
+    pub fn encode(self, report: &Report, page: impl FnOnce() -> Result<Vec<u8>>) -> Result<Vec<u8>> {
+        Ok(match self {
+            Self::Table | Self::Json => output::json(report)?,
+            Self::Html => page()?,
+            Self::Cyclonedx => formats::cyclonedx(report, Encoding::Json),
+            Self::CyclonedxPb => formats::cyclonedx(report, Encoding::Protobuf),
+            Self::Openvex => output::json(&proofline_vex::write(report))?,
+            Self::Spdx => formats::spdx2(report),
+            Self::Spdx3 => formats::spdx3(report),
+            Self::Sarif => formats::sarif(report),
+            Self::BomIndex => formats::bom_index(report),
+        })
+    }
+}
+
+/// One revision of a scan, here or on a server.
+pub trait Scanned {
+    fn report(&self) -> Result<Report>;
+    fn policy(&self) -> Result<Policy>;
+    /// `report` is this scan's, narrowed by `view` and `ignore`.
+    fn page(&self, report: &Report, view: View, ignore: Ignore) -> Result<Vec<u8>>;
+}
+
+impl Scanned for Revision<'_> {
+    fn report(&self) -> Result<Report> {
+        self.report()
+    }
+
+    fn policy(&self) -> Result<Policy> {
+        Ok(self.assessment()?.basis.policy)
+    }
+
+    fn page(&self, report: &Report, _: View, _: Ignore) -> Result<Vec<u8>> {
+        crate::serve::page::render(self, report)
+    }
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, clap::ValueEnum, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
 pub enum View {
     /// Everything in the image
+    #[default]
     Inventory,
     /// What the entrypoint loads or may load
     Usage,
@@ -73,12 +131,8 @@ pub struct ReportOptions {
 }
 
 impl ReportOptions {
-    pub fn print(&self, site: &Site, revision: &Revision) -> Result<Exit> {
-        self.print_against(site, revision, None)
-    }
-
-    pub fn print_against(&self, site: &Site, revision: &Revision, baseline: Option<&Report>) -> Result<Exit> {
-        let mut report = revision.report()?;
+    pub fn print(&self, scanned: &dyn Scanned, baseline: Option<&Report>, feeds: &FeedSettings) -> Result<Exit> {
+        let mut report = scanned.report()?;
         let before = report.findings.len();
         report.findings.retain(|finding| self.ignore.keeps(finding));
         if let left_out @ 1.. = before - report.findings.len() {
@@ -90,45 +144,39 @@ impl ReportOptions {
         self.destination.prepare();
         let mut narrowed = (self.view != View::Inventory).then(|| report.clone());
         narrowed.iter_mut().for_each(|report| self.view.apply(report));
-        self.destination.write(&self.render(site, narrowed.as_ref().unwrap_or(&report))?)?;
+        self.destination.write(&self.render(scanned, narrowed.as_ref().unwrap_or(&report), feeds)?)?;
         baseline.inspect(|baseline| keep_new(&mut report, baseline));
 
         let Some(threshold) = self.fail_on else { return Ok(Exit::Done) };
-        let (exit, reason) = gate::judge(&report, threshold, &revision.assessment()?.basis.policy);
+        let (exit, reason) = gate::judge(&report, threshold, &scanned.policy()?);
         let label = if exit == Exit::Failed { "The gate failed:" } else { "The gate cannot be decided (U4):" };
         reason.inspect(|reason| output::note(label, reason));
         Ok(exit)
     }
 
-    fn render(&self, site: &Site, report: &Report) -> Result<Vec<u8>> {
+    fn render(&self, scanned: &dyn Scanned, report: &Report, feeds: &FeedSettings) -> Result<Vec<u8>> {
         let is_cyclonedx = matches!(self.format, ReportFormat::Cyclonedx | ReportFormat::CyclonedxPb);
         ensure!(is_cyclonedx || self.fragments.is_none(), "--fragments needs --format cyclonedx or cyclonedx-pb");
         let is_binary = matches!(self.format, ReportFormat::CyclonedxPb | ReportFormat::BomIndex);
         let to_terminal = self.destination.output.is_none() && std::io::stdout().is_terminal();
         ensure!(!(is_binary && to_terminal), "this format is binary; name a file with --output");
-        Ok(match self.format {
-            ReportFormat::Table => output::report::render(report, self.all, site.config.feeds.stale_days).into_bytes(),
-            ReportFormat::Json => output::json(report)?,
-            ReportFormat::Cyclonedx => self.cyclonedx(report, Encoding::Json, "json")?,
-            ReportFormat::CyclonedxPb => self.cyclonedx(report, Encoding::Protobuf, "pb")?,
-            ReportFormat::Openvex => output::json(&proofline_vex::write(report))?,
-            ReportFormat::Spdx => formats::spdx2(report),
-            ReportFormat::Spdx3 => formats::spdx3(report),
-            ReportFormat::Sarif => formats::sarif(report),
-            ReportFormat::BomIndex => formats::bom_index(report),
-        })
-    }
-
-    fn cyclonedx(&self, report: &Report, encoding: Encoding, extension: &str) -> Result<Vec<u8>> {
-        let Some(directory) = &self.fragments else { return Ok(formats::cyclonedx(report, encoding)) };
-        std::fs::create_dir_all(directory).with_context(|| format!("cannot make {}", directory.display()))?;
-        let (image, fragments) = formats::cyclonedx_with_fragments(report, encoding);
-        for fragment in fragments {
-            let output = Some(directory.join(format!("{}.cdx.{extension}", fragment.layer.hex())));
-            Destination { output }.write(&fragment.bytes)?;
+        match (self.format, &self.fragments) {
+            (ReportFormat::Table, _) => Ok(output::report::render(report, self.all, feeds.stale_days).into_bytes()),
+            (ReportFormat::Cyclonedx, Some(directory)) => with_fragments(report, directory, Encoding::Json, "json"),
+            (ReportFormat::CyclonedxPb, Some(directory)) => with_fragments(report, directory, Encoding::Protobuf, "pb"),
+            (format, _) => format.encode(report, || scanned.page(report, self.view, self.ignore)),
         }
-        Ok(image)
     }
+}
+
+fn with_fragments(report: &Report, directory: &Path, encoding: Encoding, extension: &str) -> Result<Vec<u8>> {
+    std::fs::create_dir_all(directory).with_context(|| format!("cannot make {}", directory.display()))?;
+    let (image, fragments) = formats::cyclonedx_with_fragments(report, encoding);
+    for fragment in fragments {
+        let output = Some(directory.join(format!("{}.cdx.{extension}", fragment.layer.hex())));
+        Destination { output }.write(&fragment.bytes)?;
+    }
+    Ok(image)
 }
 
 /// Leaves the gate only the findings and the reasons that the baseline does not have.

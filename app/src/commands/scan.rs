@@ -4,6 +4,7 @@ use super::evidence::decisions;
 use super::report_options::{ReportFormat, ReportOptions};
 use crate::Exit;
 use crate::output::{self, counted, progress::Waiting};
+use crate::remote::Client;
 use crate::revision::Revision;
 use crate::site::Site;
 use anyhow::{Context as _, Result, bail, ensure};
@@ -11,10 +12,12 @@ use proofline_catalog::Reader;
 use proofline_core::LogExt;
 use proofline_image::{Image, acquire};
 use proofline_proof::keys::random_bytes;
-use proofline_schemas::catalog::RequestStatus;
-use proofline_schemas::events::{Context, Lane, ScanOptions, ScanRequested, SourceKind};
+use proofline_schemas::catalog::{LayerProgress, RequestStatus};
+use proofline_schemas::events::{Context, ImageSource, Lane, ScanOptions, ScanRequested, SourceKind};
 use proofline_schemas::vex::VexTrust;
 use proofline_schemas::{RequestId, Seed, Timestamp};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -66,7 +69,7 @@ pub struct Request {
     pub force: bool,
 }
 
-fn seed(text: &str) -> Result<Seed, &'static str> {
+pub fn seed(text: &str) -> Result<Seed, &'static str> {
     let digits = text.trim_start_matches("0x");
     format!("{digits:0>64}").parse().ok().filter(|_| !digits.is_empty()).ok_or("expected 1 to 64 hex digits")
 }
@@ -82,23 +85,40 @@ fn words(command: &str) -> Result<Vec<String>> {
 }
 
 impl Scan {
-    pub fn run(mut self, site: &Site) -> Result<Exit> {
+    fn find_ignorefile(&mut self) {
         if let Some(found) =
             Some(PathBuf::from(".trivyignore")).filter(|path| self.request.ignorefile.is_none() && path.is_file())
         {
             output::note("Using", "./.trivyignore");
             self.request.ignorefile = Some(found);
         }
+    }
+
+    pub fn run(mut self, site: &Site) -> Result<Exit> {
+        self.find_ignorefile();
         if !self.no_wait {
             // First, since the baseline may go by the same name as the image.
             let baseline =
                 self.baseline.map(|scan| super::diff::report_of(site, &scan).context("--baseline")).transpose()?;
-            return self.report.print_against(site, &self.request.scan_with_feeds(site)?, baseline.as_ref());
+            return self.report.print(&self.request.scan_with_feeds(site)?, baseline.as_ref(), &site.config.feeds);
         }
         let request = self.request.submit(site, Lane::Interactive, true)?;
         if site.cluster.is_none() {
             output::note("Queued:", "the next scan, or `proofline run all`, will process it");
         }
+        self.print_request(request)
+    }
+
+    pub fn run_remote(mut self, client: &Client) -> Result<Exit> {
+        self.find_ignorefile();
+        if self.no_wait {
+            return self.print_request(client.submit(&self.request)?.request_id);
+        }
+        let baseline = self.baseline.map(|scan| client.report_of(&scan).context("--baseline")).transpose()?;
+        self.report.print(&client.scan(&self.request)?, baseline.as_ref(), &client.config.feeds)
+    }
+
+    fn print_request(&self, request: RequestId) -> Result<Exit> {
         let text = match self.report.format {
             ReportFormat::Json => output::json(&serde_json::json!({"requestId": request}))?,
             _ => format!("{request}\n").into_bytes(),
@@ -111,9 +131,7 @@ impl Request {
     /// Only the inventory tells which feeds an image needs, so they are downloaded after it, and rescore it.
     pub fn scan_with_feeds<'a>(&self, site: &'a Site) -> Result<Revision<'a>> {
         let revision = self.scan(site)?;
-        if site.offline
-            || !super::feeds::fetch_missing(site, &site.blobs().get_json(revision.assessment()?.analysis.graph)?)?
-        {
+        if site.offline || !super::feeds::fetch_missing(site, &revision.graph()?)? {
             return Ok(revision);
         }
         Self { force: false, ..self.clone() }.scan(site)
@@ -124,9 +142,7 @@ impl Request {
         let request = self.submit(site, Lane::Interactive, false)?;
         let catalog = Reader { log: site.log()?, tenant: &site.tenant };
         let status = wait_for(request, catalog, &mut Waiting::new(site.cluster.is_some()))?;
-        let reused = status.layers.values().filter(|layer| layer.reused).count();
-        let (analysed, all) = (status.layers.len() - reused, counted(status.layers.len(), "layer"));
-        output::note("Analysed", &format!("{analysed} of {all}; {reused} known from earlier scans"));
+        Progress::of(&status).note_layers();
         let scan = catalog.scan(status.scan_id.unwrap_or_default())?.context("the catalog has lost the scan")?;
         let scan = proofline_schemas::catalog::ScanSummary { image: self.image.clone(), ..scan };
         Revision::load(catalog, site.blobs(), scan, status.revision)
@@ -134,7 +150,19 @@ impl Request {
 
     /// With `detached`, the image may be gone by the time that it is read, so it is copied as it is for Kafka.
     pub fn submit(&self, site: &Site, lane: Lane, detached: bool) -> Result<RequestId> {
-        let mut source = acquire(&self.image, &site.parts.store)?;
+        let (source, request) = (acquire(&self.image, &site.parts.store)?, RequestId(random_bytes()?));
+        self.publish(site, request, source, lane, detached).map(|()| request)
+    }
+
+    /// Here `image` is only a name: the bytes come from `source`.
+    pub fn publish(
+        &self,
+        site: &Site,
+        request: RequestId,
+        mut source: ImageSource,
+        lane: Lane,
+        detached: bool,
+    ) -> Result<()> {
         let mut evidence = self.ignorefile.as_deref().map_or(Ok(Vec::new()), |path| decisions::waivers(site, path))?;
         for path in &self.vex {
             evidence.extend(decisions::required_vex(site, path, VexTrust::Scan, Some(&self.image))?);
@@ -155,11 +183,49 @@ impl Request {
             let _bar = output::progress::bar("copying the image to the blob store");
             source = Image::open(&source, self.platform.as_deref(), &site.parts.store)?.upload(&site.parts.store)?;
         }
-        let (request, requested_at) = (RequestId(random_bytes()?), Timestamp::now());
+        let requested_at = Timestamp::now();
         let context = Context { request_id: Some(request), lane, ..Context::of_tenant(&site.tenant) };
         let (reference, platform) = (self.image.clone(), self.platform.clone());
         log.publish(&context, ScanRequested { reference, source, platform, options, requested_at, force: self.force })?;
-        Ok(request)
+        Ok(())
+    }
+}
+
+/// How far the analysis has come.
+#[derive(Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Progress {
+    pub stage: String,
+    pub percent: u64,
+    pub layers: usize,
+    /// The layers that earlier scans had analysed.
+    pub reused_layers: usize,
+}
+
+impl Progress {
+    pub fn of(status: &RequestStatus) -> Self {
+        let (layers, done) = (status.layers.values(), status.layers.values().filter(|layer| layer.done));
+        let stage = match (done.clone().count(), layers.len()) {
+            _ if status.graph_built => "matching and scoring".to_owned(),
+            (_, 0) => "resolving the image".to_owned(),
+            (done, all) if done < all => format!("analysing layers, {done} of {all} done"),
+            _ => "tracing the entrypoint".to_owned(),
+        };
+        let bytes = |layer: &LayerProgress| u128::from(layer.size);
+        // Layers are about four fifths of the work.
+        let percent = 80 * done.map(bytes).sum::<u128>() / layers.clone().map(bytes).sum::<u128>().max(1);
+        let reused_layers = layers.clone().filter(|layer| layer.reused).count();
+        Self { stage, percent: percent as u64, layers: layers.len(), reused_layers }
+    }
+
+    pub fn show(&self, waiting: &mut Waiting) {
+        waiting.show(&self.stage, self.percent, 100);
+    }
+
+    pub fn note_layers(&self) {
+        let (reused, all) = (self.reused_layers, counted(self.layers, "layer"));
+        let analysed = self.layers.saturating_sub(reused);
+        output::note("Analysed", &format!("{analysed} of {all}; {reused} known from earlier scans"));
     }
 }
 
@@ -178,19 +244,7 @@ fn wait_for(request: RequestId, catalog: Reader, waiting: &mut Waiting) -> Resul
             Some(failure) => bail!("{}", failure.message),
             None => {}
         }
-        let (layers, done) = (status.layers.values(), status.layers.values().filter(|layer| layer.done));
-        let stage = match (done.clone().count(), layers.len()) {
-            _ if status.graph_built => "matching and scoring".to_owned(),
-            (_, 0) => "resolving the image".to_owned(),
-            (done, all) if done < all => format!("analysing layers, {done} of {all} done"),
-            _ => "tracing the entrypoint".to_owned(),
-        };
-        // Layers are about four fifths of the work.
-        waiting.show(
-            &stage,
-            4 * done.map(|layer| layer.size).sum::<u64>(),
-            5 * layers.map(|layer| layer.size).sum::<u64>(),
-        );
+        Progress::of(&status).show(waiting);
         catalog.log.wait(Duration::from_millis(200))?;
     }
 }

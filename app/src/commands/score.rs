@@ -1,16 +1,17 @@
 //! `score list`, `show`, `explain`, `history` and `replay`.
 
 use super::report_options::ReportOptions;
-use crate::Exit;
+use crate::explanation::{self, ImageProof, Proof};
 use crate::lookup::find_scan;
 use crate::output::report::verdict_style;
 use crate::output::{self, Output, plain, short, table::Table};
+use crate::remote::Client;
 use crate::revision::Revision;
 use crate::site::Site;
+use crate::{Exit, history};
 use anyhow::{Result, ensure};
-use proofline_schemas::events::ScoredFinding;
-use proofline_schemas::proof::ProofNode;
-use serde_json::json;
+use proofline_schemas::ScanId;
+use proofline_schemas::catalog::ScanSummary;
 
 const SHOWN_CHANGES: usize = 10;
 
@@ -71,25 +72,62 @@ impl Which {
 impl Score {
     pub fn run(self, open: &dyn Fn() -> Result<Site>) -> Result<Exit> {
         match self {
-            Self::List { all, output } => list(&open()?, all, &output)?,
+            Self::List { all, output } => {
+                let mut scans = open()?.catalog()?.scans("")?;
+                scans.retain(|scan| all || scan.in_fleet);
+                list(scans, &output)?
+            }
             Self::Show { which, report } => {
                 let site = open()?;
-                return report.print(&site, &which.load(&site)?);
+                return report.print(&which.load(&site)?, None, &site.config.feeds);
             }
-            Self::Explain { which, finding: None, output } => explain_image(&which.load(&open()?)?, &output)?,
+            Self::Explain { which, finding: None, output } => {
+                explain_image(&explanation::of_image(&which.load(&open()?)?)?, &output)?
+            }
             Self::Explain { which, finding: Some(name), output } => {
-                explain_findings(&which.load(&open()?)?, &name, &output)?
+                let site = open()?;
+                let revision = which.load(&site)?;
+                let (proofs, scan) = (explanation::named(&revision, &name)?, short(revision.scan.scan_id));
+                ensure!(
+                    !proofs.is_empty(),
+                    "the scan has no finding {name:?}; `proofline score show {scan} --all` lists them"
+                );
+                explain_findings(&proofs, &output)?
             }
-            Self::History { scan, output } => print_history(&open()?, &scan, &output)?,
+            Self::History { scan, output } => {
+                let site = open()?;
+                let (catalog, scan) = (site.catalog()?, find_scan(&site, site.catalog()?, &scan)?);
+                print_history(scan.scan_id, &history::history(catalog, site.blobs(), &scan)?, &output)?
+            }
             Self::Replay(command) => return command.run(open),
+        }
+        Ok(Exit::Done)
+    }
+
+    pub fn run_remote(self, client: &Client) -> Result<Exit> {
+        let find = |which: &Which| client.find(&which.scan, which.revision);
+        match self {
+            Self::List { all, output } => {
+                list(client.get(&["scans"]).with("all", all).pages(usize::MAX)?.items, &output)?
+            }
+            Self::Show { which, report } => return report.print(&find(&which)?, None, &client.config.feeds),
+            Self::Explain { which, finding: None, output } => {
+                explain_image(&find(&which)?.get(&["proofs"]).json()?, &output)?
+            }
+            Self::Explain { which, finding: Some(name), output } => {
+                explain_findings(&find(&which)?.get(&["proofs", &name]).json::<Vec<_>>()?, &output)?
+            }
+            Self::History { scan, output } => {
+                let scan = client.find(&scan, None)?;
+                print_history(scan.id, &scan.get(&["history"]).json::<Vec<_>>()?, &output)?
+            }
+            Self::Replay(_) => return Err(crate::remote::local_only("`score replay`")),
         }
         Ok(Exit::Done)
     }
 }
 
-fn list(site: &Site, all: bool, output: &Output) -> Result<()> {
-    let mut scans = site.catalog()?.scans("")?;
-    scans.retain(|scan| all || scan.in_fleet);
+fn list(mut scans: Vec<ScanSummary>, output: &Output) -> Result<()> {
     scans.sort_by_key(|scan| (std::cmp::Reverse(scan.score), scan.scan_id));
     output.print(&scans, || {
         if scans.is_empty() {
@@ -107,46 +145,20 @@ fn list(site: &Site, all: bool, output: &Output) -> Result<()> {
     })
 }
 
-fn explain_image(revision: &Revision, output: &Output) -> Result<()> {
-    let (Revision { scan, scored, .. }, result) = (revision, revision.result()?);
-    let manifest: serde_json::Value = serde_json::from_slice(&scored.manifest.payload.0)?;
-    let explanation = json!({
-        "scanId": scan.scan_id, "revision": scored.revision, "score": scored.score, "verdict": scored.verdict,
-        "proofRoot": scored.proof_root, "reasons": result.reasons, "nodes": result.ledger, "manifest": manifest,
-        "envelopes": {"manifest": scored.manifest, "proofRoot": scored.root},
-    });
-    output.print(&explanation, || {
-        let heading = format!(
-            "{}: score {}, verdict {}, revision {}",
-            plain(&scan.image),
-            scored.score,
-            scored.verdict,
-            scored.revision
-        );
-        format!("{heading}\n\n{}\nProof {}\n", output::ledger::render(&result.ledger), scored.proof_root)
+fn explain_image(proof: &ImageProof, output: &Output) -> Result<()> {
+    let ImageProof { image, score, verdict, revision, nodes, proof_root, .. } = proof;
+    output.print(proof, || {
+        let heading = format!("{}: score {score}, verdict {verdict}, revision {revision}", plain(image));
+        format!("{heading}\n\n{}\nProof {proof_root}\n", output::ledger::render(nodes))
     })
 }
 
-fn explain_findings(revision: &Revision, name: &str, output: &Output) -> Result<()> {
-    if let Some(scored) = revision.result()?.unknowns.into_iter().find(|scored| scored.unknown.id == name) {
-        let text =
-            || format!("{}\n\n{}", plain(&scored.unknown.reasons.join("; ")), output::ledger::render(&scored.ledger));
-        return output.print(&json!([{"unknown": scored.unknown, "nodes": scored.ledger}]), text);
-    }
-    let mut findings = revision.catalog.recorded_findings(&revision.scan, revision.scored.revision)?;
-    findings.retain(|ScoredFinding { finding, .. }| {
-        let names = [&finding.id, &finding.key, &finding.proof_ref.to_string()].map(String::clone);
-        names.iter().chain(&finding.aliases).any(|known| known.eq_ignore_ascii_case(name))
-    });
-    findings.sort_by(|a, b| a.finding.rank().cmp(&b.finding.rank()));
-    let scan = short(revision.scan.scan_id);
-    ensure!(!findings.is_empty(), "the scan has no finding {name:?}; `proofline score show {scan} --all` lists them");
-    let facts = revision.assessment()?.facts.findings;
-    let path = |key: &str| facts.iter().find(|facts| facts.key == key).and_then(|facts| facts.reach.witness.as_ref());
-    let entry = |finding: &proofline_schemas::report::Finding, nodes: &[ProofNode]| json!({"finding": finding, "nodes": nodes, "path": path(&finding.key)});
-    let entries: Vec<_> = findings.iter().map(|scored| entry(&scored.finding, &scored.ledger)).collect();
-    output.print(&entries, || {
-        let describe = |ScoredFinding { finding, ledger }: &ScoredFinding| {
+fn explain_findings(proofs: &[Proof], output: &Output) -> Result<()> {
+    let describe = |proof: &Proof| match proof {
+        Proof::Unknown { unknown, nodes } => {
+            format!("{}\n\n{}", plain(&unknown.reasons.join("; ")), output::ledger::render(nodes))
+        }
+        Proof::Finding { finding, nodes, path } => {
             let fix = finding
                 .fixed_version
                 .as_ref()
@@ -156,17 +168,14 @@ fn explain_findings(revision: &Revision, name: &str, output: &Output) -> Result<
                 finding.summary.clone(),
                 format!("Reachability is {}: {}", finding.reachability, finding.reachability_detail),
             ];
-            let path = path(&finding.key).map(output::path::render).unwrap_or_default();
-            format!("{}\n{path}\n{}", lines.map(|line| plain(&line)).join("\n"), output::ledger::render(ledger))
-        };
-        findings.iter().map(describe).collect::<Vec<_>>().join("\n")
-    })
+            let path = path.as_ref().map(output::path::render).unwrap_or_default();
+            format!("{}\n{path}\n{}", lines.map(|line| plain(&line)).join("\n"), output::ledger::render(nodes))
+        }
+    };
+    output.print(&proofs, || proofs.iter().map(describe).collect::<Vec<_>>().join("\n"))
 }
 
-fn print_history(site: &Site, scan: &str, output: &Output) -> Result<()> {
-    let catalog = site.catalog()?;
-    let scan = find_scan(site, catalog, scan)?;
-    let entries = crate::history::history(catalog, site.blobs(), &scan)?;
+fn print_history(scan: ScanId, entries: &[history::Entry], output: &Output) -> Result<()> {
     output.print(&entries, || {
         let mut text = String::new();
         for entry in entries.iter().rev() {
@@ -187,7 +196,7 @@ fn print_history(site: &Site, scan: &str, output: &Output) -> Result<()> {
             text += &format!(
                 "  Proof {}: proofline score explain {} --revision {}\n",
                 &entry.proof_root.hex()[..12],
-                short(scan.scan_id),
+                short(scan),
                 entry.revision
             );
         }

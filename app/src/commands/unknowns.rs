@@ -2,14 +2,20 @@
 
 use crate::Exit;
 use crate::lookup::find_scan;
-use crate::output::{Output, plain, short};
+use crate::output::{Format, Output, plain, short};
+use crate::remote::Client;
 use crate::revision::Revision;
 use crate::site::Site;
 use anyhow::Result;
 use console::style;
+use proofline_schemas::catalog::ScanSummary;
+use proofline_schemas::events::ScoredUnknown;
 use proofline_schemas::report::Unknown;
 use proofline_schemas::{Digest, ScanId};
-use serde::Serialize;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+const SHOWN: usize = 5;
 
 #[derive(clap::Subcommand)]
 pub enum Unknowns {
@@ -25,14 +31,28 @@ pub enum Unknowns {
     },
 }
 
-#[derive(Serialize)]
+#[derive(Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-struct Entry {
+#[schemars(rename = "UnknownEntry")]
+pub struct Entry {
     #[serde(flatten)]
-    unknown: Unknown,
+    pub unknown: Unknown,
     scan_id: ScanId,
     image: String,
     artifact_digest: Digest,
+}
+
+/// A revision's unknowns, each with a remedy that can be pasted.
+pub fn of_revision(revision: &Revision) -> Result<Vec<Entry>> {
+    let ScanSummary { scan_id, image, image_digest, .. } = &revision.scan;
+    let command = format!("proofline scan {}", shlex::try_quote(image).unwrap_or_default());
+    let entry = |ScoredUnknown { unknown, .. }| Entry {
+        unknown: Unknown { remedy: unknown.remedy.replace("proofline scan IMAGE", &command), ..unknown },
+        scan_id: *scan_id,
+        image: image.clone(),
+        artifact_digest: *image_digest,
+    };
+    Ok(revision.result()?.unknowns.into_iter().map(entry).collect())
 }
 
 impl Unknowns {
@@ -44,27 +64,28 @@ impl Unknowns {
         };
         let mut entries = Vec::new();
         for scan in scans {
-            let (scan_id, image, artifact_digest) = (scan.scan_id, scan.image.clone(), scan.image_digest);
-            for scored in Revision::load(catalog, site.blobs(), scan, None)?.result()?.unknowns {
-                let quoted = shlex::try_quote(&image).unwrap_or_default();
-                let remedy = scored.unknown.remedy.replace("proofline scan IMAGE", &format!("proofline scan {quoted}"));
-                entries.push(Entry {
-                    unknown: Unknown { remedy, ..scored.unknown },
-                    scan_id,
-                    image: image.clone(),
-                    artifact_digest,
-                });
-            }
+            entries.extend(of_revision(&Revision::load(catalog, site.blobs(), scan, None)?)?);
         }
         entries.sort_by_key(|entry| std::cmp::Reverse(entry.unknown.score));
         let total = entries.len();
         entries.truncate(top.unwrap_or(total));
-        output.print(&entries, || {
-            let cards: Vec<_> = entries.iter().take(top.unwrap_or(5)).map(card).collect();
-            format!("{}{} of {total} unknowns shown.\n", cards.concat(), cards.len())
-        })?;
-        Ok(Exit::Done)
+        print(&entries, total, top, &output)
     }
+
+    pub fn run_remote(self, client: &Client) -> Result<Exit> {
+        let Self::List { scan, top, output } = self;
+        let wanted = top.unwrap_or(if output.format == Format::Json { usize::MAX } else { SHOWN });
+        let page = client.get(&["unknowns"]).with_any("scan", scan).pages(wanted)?;
+        print(&page.items, page.total, top, &output)
+    }
+}
+
+fn print(entries: &[Entry], total: usize, top: Option<usize>, output: &Output) -> Result<Exit> {
+    output.print(&entries, || {
+        let cards: Vec<_> = entries.iter().take(top.unwrap_or(SHOWN)).map(card).collect();
+        format!("{}{} of {total} unknowns shown.\n", cards.concat(), cards.len())
+    })?;
+    Ok(Exit::Done)
 }
 
 fn card(Entry { unknown, scan_id, image, .. }: &Entry) -> String {

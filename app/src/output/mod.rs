@@ -9,6 +9,7 @@ pub mod table;
 
 use anyhow::{Context, Result};
 use serde::Serialize;
+use std::cell::RefCell;
 use std::io::Write;
 use std::path::PathBuf;
 
@@ -84,9 +85,37 @@ pub fn plain(text: &str) -> String {
     })
 }
 
+/// An error with its causes. Some errors repeat their cause in their own text.
+pub fn describe(error: &anyhow::Error) -> String {
+    let causes = error.chain().map(ToString::to_string);
+    causes
+        .reduce(|text, cause| if text.contains(&cause) { text } else { format!("{text}: {cause}") })
+        .unwrap_or_default()
+}
+
+thread_local! {
+    static COLLECTED: RefCell<Option<Vec<String>>> = const { RefCell::new(None) };
+}
+
+/// Runs `work`, and returns its notes in place of printing them: they are for a caller of the API.
+pub fn collect_notes<T>(work: impl FnOnce() -> T) -> (T, Vec<String>) {
+    COLLECTED.set(Some(Vec::new()));
+    (work(), COLLECTED.take().unwrap_or_default())
+}
+
+/// Whether standard error is a service's log.
+fn is_logging() -> bool {
+    tracing::dispatcher::has_been_set()
+}
+
 /// One line on standard error.
 pub fn note(label: impl std::fmt::Display, text: &str) {
-    let _ = writeln!(std::io::stderr(), "{label} {}", plain(text));
+    let line = format!("{label} {}", plain(text));
+    COLLECTED.with_borrow_mut(|collected| match collected {
+        Some(notes) => notes.push(line),
+        None if is_logging() => tracing::info!("{line}"),
+        None => drop(writeln!(std::io::stderr(), "{line}")),
+    });
 }
 
 pub fn counted(count: impl TryInto<u64>, noun: &str) -> String {

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 const STALL: Duration = Duration::from_secs(20);
 
 pub fn bar(message: &str) -> ProgressBar {
-    if !std::io::stderr().is_terminal() {
+    if !std::io::stderr().is_terminal() || super::is_logging() {
         return ProgressBar::hidden();
     }
     let style = ProgressStyle::with_template("{spinner} {bar:24} {percent:>3}% {elapsed:>3} {wide_msg}");

@@ -4,11 +4,12 @@ use proofline_advisories::version;
 use proofline_schemas::inventory::{Component, Coverage, Ecosystem};
 use proofline_schemas::report::{Finding, Report, Verdict};
 use proofline_schemas::{Digest, ScanId, Score};
+use schemars::JsonSchema;
 use serde::Serialize;
 use std::cmp::Ordering;
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Diff<'a> {
     pub schema: &'static str,
@@ -22,7 +23,7 @@ pub struct Diff<'a> {
     pub findings_lost: Vec<&'a Finding>,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Side<'a> {
     pub scan_id: ScanId,
@@ -34,7 +35,7 @@ pub struct Side<'a> {
     pub not_covered: Vec<&'a Coverage>,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct LayerChanges<'a> {
     pub digest: Digest,
@@ -42,7 +43,7 @@ pub struct LayerChanges<'a> {
     pub changes: Vec<Change<'a>>,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum Kind {
     Added,
@@ -63,7 +64,7 @@ impl Kind {
     }
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Change<'a> {
     pub kind: Kind,

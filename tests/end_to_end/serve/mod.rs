@@ -1,1 +1,8 @@
-//! The API and the console.
+//! `proofline serve`, through its API, its console and `--server`.
+
+mod access;
+mod identity;
+mod remote;
+mod routes;
+mod server;
+mod watching;

@@ -1,21 +1,25 @@
 //! `binary`: signed `richgraph-v1` graphs of single files.
 
-mod attest;
-mod store;
-mod submit;
+pub mod attest;
+pub mod store;
+pub mod submit;
 
 use super::evidence::read_file;
 use crate::Exit;
 use crate::output::{Output, plain, table::Table};
+use crate::remote::Client;
+use crate::serve::api::BINARY;
 use crate::site::Site;
 use anyhow::{Context, Result, ensure};
 use proofline_binary::{MAX_BINARY_BYTES, richgraph};
 use proofline_proof::canonical;
 use proofline_proof::keys::PublicKey;
 use proofline_schemas::policy::{Policy, PolicySet};
-use proofline_schemas::richgraph::{NodeKind, RichGraph};
+use proofline_schemas::proof::DsseEnvelope;
+use proofline_schemas::richgraph::{Node, NodeKind, RichGraph};
 use proofline_schemas::{BlobHash, Digest};
-use serde::de::DeserializeOwned;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use std::path::{Path, PathBuf};
 use store::Submission;
 
@@ -85,7 +89,7 @@ fn read_json<T: DeserializeOwned>(path: &Path, what: &str) -> Result<T> {
 }
 
 /// A graph, and its canonical bytes with every field kept, known here or not.
-fn read_graph(path: &Path) -> Result<(RichGraph, Vec<u8>)> {
+pub fn read_graph(path: &Path) -> Result<(RichGraph, Vec<u8>)> {
     let value: serde_json::Value = read_json(path, "JSON")?;
     let bytes = canonical::try_to_vec(&value)?;
     Ok((
@@ -130,32 +134,89 @@ impl Binary {
             Self::Submit(submit) => submit.run(site)?,
             Self::Verify(verify) => return verify.run(site),
             Self::Info { hash, output } => {
-                let mut submission = Submission::find(site, &hash)?;
-                if submission.variant_group.is_some() {
-                    let group = Submission::matching(site, "")?
-                        .into_iter()
-                        .filter(|other| other.variant_group == submission.variant_group);
-                    let variants: std::collections::BTreeSet<_> = group.flat_map(|other| other.variants).collect();
-                    submission.variants = variants.into_iter().collect();
-                }
+                let submission = Submission::find(site, &hash)?.with_variants(site)?;
                 output.print(&submission, || describe(&submission))?;
             }
             Self::Symbols { hash, stripped_only, output } => {
                 let RichGraph { mut nodes, .. } = serde_json::from_slice(&Submission::find(site, &hash)?.graph(site)?)?;
                 nodes.retain(|node| node.kind == NodeKind::Function && !(stripped_only && node.symbol.is_some()));
-                output.print(&nodes, || {
-                    let mut table = Table::new(["START", "END", "SOURCE", "CODE HASH", "NAME"]);
-                    for node in &nodes {
-                        let (evidence, [start, end]) =
-                            (&node.binary_evidence, [node.start, node.end].map(Option::unwrap_or_default));
-                        let code = evidence.code_block_hash.map(|hash| hash.hex()[..12].to_owned()).unwrap_or_default();
-                        table.row([&start, &end, &evidence.symbol_source, &code, &node.display]);
-                    }
-                    table.to_string()
-                })?;
+                print_symbols(&nodes, &output)?;
             }
         }
         Ok(Exit::Done)
+    }
+
+    pub fn run_remote(self, client: &Client) -> Result<Exit> {
+        match self {
+            Self::Submit(submit) => submit.run_remote(client)?,
+            Self::Verify(Verify { hash: Some(hash), key: None, binary: None, output, .. }) => {
+                let call = client.post(&[BINARY, "verify"]).document(&serde_json::json!({"graphHash": hash}))?;
+                return call.json::<Verification>()?.print(&output);
+            }
+            Self::Verify(_) => return Err(crate::remote::local_only("`binary verify` with files")),
+            Self::Info { hash, output } => {
+                let submission = client.get(&[BINARY, "graphs", &hash]).json()?;
+                output.print(&submission, || describe(&submission))?;
+            }
+            Self::Symbols { hash, stripped_only, output } => {
+                let call = client.get(&[BINARY, "graphs", &hash, "symbols"]).with("kind", NodeKind::Function);
+                print_symbols(&call.with("strippedOnly", stripped_only).pages(usize::MAX)?.items, &output)?;
+            }
+        }
+        Ok(Exit::Done)
+    }
+}
+
+fn print_symbols(nodes: &[Node], output: &Output) -> Result<()> {
+    output.print(&nodes, || {
+        let mut table = Table::new(["START", "END", "SOURCE", "CODE HASH", "NAME"]);
+        for node in nodes {
+            let (evidence, [start, end]) =
+                (&node.binary_evidence, [node.start, node.end].map(Option::unwrap_or_default));
+            let code = evidence.code_block_hash.map(|hash| hash.hex()[..12].to_owned()).unwrap_or_default();
+            table.row([&start, &end, &evidence.symbol_source, &code, &node.display]);
+        }
+        table.to_string()
+    })
+}
+
+#[derive(Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Verification {
+    verified: bool,
+    graph_hash: BlobHash,
+    problems: Vec<String>,
+}
+
+impl Verification {
+    /// Checks a graph, given with its canonical bytes, against its signature, its edge ids and its policy binding.
+    pub fn of(
+        site: &Site,
+        graph: &RichGraph,
+        bytes: &[u8],
+        envelope: &DsseEnvelope,
+        keys: &[PublicKey],
+    ) -> Result<Self> {
+        let mut problems: Vec<String> = [attest::check(envelope, keys, bytes), richgraph::check(graph)]
+            .into_iter()
+            .filter_map(Result::err)
+            .collect();
+        let (digest, version) = policy(site)?;
+        let stale = graph.policy_binding.iter().filter(|binding| !binding.admits(digest, &version));
+        problems.extend(
+            stale.map(|binding| {
+                format!("it is bound to the policy {}, and {digest} is in force", binding.policy_digest)
+            }),
+        );
+        Ok(Self { verified: problems.is_empty(), graph_hash: BlobHash::of(bytes), problems })
+    }
+
+    fn print(&self, output: &Output) -> Result<Exit> {
+        output.print(self, || match self.verified {
+            true => format!("Verified {}\n", self.graph_hash),
+            false => self.problems.iter().map(|problem| format!("Not verified: {}\n", plain(problem))).collect(),
+        })?;
+        Ok(if self.verified { Exit::Done } else { Exit::Failed })
     }
 }
 
@@ -174,29 +235,13 @@ impl Verify {
             None => vec![site.parts.signing_key()?.public()],
         };
         ensure!(!keys.is_empty(), "--key holds no public key in PEM; `proofline keys public` prints one");
-        let mut problems: Vec<String> = [attest::check(&envelope, &keys, &bytes), richgraph::check(&graph)]
-            .into_iter()
-            .filter_map(Result::err)
-            .collect();
-        let (digest, version) = policy(site)?;
-        let stale = graph.policy_binding.iter().filter(|binding| !binding.admits(digest, &version));
-        problems.extend(
-            stale.map(|binding| {
-                format!("it is bound to the policy {}, and {digest} is in force", binding.policy_digest)
-            }),
-        );
-        if let Some(path) = self.binary.as_deref() {
-            let is_other = Digest::of(&read_file(path, MAX_BINARY_BYTES)?) != graph.binary.file_hash;
-            problems.extend(is_other.then(|| format!("it is not the graph of {}", path.display())));
+        let mut verification = Verification::of(site, &graph, &bytes, &envelope, &keys)?;
+        if let Some(path) = self.binary.as_deref()
+            && Digest::of(&read_file(path, MAX_BINARY_BYTES)?) != graph.binary.file_hash
+        {
+            verification.problems.push(format!("it is not the graph of {}", path.display()));
+            verification.verified = false;
         }
-        let hash = BlobHash::of(&bytes);
-        self.output.print(
-            &serde_json::json!({ "verified": problems.is_empty(), "graphHash": hash, "problems": problems }),
-            || match problems.is_empty() {
-                true => format!("Verified {hash}\n"),
-                false => problems.iter().map(|problem| format!("Not verified: {}\n", plain(problem))).collect(),
-            },
-        )?;
-        Ok(if problems.is_empty() { Exit::Done } else { Exit::Failed })
+        verification.print(&self.output)
     }
 }

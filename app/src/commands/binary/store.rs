@@ -9,12 +9,15 @@ use serde::{Deserialize, Serialize};
 use std::io::Write;
 use std::path::PathBuf;
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, schemars::JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Submission {
     /// Submitting again within the hour finds this record.
     pub key: String,
     pub graph_hash: BlobHash,
+    /// What people call the file. No signature covers it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
     #[serde(flatten)]
     pub summary: GraphPredicate,
     pub variant_group: Option<proofline_schemas::Digest>,
@@ -63,6 +66,20 @@ impl Submission {
             1 => Ok(found.remove(0)),
             count => bail!("{hash} is the start of {count} hashes; give more of it"),
         }
+    }
+
+    /// The other builds of the same source, and this one.
+    pub fn group(&self, site: &Site) -> Result<Vec<Self>> {
+        let all = if self.variant_group.is_some() { Self::matching(site, "")? } else { Vec::new() };
+        Ok(all.into_iter().filter(|other| other.variant_group == self.variant_group).collect())
+    }
+
+    /// Lists the whole group under `variants`.
+    pub fn with_variants(mut self, site: &Site) -> Result<Self> {
+        self.variants.extend(self.group(site)?.into_iter().flat_map(|other| other.variants));
+        self.variants.sort();
+        self.variants.dedup();
+        Ok(self)
     }
 
     /// The graph's canonical bytes.

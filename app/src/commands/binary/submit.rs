@@ -4,6 +4,8 @@ use super::store::Submission;
 use super::{attest, describe, policy, read_graph};
 use crate::commands::evidence::{read_file, read_symbols};
 use crate::output::{self, Destination, Output};
+use crate::remote::Client;
+use crate::serve::api::BINARY;
 use crate::site::Site;
 use anyhow::{Context, Result, anyhow, ensure};
 use proofline_binary::{MAX_BINARY_BYTES, richgraph};
@@ -11,7 +13,9 @@ use proofline_proof::canonical;
 use proofline_schemas::richgraph::{
     BindingMode, EDGE_BUNDLE_PREDICATE, GRAPH_PREDICATE, PolicyBinding, RichGraph, Variant,
 };
-use proofline_schemas::{Digest, Timestamp};
+use proofline_schemas::{BlobHash, Digest, Timestamp};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
 use std::path::{Path, PathBuf};
 
 #[derive(clap::Args)]
@@ -22,24 +26,8 @@ pub struct Submit {
     /// The same as FILE
     #[arg(long, value_name = "FILE")]
     binary: Option<PathBuf>,
-    /// Take this graph of the file, and build none
-    #[arg(long, value_name = "FILE", conflicts_with_all = ["symbols", "purl", "variant_group", "binding"])]
-    graph: Option<PathBuf>,
-    /// The file's separate debug file or PDB
-    #[arg(long, value_name = "FILE")]
-    symbols: Option<PathBuf>,
-    /// The package that the file belongs to
-    #[arg(long)]
-    purl: Option<String>,
-    /// The hash of the source, which all of its builds share
-    #[arg(long, value_name = "SHA256")]
-    variant_group: Option<Digest>,
-    /// Which build of the source this is [default: release-ARCH]
-    #[arg(long, value_name = "NAME", requires = "variant_group")]
-    variant_type: Option<String>,
-    /// Under which policies the graph is valid
-    #[arg(long, value_name = "strict|forward|any", default_value = "strict")]
-    binding: BindingMode,
+    #[command(flatten)]
+    options: GraphOptions,
     /// Also write the graph to a file
     #[arg(long, value_name = "FILE")]
     write_graph: Option<PathBuf>,
@@ -50,7 +38,39 @@ pub struct Submit {
     output: Output,
 }
 
-impl Submit {
+#[derive(clap::Args)]
+pub struct GraphOptions {
+    /// Take this graph of the file, and build none
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["symbols", "purl", "variant_group", "binding"])]
+    pub graph: Option<PathBuf>,
+    /// The file's separate debug file or PDB
+    #[arg(long, value_name = "FILE")]
+    pub symbols: Option<PathBuf>,
+    /// The package that the file belongs to
+    #[arg(long)]
+    pub purl: Option<String>,
+    /// The hash of the source, which all of its builds share
+    #[arg(long, value_name = "SHA256")]
+    pub variant_group: Option<Digest>,
+    /// Which build of the source this is [default: release-ARCH]
+    #[arg(long, value_name = "NAME", requires = "variant_group")]
+    pub variant_type: Option<String>,
+    /// Under which policies the graph is valid
+    #[arg(long, value_name = "strict|forward|any", default_value = "strict")]
+    pub binding: BindingMode,
+}
+
+#[derive(Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Receipt {
+    key: String,
+    status: String,
+    /// The same graph was submitted within this hour.
+    existing_entry: bool,
+    pub graph_hash: BlobHash,
+}
+
+impl GraphOptions {
     fn build(&self, site: &Site, path: &Path, file: &[u8]) -> Result<RichGraph> {
         let symbols = self.symbols.as_deref().map(read_symbols).transpose()?;
         let graph = richgraph::of_binary(file, symbols.as_ref(), self.purl.as_deref());
@@ -73,8 +93,8 @@ impl Submit {
         Ok(graph)
     }
 
-    pub fn run(self, site: &Site) -> Result<()> {
-        let path = self.file.as_deref().or(self.binary.as_deref()).context("name a binary")?;
+    /// Builds or checks the graph of a file, and stores and signs it.
+    pub fn submit(&self, site: &Site, path: &Path, name: Option<String>) -> Result<Receipt> {
         let file = read_file(path, MAX_BINARY_BYTES)?;
         let (graph, bytes) = match &self.graph {
             Some(given) => {
@@ -118,6 +138,7 @@ impl Submit {
                 let submission = Submission {
                     key,
                     graph_hash,
+                    name,
                     summary,
                     variant_group,
                     variants,
@@ -130,10 +151,49 @@ impl Submit {
                 submission
             }
         };
-        for (output, content) in [(&self.write_graph, bytes), (&self.write_dsse, output::json(&submission.envelope)?)] {
-            output.iter().try_for_each(|_| Destination { output: output.clone() }.write(&content))?;
+        Ok(Receipt { key: submission.key, status: "accepted".into(), existing_entry, graph_hash })
+    }
+}
+
+impl Submit {
+    fn file(&self) -> Result<(&Path, Option<String>)> {
+        let path = self.file.as_deref().or(self.binary.as_deref()).context("name a binary")?;
+        Ok((path, path.file_name().map(|name| name.to_string_lossy().into_owned())))
+    }
+
+    pub fn run(self, site: &Site) -> Result<()> {
+        let (path, name) = self.file()?;
+        let receipt = self.options.submit(site, path, name)?;
+        let submission = Submission::find(site, &receipt.graph_hash.hex())?;
+        self.finish(&receipt, &submission, || submission.graph(site))
+    }
+
+    pub fn run_remote(self, client: &Client) -> Result<()> {
+        let (GraphOptions { graph, symbols, purl, variant_group, variant_type, binding }, (path, name)) =
+            (&self.options, self.file()?);
+        let [graph, symbols] = [graph, symbols].map(|file| file.as_deref().map(|file| client.upload(file)).transpose());
+        let call = client
+            .post(&[BINARY, "graphs"])
+            .with_any("graph", graph?)
+            .with_any("symbols", symbols?)
+            .with_any("name", name);
+        let call = call
+            .with_any("purl", purl.as_ref())
+            .with_any("variantGroup", *variant_group)
+            .with_any("variantType", variant_type.as_ref());
+        let receipt: Receipt = call.with("binding", binding).file(path)?.json()?;
+        let hash = receipt.graph_hash.hex();
+        let content = || client.get(&[BINARY, "graphs", &hash, "content"]).bytes();
+        self.finish(&receipt, &client.get(&[BINARY, "graphs", &hash]).json()?, content)
+    }
+
+    fn finish(&self, receipt: &Receipt, submission: &Submission, graph: impl Fn() -> Result<Vec<u8>>) -> Result<()> {
+        if self.write_graph.is_some() {
+            Destination { output: self.write_graph.clone() }.write(&graph()?)?;
         }
-        let receipt = serde_json::json!({ "key": submission.key, "status": "accepted", "existingEntry": existing_entry, "graphHash": graph_hash });
-        self.output.print(&receipt, || describe(&submission))
+        if self.write_dsse.is_some() {
+            Destination { output: self.write_dsse.clone() }.write(&output::json(&submission.envelope)?)?;
+        }
+        self.output.print(receipt, || describe(submission))
     }
 }

@@ -75,16 +75,16 @@ pub fn waivers(site: &Site, path: &Path) -> Result<Vec<EvidenceRef>> {
 pub struct ContainmentFlags {
     /// It runs under a seccomp profile
     #[arg(long)]
-    seccomp: bool,
+    pub seccomp: bool,
     /// Its root file system is read-only
     #[arg(long)]
-    read_only: bool,
+    pub read_only: bool,
     /// The user that it runs as [default: the image's]
     #[arg(long, value_name = "NAME|UID")]
-    user: Option<String>,
+    pub user: Option<String>,
     /// A port that it listens on [default: the image's]
     #[arg(long = "port", value_name = "PORT")]
-    ports: Vec<u16>,
+    pub ports: Vec<u16>,
 }
 
 impl ContainmentFlags {
@@ -107,6 +107,7 @@ pub fn containment(
     manifest: Option<&Path>,
     flags: &ContainmentFlags,
     scan: Option<&str>,
+    find: super::Finder,
 ) -> Result<Vec<EvidenceRef>> {
     let workloads = match (manifest, flags.workload()) {
         (Some(path), None) => {
@@ -117,16 +118,13 @@ pub fn containment(
         }
         _ => bail!("give either a Kubernetes manifest, or flags such as --seccomp and --read-only"),
     };
-    let (catalog, images) = (site.catalog()?, BTreeSet::from_iter(workloads.iter().map(|(image, _)| image.clone())));
+    let images = BTreeSet::from_iter(workloads.iter().map(|(image, _)| image.clone()));
     let mut pieces = Vec::new();
     for (image, workload) in workloads {
         let pinned = image.rsplit_once('@').map(|(_, digest)| digest);
         let found = match scan.filter(|_| images.len() == 1) {
-            Some(scan) => Some(crate::lookup::find_scan(site, catalog, scan)?),
-            None => [Some(&image[..]), pinned]
-                .into_iter()
-                .flatten()
-                .find_map(|name| crate::lookup::find_scan(site, catalog, name).ok()),
+            Some(scan) => Some(find(scan)?),
+            None => [Some(&image[..]), pinned].into_iter().flatten().find_map(|name| find(name).ok()),
         };
         let Some(found) = found else {
             output::note(

@@ -8,16 +8,20 @@ use crate::Exit;
 use crate::lookup::find_scan;
 use crate::output::progress::Waiting;
 use crate::output::{self, Output, counted, table::Table};
+use crate::remote::Client;
 use crate::revision::Revision;
 use crate::site::Site;
 use anyhow::{Context as _, Result, bail, ensure};
 use proofline_binary::{DebugSymbols, MAX_BINARY_BYTES};
 use proofline_core::LogExt;
 use proofline_proof::canonical;
+use proofline_schemas::catalog::ScanSummary;
 use proofline_schemas::events::{Context, EvidenceAdded};
 use proofline_schemas::evidence::{EvidenceKind, EvidenceRef};
 use proofline_schemas::graph::ImageGraph;
 use proofline_schemas::{Digest, Timestamp};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::io::Read;
 use std::path::{Path, PathBuf};
@@ -26,7 +30,9 @@ const MAX_TEXT_BYTES: u64 = 16 << 20;
 /// How far below a directory debug files are looked for.
 const MAX_DEPTH: usize = 12;
 
-#[derive(Clone, Copy, clap::ValueEnum)]
+#[derive(Clone, Copy, clap::ValueEnum, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+#[schemars(rename = "EvidenceInput")]
 pub enum Kind {
     /// A debug file (ELF or PDB), an unstripped build, or a directory of them. Matched to binaries by build id
     Symbols,
@@ -119,19 +125,18 @@ fn symbols(site: &Site, path: &Path) -> Result<Vec<EvidenceRef>> {
     Ok(pieces)
 }
 
-fn runtime(site: &Site, path: &Path, scan: Option<&str>) -> Result<EvidenceRef> {
+fn runtime(site: &Site, path: &Path, scan: Option<&str>, find: Finder) -> Result<EvidenceRef> {
     let paths = runtime::parse(&read_text(path)?).with_context(|| format!("{} is not a memory map", path.display()))?;
     let catalog = site.catalog()?;
     let scan = match (scan, &catalog.scans("")?[..]) {
-        (Some(text), _) => find_scan(site, catalog, text)?,
+        (Some(text), _) => find(text)?,
         (None, [only]) => only.clone(),
         (None, _) => {
             bail!("name the image that the process ran in, with --scan; `proofline score list` shows the scans")
         }
     };
     let image = scan.image_digest;
-    let graph: ImageGraph =
-        site.blobs().get_json(Revision::load(catalog, site.blobs(), scan, None)?.assessment()?.analysis.graph)?;
+    let graph: ImageGraph = Revision::load(catalog, site.blobs(), scan, None)?.graph()?;
     let (map, foreign) = proofline_graph::owners(site.blobs(), &graph, &paths)?;
     ensure!(
         foreign.len() < paths.len(),
@@ -164,37 +169,65 @@ pub fn publish(site: &Site, tenant: &str, pieces: &[EvidenceRef]) -> Result<()> 
     Ok(())
 }
 
+/// Finds the scan that a text means.
+pub type Finder<'a> = &'a dyn Fn(&str) -> Result<ScanSummary>;
+
+/// Reads evidence, puts it in force and rescores.
+pub fn add(
+    site: &Site,
+    kind: Kind,
+    file: Option<&Path>,
+    scan: Option<&str>,
+    containment: &decisions::ContainmentFlags,
+    find: Finder,
+) -> Result<Vec<EvidenceRef>> {
+    let pieces = match (kind, file) {
+        (Kind::Containment, manifest) => decisions::containment(site, manifest, containment, scan, find)?,
+        (_, None) => bail!("name the file to add"),
+        (Kind::Vex, Some(file)) => decisions::required_vex(site, file, proofline_schemas::vex::VexTrust::Tenant, None)?,
+        (Kind::Waivers, Some(file)) => decisions::waivers(site, file)?,
+        (Kind::Provenance, Some(file)) => decisions::provenance(site, file)?,
+        (Kind::Symbols, Some(file)) => symbols(site, file)?,
+        (Kind::Runtime, Some(file)) => vec![runtime(site, file, scan, find)?],
+        (Kind::Sinks, Some(file)) => {
+            let list = sinks::parse(&read_text(file)?)
+                .with_context(|| format!("{} is not a list of sinks", file.display()))?;
+            vec![store(site, EvidenceKind::Sinks, String::new(), &canonical::to_vec(&list))?]
+        }
+    };
+    publish(site, &site.tenant, &pieces).map(|()| pieces)
+}
+
 impl Evidence {
     pub fn run(self, site: &Site) -> Result<Exit> {
-        let (pieces, output) = match self {
-            Self::List { output } => (in_force(site)?, output),
+        match self {
+            Self::List { output } => print(&in_force(site)?, &output),
             Self::Add { kind, file, scan, output, containment } => {
-                ensure!(file.is_some() || matches!(kind, Kind::Containment), "name the file to add");
-                let (manifest, file) = (file.clone(), file.unwrap_or_default());
-                let pieces = match kind {
-                    Kind::Vex => decisions::required_vex(site, &file, proofline_schemas::vex::VexTrust::Tenant, None)?,
-                    Kind::Waivers => decisions::waivers(site, &file)?,
-                    Kind::Containment => {
-                        decisions::containment(site, manifest.as_deref(), &containment, scan.as_deref())?
-                    }
-                    Kind::Provenance => decisions::provenance(site, &file)?,
-                    Kind::Symbols => symbols(site, &file)?,
-                    Kind::Runtime => vec![runtime(site, &file, scan.as_deref())?],
-                    Kind::Sinks => {
-                        let list = sinks::parse(&read_text(&file)?)
-                            .with_context(|| format!("{} is not a list of sinks", file.display()))?;
-                        vec![store(site, EvidenceKind::Sinks, String::new(), &canonical::to_vec(&list))?]
-                    }
-                };
-                publish(site, &site.tenant, &pieces)?;
-                (pieces, output)
+                let find = |text: &str| find_scan(site, site.catalog()?, text);
+                print(&add(site, kind, file.as_deref(), scan.as_deref(), &containment, &find)?, &output)
             }
-        };
-        output.print(&pieces, || {
-            let mut table = Table::new(["KIND", "DIGEST", "ABOUT"]);
-            pieces.iter().for_each(|piece| table.row([&piece.kind, &&piece.digest.hex()[..12], &piece.subject]));
-            if pieces.is_empty() { "No evidence has been added.\n".to_owned() } else { table.to_string() }
-        })?;
-        Ok(Exit::Done)
+        }
     }
+
+    pub fn run_remote(self, client: &Client) -> Result<Exit> {
+        match self {
+            Self::List { output } => print(&client.get(&["evidence"]).pages(usize::MAX)?.items, &output),
+            Self::Add { kind, file, scan, output, containment } => {
+                let decisions::ContainmentFlags { seccomp, read_only, user, ports } = containment;
+                let call = client.post(&["evidence"]).with("kind", kind).with_any("scan", scan).with_any("user", user);
+                let call = call.with("seccomp", seccomp).with("readOnly", read_only).with_any("port", ports.first());
+                let call = if let Some(file) = file { call.file(&file)? } else { call };
+                print(&call.noted::<Vec<_>>()?, &output)
+            }
+        }
+    }
+}
+
+fn print(pieces: &[EvidenceRef], output: &Output) -> Result<Exit> {
+    output.print(&pieces, || {
+        let mut table = Table::new(["KIND", "DIGEST", "ABOUT"]);
+        pieces.iter().for_each(|piece| table.row([&piece.kind, &&piece.digest.hex()[..12], &piece.subject]));
+        if pieces.is_empty() { "No evidence has been added.\n".to_owned() } else { table.to_string() }
+    })?;
+    Ok(Exit::Done)
 }

@@ -3,11 +3,12 @@
 mod snapshot;
 mod update;
 
-pub use update::fetch_missing;
+pub use update::{fetch_missing, update};
 
 use crate::Exit;
 use crate::output::progress::{self, Waiting};
 use crate::output::{self, Output, table::Table};
+use crate::remote::Client;
 use crate::site::Site;
 use anyhow::Result;
 use proofline_advisories::{ImportFault, Imported};
@@ -78,40 +79,66 @@ impl Feeds {
     pub fn run(self, site: &Site) -> Result<Exit> {
         match self {
             Self::Update { names, adoption: Adoption { no_wait, accept_loss, output } } => {
-                update::update(site, &names, accept_loss, no_wait)?;
-                list(site, &output)
+                update(site, &names, accept_loss, no_wait)?;
+                list(&in_force(site)?, &output)
             }
             Self::Export { output } => {
                 output::Destination { output: Some(output) }.write(&snapshot::export(site, &in_force(site)?)?)?;
                 Ok(Exit::Done)
             }
             Self::Import { paths, adoption: Adoption { no_wait, accept_loss, output } } => {
-                let current = in_force(site)?;
-                // Nothing is published until every file has been read, so a damaged one changes nothing.
-                let (mut imported, mut vex) = (Vec::new(), Vec::new());
-                for path in &paths {
-                    let bar = progress::bar(&format!("reading {}", path.display()));
-                    let show = |done, total| bar.update(|state| (state.set_len(total), state.set_pos(done)).1);
-                    match snapshot::import(path)?.map_or_else(|| proofline_advisories::import(path, &show), Ok) {
-                        Ok(sources) => imported.extend(sources),
-                        Err(error) if matches!(error.fault, ImportFault::NotAFeed) => {
-                            vex.extend(read_vex(site, path)?.ok_or(error)?)
-                        }
-                        Err(error) => return Err(error.into()),
-                    }
-                }
-                imported.iter().try_for_each(|source| refuse_loss(&current, source, accept_loss))?;
-                if !imported.is_empty() {
-                    publish(site, &Vec::from_iter(&imported), no_wait)?;
-                }
-                if !vex.is_empty() {
-                    super::evidence::publish(site, "", &vex)?;
-                }
-                list(site, &output)
+                import(site, &paths, accept_loss, no_wait)?;
+                list(&in_force(site)?, &output)
             }
-            Self::List { output } => list(site, &output),
+            Self::List { output } => list(&in_force(site)?, &output),
         }
     }
+
+    pub fn run_remote(self, client: &Client) -> Result<Exit> {
+        let post = |action, adoption: &Adoption| {
+            client.post(&["feeds", action]).with("acceptLoss", adoption.accept_loss).with("wait", !adoption.no_wait)
+        };
+        let output = match self {
+            Self::Export { .. } => return Err(crate::remote::local_only("`feeds export`")),
+            Self::List { output } => output,
+            Self::Update { names, adoption } => {
+                post("update", &adoption).with("feeds", names.join(",")).noted::<Vec<FeedSource>>()?;
+                adoption.output
+            }
+            Self::Import { paths, adoption } => {
+                for path in paths {
+                    post("import", &adoption).file(&path)?.noted::<Vec<FeedSource>>()?;
+                }
+                adoption.output
+            }
+        };
+        list(&client.get(&["feeds"]).json::<Vec<_>>()?, &output)
+    }
+}
+
+pub fn import(site: &Site, paths: &[PathBuf], accept_loss: bool, no_wait: bool) -> Result<()> {
+    let current = in_force(site)?;
+    // Nothing is published until every file has been read, so a damaged one changes nothing.
+    let (mut imported, mut vex) = (Vec::new(), Vec::new());
+    for path in paths {
+        let bar = progress::bar(&format!("reading {}", path.display()));
+        let show = |done, total| bar.update(|state| (state.set_len(total), state.set_pos(done)).1);
+        match snapshot::import(path)?.map_or_else(|| proofline_advisories::import(path, &show), Ok) {
+            Ok(sources) => imported.extend(sources),
+            Err(error) if matches!(error.fault, ImportFault::NotAFeed) => {
+                vex.extend(read_vex(site, path)?.ok_or(error)?)
+            }
+            Err(error) => return Err(error.into()),
+        }
+    }
+    imported.iter().try_for_each(|source| refuse_loss(&current, source, accept_loss))?;
+    if !imported.is_empty() {
+        publish(site, &Vec::from_iter(&imported), no_wait)?;
+    }
+    if !vex.is_empty() {
+        super::evidence::publish(site, "", &vex)?;
+    }
+    Ok(())
 }
 
 /// The VEX in a file, or in the JSON files under a directory. `None` if there is none.
@@ -159,14 +186,13 @@ fn publish(site: &Site, imported: &[&Imported], no_wait: bool) -> Result<()> {
     Ok(())
 }
 
-fn list(site: &Site, output: &Output) -> Result<Exit> {
-    let sources = in_force(site)?;
+fn list(sources: &[FeedSource], output: &Output) -> Result<Exit> {
     output.print(&sources, || {
         if sources.is_empty() {
             return "No feed is loaded. A scan downloads what it needs, or use `proofline feeds import FILE`.\n".into();
         }
         let mut table = Table::new(["FEED", "RECORDS", "DATA OF", "AGE"]);
-        for source in &sources {
+        for source in sources {
             let age = output::counted((Timestamp::now().0 - source.as_of.0) / 86_400, "day");
             table.row([&source.name, &source.records, &source.as_of, &age]);
         }

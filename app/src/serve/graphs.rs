@@ -1,0 +1,66 @@
+//! Submitted graphs, read once and kept with each node's callers and callees.
+
+use super::memo::Memo;
+use crate::commands::binary::store::Submission;
+use crate::site::Site;
+use anyhow::Result;
+use proofline_schemas::BlobHash;
+use proofline_schemas::richgraph::{Edge, Node, RichGraph};
+use std::collections::HashMap;
+use std::sync::Arc;
+
+/// That of libcrypto takes about 60 MB.
+const KEPT_GRAPHS: usize = 4;
+
+#[derive(Default)]
+pub struct Graphs(Memo<BlobHash, Graph, KEPT_GRAPHS>);
+
+pub struct Graph {
+    pub document: RichGraph,
+    places: HashMap<String, usize>,
+    /// For each node, the places of the edges into it and of those out of it. The surest are first.
+    edges: Vec<[Vec<usize>; 2]>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Direction {
+    Callers,
+    Callees,
+}
+
+impl Direction {
+    pub fn far_end(self, edge: &Edge) -> &str {
+        if self == Self::Callers { &edge.from } else { &edge.to }
+    }
+}
+
+impl Graphs {
+    /// A submission stands for the right to read its graph.
+    pub fn of(&self, site: &Site, submission: &Submission) -> Result<Arc<Graph>> {
+        self.0.try_get(submission.graph_hash, || Ok(Graph::new(serde_json::from_slice(&submission.graph(site)?)?)))
+    }
+}
+
+impl Graph {
+    fn new(document: RichGraph) -> Self {
+        let places: HashMap<_, _> = document.nodes.iter().map(|node| node.id.clone()).zip(0..).collect();
+        let mut edges = vec![[Vec::new(), Vec::new()]; document.nodes.len()];
+        let mut surest: Vec<_> = document.edges.iter().enumerate().collect();
+        surest.sort_by_key(|(_, edge)| std::cmp::Reverse(edge.confidence));
+        for (place, edge) in surest {
+            for (direction, near_end) in [(Direction::Callers, &edge.to), (Direction::Callees, &edge.from)] {
+                places.get(near_end).inspect(|node| edges[**node][direction as usize].push(place));
+            }
+        }
+        Self { document, places, edges }
+    }
+
+    pub fn node(&self, id: &str) -> Option<&Node> {
+        self.document.nodes.get(*self.places.get(id)?)
+    }
+
+    pub fn edges(&self, id: &str, direction: Direction) -> impl ExactSizeIterator<Item = &Edge> + use<'_> {
+        let places = self.places.get(id).map_or(&[][..], |node| &self.edges[*node][direction as usize]);
+        places.iter().map(|place| &self.document.edges[*place])
+    }
+}

@@ -1,0 +1,231 @@
+//! What the routes answer, beside what the commands print for the same data directory while the server runs.
+
+use super::server::*;
+use crate::harness::*;
+use proofline_schemas::Digest;
+use serde_json::{Value, json};
+
+#[test]
+fn lists_follow_the_commands_that_share_the_data_directory_and_come_in_pages() {
+    let mut served = Served::start(Desk::with_samples(), "");
+    assert_eq!(served.get("scans"), json!({"items": [], "total": 0, "next": null}));
+    for number in 0..5 {
+        let image = served.desk.numbered_image(number);
+        served.desk.scan(&image);
+    }
+    let agrees = |served: &Served| {
+        let pairs = [
+            ("fleet/find?name=LIBGREET", &["fleet", "find", "libgreet"][..]),
+            ("fleet/find?name=sample-0001", &["fleet", "find", "SAMPLE-0001"]),
+            ("fleet/upgrades?scans=true", &["fleet", "upgrades"]),
+            ("unknowns?sort=score&limit=1000", &["unknowns", "list"]),
+        ];
+        for (path, command) in pairs {
+            let expected = served.desk.json(command);
+            assert!(!items(&expected).is_empty(), "{path}");
+            eventually(path, 60, || {
+                Some(send(served.request("GET", path)))
+                    .filter(|it| it.status != 503)
+                    .map(Answer::json)
+                    .filter(|page| page["items"] == expected)
+            });
+        }
+        let pages = [0, 2, 4].map(|offset| served.get(&format!("scans?limit=2&offset={offset}")));
+        assert_eq!(json!(pages.each_ref().map(|page| &page["next"])), json!([2, 4, null]));
+        let listed: Vec<_> = pages.iter().flat_map(|page| column(&page["items"], "proofRoot")).collect();
+        assert_eq!(listed, column(&served.desk.json(&["score", "list"]), "proofRoot"));
+    };
+    agrees(&served);
+    let before = served.fleet_of(5);
+    let mut worse = advisory("SAMPLE-0001", "libgreet");
+    worse["modified"] = "2030-01-01T00:00:00Z".into();
+    worse["affected"][0]["ranges"][0]["events"] = json!([{"introduced": "0"}, {"fixed": "9"}]);
+    let worse = served.desk.write("new.json", worse.to_string());
+    served.desk.run(&["feeds", "import", &worse, "--accept-loss"]).ok();
+    agrees(&served);
+    served.restart();
+    agrees(&served);
+
+    let (now, changes) = (served.fleet_of(5), served.get("fleet/changes?since=2000-01-01"));
+    for change in items(&changes["items"]) {
+        let [old, new] = [&before, &now].map(|fleet| find(fleet, "scanId", string(&change["scanId"])));
+        assert_eq!(json!([change["scoreBefore"], change["score"]]), json!([old["score"], new["score"]]));
+        assert_eq!(json!([old["score"], new["score"]]), new["trend"]);
+    }
+    assert_eq!((&changes["total"], &served.get("fleet/changes?since=2999-01-01")["total"]), (&json!(5), &json!(0)));
+    let (overview, sum) = (served.get("fleet"), |pointer| {
+        items(&now).iter().map(|scan| scan.pointer(pointer).unwrap().as_f64().unwrap()).sum::<f64>()
+    });
+    assert_eq!(overview["openFindings"].as_f64(), Some(sum("/findings/open")));
+    assert!(
+        (items(&overview["trend"]).last().unwrap()["meanScore"].as_f64().unwrap() - sum("/score") / 5.0).abs() < 1e-6,
+        "{overview}"
+    );
+    assert_eq!(served.get("scans?q=IMAGE-3")["total"], 1);
+    for (query, cause) in [
+        ("limit=0", "limit must be"),
+        ("limit=1001", "limit must be"),
+        ("offset=-1", "offset"),
+        ("verdict=good", "one of: pass"),
+    ] {
+        send(served.request("GET", &format!("scans?{query}"))).refuses(400, cause);
+    }
+}
+
+#[test]
+fn a_submission_is_idempotent_and_its_progress_is_streamed() {
+    let served = Served::start(Desk::with_samples(), "");
+    let (image, elsewhere) = (served.desk.sample_image(), Desk::with_samples());
+    let body = json!({"upload": served.upload(&image), "imageRef": "greeter:1"});
+    let submit = |key: &str| {
+        send(
+            served
+                .request("POST", "/scan?deterministic=true&seed=7&emitProofs=true")
+                .header("Idempotency-Key", key)
+                .body(body.to_string()),
+        )
+    };
+    let first = submit("one");
+    assert_eq!(first.status, 202);
+    let first = first.json();
+    let stream = send(served.request("GET", &format!("requests/{}/events", string(&first["requestId"])))).ok();
+    assert_eq!(stream.header("content-type"), "text/event-stream");
+    let last: Value = serde_json::from_str(stream.text().trim_end().rsplit("data: ").next().unwrap()).unwrap();
+    assert_eq!(json!([last["status"], last["revision"], last["progress"]["layers"]]), json!(["succeeded", 1, 2]));
+
+    assert_eq!(submit("one").json(), last);
+    submit("two").refuses(404, "until it is used");
+    let (scan, expected) =
+        (served.get("scans/greeter:1"), elsewhere.json(&["scan", &image, "--deterministic", "--seed", "7"]));
+    assert_eq!(
+        json!([scan["status"], scan["proofRoot"], scan["reasons"]]),
+        json!(["succeeded", expected["proofRoot"], expected["reasons"]])
+    );
+    items(&scan["artifacts"])
+        .iter()
+        .for_each(|artifact| drop(send(served.request("GET", string(&artifact["url"]))).ok()));
+
+    served.post_bytes("scans", "{").refuses(400, "not JSON");
+    served.post("scans", json!({})).refuses(422, "name the image");
+    served.post("scans", json!({"image": "nginx"})).refuses(422, "unknown field `image`");
+    served.post("scans", json!({"upload": served.upload(&image), "vex": ["{}"]})).refuses(422, "vex[0] is not OpenVEX");
+    served.post_bytes("feeds/import", "<html>").refuses(422, "the file");
+    send(served.request("GET", &format!("requests/{}", "0".repeat(32)))).refuses(404, "no request");
+    send(served.request("PUT", "scans")).refuses(405, "method");
+    send(served.request("GET", "nothing")).refuses(404, "openapi.json");
+}
+
+#[test]
+fn reports_proofs_and_exports_equal_the_commands_own() {
+    let (served, names) = furnished();
+    let (desk, scan) = (&served.desk, string(&names["id"]));
+    let (of_scan, report) =
+        (|path: &str| served.get(&format!("scans/{scan}/{path}")), desk.json(&["score", "show", scan]));
+    assert_eq!((&of_scan("report"), &of_scan("findings")["items"]), (&report, &report["findings"]));
+    assert_eq!(
+        (&of_scan("components")["items"], &of_scan("ruby-packages")["packages"]),
+        (&report["components"], &json!([]))
+    );
+    let reachable: Vec<_> = items(&report["findings"]).iter().filter(|it| it["reachability"] == "reachable").collect();
+    assert_eq!(of_scan("findings?reachability=reachable")["items"], json!(reachable));
+    assert_eq!(
+        of_scan(&format!("proofs/{}", string(&reachable[0]["key"]))),
+        desk.json(&["score", "explain", scan, string(&reachable[0]["id"])])
+    );
+    assert_eq!(served.get(&format!("/scan/{scan}/manifest")), desk.json(&["score", "explain", scan])["manifest"]);
+    assert_eq!(served.post("/score/replay", json!({"scanId": scan})).json(), desk.json(&["score", "replay", scan]));
+    assert_eq!(json!([of_scan("attestation")["verified"], of_scan("attestation")["isOwnKey"]]), json!([true, true]));
+    send(served.request("GET", &format!("scans/{scan}/report?revision=9"))).refuses(404, "revisions 1 to 1");
+
+    let entropy = of_scan("entropy");
+    let lines =
+        send(served.request("GET", &format!("/api/v1/scans/{scan}/entropy")).header("Accept", "application/x-ndjson"))
+            .ok()
+            .text();
+    let lines: Vec<Value> = lines.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
+    assert_eq!((&lines[0], &entropy["summary"]), (&report["entropy"], &report["entropy"]));
+    assert_eq!(
+        lines.len(),
+        1 + items(&entropy["reports"]).iter().map(|layer| items(&layer["files"]).len()).sum::<usize>()
+    );
+
+    let sbom =
+        send(served.request("GET", &format!("sboms/{}?format=spdx-json&view=usage", string(&names["imageDigest"]))))
+            .ok();
+    assert_eq!(sbom.text(), desk.run(&["score", "show", scan, "--format", "spdx", "--view", "usage"]).ok().stdout);
+    let asked = json!({"imageDigest": names["imageDigest"], "format": "spdx-json", "view": "usage", "attest": true});
+    let [stored, again] = [(); 2].map(|()| served.post("exports", asked.clone()).json());
+    let place = format!("catalog/artifacts/{}", string(&stored["artifactId"]));
+    assert_eq!((&again, &served.get(&place)), (&stored, &stored));
+    assert_eq!(send(served.request("GET", &format!("{place}/content"))).ok().bytes, sbom.bytes);
+    let key =
+        proofline_proof::keys::PublicKey::all_in_pem(&send(served.request("GET", "keys/public")).ok().text()).remove(0);
+    let envelope = serde_json::from_value(stored["attestation"].clone()).unwrap();
+    let statement: Value =
+        serde_json::from_slice(proofline_proof::dsse::verify(&envelope, "application/vnd.in-toto+json", &key).unwrap())
+            .unwrap();
+    assert_eq!(
+        json!([statement["subject"][0]["digest"]["sha256"], statement["predicate"]["proofRoot"]]),
+        json!([Digest::of(&sbom.bytes).hex(), report["proofRoot"]])
+    );
+
+    let first_policy = of_scan("manifest")["policyHash"].take();
+    desk.run(&["policy", "set", &desk.write("policy.yaml", "verdict: {warn: 0.1}")]).ok();
+    let signed = |policy: Value| served.post("reports", json!({"imageDigest": scan, "policyRevision": policy}));
+    assert_eq!([&signed(Value::Null).json()["revision"], &signed(first_policy).json()["revision"]], [2, 1]);
+    signed(report["proofRoot"].clone()).refuses(409, "under that policy");
+    assert_eq!(of_scan("findings?revision=1")["items"], report["findings"]);
+}
+
+#[test]
+fn a_graph_can_be_walked_and_a_corpus_measured() {
+    let (served, names) = furnished();
+    let (graph, scan) = (format!("/api/binary/graphs/{}", string(&names["hash"])), string(&names["id"]));
+    let (whole, around) = (served.get(&format!("{graph}/content")), served.get(&format!("{graph}/around?depth=2")));
+    assert_eq!(around["focus"]["display"], "main");
+    let out_of_main: Vec<_> = items(&whole["edges"]).iter().filter(|edge| edge["from"] == names["symbolId"]).collect();
+    let edges = served.get(&format!("{graph}/edges?from={}", string(&names["symbolId"])));
+    assert!(
+        !out_of_main.is_empty() && edges["total"] == out_of_main.len() && around["focus"]["callees"] == edges["total"]
+    );
+    assert!(out_of_main.iter().all(|edge| items(&around["edges"]).contains(edge)), "{around}");
+    assert_eq!(served.get(&format!("/api/binary/symbols/{}", string(&names["symbolId"]))), around["focus"]);
+    assert_eq!(served.get(&format!("{graph}/symbols?q=MAIN"))["items"][0]["id"], names["symbolId"]);
+
+    let (envelope, changed) = (
+        served.get(&graph)["envelope"].take(),
+        whole.to_string().replace(r#""display":"main""#, r#""display":"harmless""#),
+    );
+    for (content, verified) in [(whole.to_string(), true), (changed, false)] {
+        let upload = served.post_bytes("uploads", content).json()["uploadId"].take();
+        assert_eq!(
+            served.post("/api/binary/verify", json!({"graph": upload, "dsse": envelope})).json()["verified"],
+            verified
+        );
+    }
+    served.post_bytes("/api/binary/graphs", "#!/bin/sh").refuses(422, "cannot build a graph of the file");
+
+    let case = |sink: &str, reachable| json!({"scan": scan, "sink": sink, "reachable": reachable});
+    let corpus = json!({"cases": [case("main", true), case("main", false), case("<b>", true), case("absent", true)], "baseline": {"precision": 0.9, "replay": 1}});
+    let measures = served.post("/bench/run", corpus.clone()).json();
+    assert_eq!(
+        json!([measures["rates"], measures["regressions"]]),
+        json!([{"precision": 0.5, "recall": 0.333333, "replay": 1.0}, ["precision"]])
+    );
+    let page =
+        send(served.request("POST", "bench/run").header("Accept", "text/html").body(corpus.to_string())).ok().text();
+    assert!(page.contains("precision: 0.5, a regression") && page.contains("&lt;b&gt;"), "{page}");
+}
+
+#[test]
+fn on_kafka_it_answers_for_the_workers() {
+    let mut deployment = crate::kafka::Deployment::new();
+    let _worker = deployment.worker("all", &["all"], "data").ready();
+    deployment.desk.import_samples();
+    let images = [1, 2].map(|number| deployment.desk.numbered_image(number));
+    let served = Served::start(deployment.desk, "");
+    let report = served.remote(&["scan", &images[0], "--format", "json"]).ok().json();
+    assert_eq!(report, served.desk.json(&["score", "show", &images[0]]));
+    served.desk.scan(&images[1]);
+    eventually("the index", 120, || (served.get("fleet/find?name=libgreet")["total"] == 2).then_some(()));
+}

@@ -1,0 +1,203 @@
+//! Starts the server on loopback, and calls it.
+
+use crate::harness::servers::Process;
+use crate::harness::*;
+use reqwest::blocking::{Client, ClientBuilder, RequestBuilder};
+use serde_json::{Value, json};
+
+pub const EVERY_SCOPE: &str = "read,scan,export,evidence,audit,metrics,feeds";
+
+pub struct Served {
+    pub desk: Desk,
+    pub url: String,
+    /// Of the default tenant, with every scope.
+    pub token: String,
+    pub client: Client,
+    pub process: Process,
+}
+
+pub struct Answer {
+    pub status: u16,
+    pub headers: reqwest::header::HeaderMap,
+    pub bytes: Vec<u8>,
+}
+
+pub fn client() -> ClientBuilder {
+    #[allow(deprecated, reason = "it is the provider that the product uses")]
+    let _ = rustls::crypto::ring::default_provider().install_default();
+    Client::builder().no_proxy().timeout(std::time::Duration::from_secs(300))
+}
+
+pub fn send(request: RequestBuilder) -> Answer {
+    let response = request.send().unwrap();
+    Answer {
+        status: response.status().as_u16(),
+        headers: response.headers().clone(),
+        bytes: response.bytes().unwrap().into(),
+    }
+}
+
+impl Answer {
+    pub fn text(&self) -> String {
+        String::from_utf8_lossy(&self.bytes).into_owned()
+    }
+
+    pub fn header(&self, name: &str) -> &str {
+        self.headers.get(name).map_or("", |value| value.to_str().unwrap())
+    }
+
+    #[track_caller]
+    pub fn ok(self) -> Self {
+        assert!((200..300).contains(&self.status), "{}: {}", self.status, self.text());
+        self
+    }
+
+    #[track_caller]
+    pub fn json(self) -> Value {
+        serde_json::from_slice(&self.ok().bytes).unwrap()
+    }
+
+    /// A problem document with this status, whose detail holds `cause`.
+    #[track_caller]
+    pub fn refuses(&self, status: u16, cause: &str) {
+        assert_eq!((self.status, self.header("content-type")), (status, "application/problem+json"), "{}", self.text());
+        let problem: Value = serde_json::from_slice(&self.bytes).unwrap();
+        assert!(problem["status"] == status && string(&problem["detail"]).contains(cause), "{problem}");
+    }
+}
+
+pub fn token(desk: &Desk, tenant: &str, scopes: &str, expires: &str) -> String {
+    let made = desk.run(&["token", "create", "test", "--tenant", tenant, "--scope", scopes, "--expires", expires]);
+    made.ok().stdout.trim().to_owned()
+}
+
+fn launch(desk: &Desk) -> (Process, String) {
+    let log = desk.path("serve.log");
+    let _ = std::fs::remove_file(&log);
+    let mut process = Process::start(&mut desk.command(&["serve", "--listen", "127.0.0.1:0"]), &log);
+    let url = eventually("the server", 300, || {
+        let said = std::fs::read_to_string(&log).unwrap();
+        assert!(process.0.try_wait().unwrap().is_none(), "{said}");
+        Some(said.split_once("Proofline is at ")?.1.split_once('\n')?.0.to_owned())
+    });
+    (process, url)
+}
+
+impl Served {
+    /// `settings` are the lines of the config file's `[serve]` section.
+    pub fn start(mut desk: Desk, settings: &str) -> Self {
+        let rest = std::fs::read_to_string(desk.path("config.toml")).unwrap_or_default();
+        let rate = if settings.contains("requests_per_second") { "" } else { "requests_per_second = 1000000" };
+        desk.environment
+            .push(("PROOFLINE_CONFIG", desk.write("config.toml", format!("{rest}\n[serve]\n{rate}\n{settings}"))));
+        let (process, url) = launch(&desk);
+        Self {
+            token: token(&desk, "default", EVERY_SCOPE, "1d"),
+            client: client().build().unwrap(),
+            desk,
+            url,
+            process,
+        }
+    }
+
+    /// It must stop cleanly.
+    pub fn restart(&mut self) {
+        self.process.signal("TERM");
+        assert_eq!(eventually("the server to stop", 60, || self.process.0.try_wait().unwrap()).code(), Some(0));
+        (self.process, self.url) = launch(&self.desk);
+    }
+
+    pub fn log(&self) -> String {
+        std::fs::read_to_string(self.desk.path("serve.log")).unwrap()
+    }
+
+    /// The link of the first start.
+    pub fn link(&self) -> String {
+        self.log().split_whitespace().find(|word| word.contains("/#/sign-in/")).unwrap().to_owned()
+    }
+
+    pub fn url_of(&self, path: &str) -> String {
+        format!("{}{}{path}", self.url, if path.starts_with('/') { "" } else { "/api/v1/scanner/" })
+    }
+
+    pub fn anonymous(&self, method: &str, path: &str) -> RequestBuilder {
+        self.client.request(method.to_uppercase().parse().unwrap(), self.url_of(path))
+    }
+
+    pub fn request(&self, method: &str, path: &str) -> RequestBuilder {
+        self.anonymous(method, path).bearer_auth(&self.token)
+    }
+
+    #[track_caller]
+    pub fn get(&self, path: &str) -> Value {
+        send(self.request("GET", path)).json()
+    }
+
+    pub fn post(&self, path: &str, body: Value) -> Answer {
+        self.post_bytes(path, body.to_string())
+    }
+
+    pub fn post_bytes(&self, path: &str, body: impl Into<Vec<u8>>) -> Answer {
+        send(self.request("POST", path).body(body.into()))
+    }
+
+    /// The fleet, once it has this many scans.
+    #[track_caller]
+    pub fn fleet_of(&self, count: usize) -> Value {
+        eventually("the fleet", 120, || Some(self.get("scans")).filter(|page| page["total"] == count))["items"].take()
+    }
+
+    /// The last state of a request.
+    #[track_caller]
+    pub fn outcome(&self, submitted: &Value) -> Value {
+        let state = || self.get(&format!("requests/{}", string(&submitted["requestId"])));
+        eventually("a request to end", 120, || {
+            Some(state()).filter(|it| it["status"] == "succeeded" || it["status"] == "failed")
+        })
+    }
+
+    /// An OCI layout's one image, as the `upload` of a submission.
+    pub fn upload(&self, layout: &str) -> Value {
+        let archive = text(self.desk.path("upload.tar"));
+        tool("tar", &["-C", layout, "-cf", &archive, "."]);
+        json!({"uploadId": self.post_bytes("uploads", std::fs::read(archive).unwrap()).json()["uploadId"]})
+    }
+
+    /// A command with `--server`, and with no data directory that it could use.
+    pub fn remote(&self, arguments: &[&str]) -> Ran {
+        let mut command = self.desk.command(arguments);
+        command
+            .env("PROOFLINE_DATA", "/dev/null/none")
+            .env("PROOFLINE_SERVER", &self.url)
+            .env("PROOFLINE_TOKEN", &self.token);
+        command.output().unwrap().into()
+    }
+}
+
+impl Drop for Served {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("The server's log:\n{}", self.log());
+        }
+    }
+}
+
+/// A server with one of everything, and a value for each path parameter that names it.
+pub fn furnished() -> (Served, Value) {
+    let served = Served::start(Desk::with_samples(), "");
+    let upload = served.upload(&served.desk.sample_image());
+    let request = served.outcome(&served.post("scans", json!({"upload": upload, "imageRef": "greeter"})).json());
+    let scan = string(&request["scanId"]);
+    let artifact = served.post("exports", json!({"imageDigest": scan, "format": "cdx-json"})).json();
+    let graph = served.post_bytes(&format!("scans/{scan}/graphs?path=/usr/bin/greeter"), "").json();
+    let names = json!({
+        "id": scan,
+        "imageDigest": artifact["imageDigest"],
+        "findingId": "SAMPLE-0001",
+        "requestId": request["requestId"],
+        "artifactId": artifact["artifactId"],
+        "hash": graph["graphHash"],
+        "symbolId": served.get(&format!("/api/binary/graphs/{}/around", string(&graph["graphHash"])))["focus"]["id"],
+    });
+    (served, names)
+}
