@@ -1,30 +1,49 @@
-//! `keys public` and `keys generate`.
+//! `keys public`, `generate` and `rotate`.
 
+use super::audit::signing::public_keys;
 use crate::Exit;
 use crate::output::{self, Output};
-use crate::revision::Revision;
 use crate::site::Site;
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use proofline_proof::keys::{Algorithm, PublicKey, SigningKey};
+use serde_json::json;
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 pub enum KeyType {
     Ed25519,
-    /// ECDSA on NIST P-256
+    /// ECDSA on NIST P-256, which Rekor needs
     P256,
+}
+
+impl From<KeyType> for Algorithm {
+    fn from(kind: KeyType) -> Self {
+        match kind {
+            KeyType::Ed25519 => Self::Ed25519,
+            KeyType::P256 => Self::EcdsaP256,
+        }
+    }
 }
 
 #[derive(clap::Subcommand)]
 pub enum Keys {
-    /// Print the public key as PEM
+    /// Print the public key as PEM, and after it those that were retired
     Public {
         #[command(flatten)]
         output: Output,
     },
     /// Make the private key, in the data directory or where --signing-key says
     Generate {
-        #[arg(long, value_enum, default_value = "ed25519")]
-        algorithm: KeyType,
+        /// [default: ed25519, or p256 where Rekor is set up]
+        #[arg(long, value_enum, ignore_case = true)]
+        algorithm: Option<KeyType>,
+        #[command(flatten)]
+        output: Output,
+    },
+    /// Replace the private key, and keep the old public one so that old proofs still verify
+    Rotate {
+        /// [default: that of the old key]
+        #[arg(long, value_enum, ignore_case = true)]
+        algorithm: Option<KeyType>,
         #[command(flatten)]
         output: Output,
     },
@@ -32,34 +51,36 @@ pub enum Keys {
 
 impl Keys {
     pub fn run(self, site: &Site) -> Result<Exit> {
-        let (key, output) = match self {
-            Self::Public { output } => (public_key(site)?, output),
+        let (file, path) = (site.parts.key_file(), site.parts.key_path.display());
+        let output = match self {
+            Self::Public { output } => output,
             Self::Generate { algorithm, output } => {
-                let path = &site.parts.key_path;
-                ensure!(!path.exists(), "{} exists already, and is never replaced", path.display());
-                let key = SigningKey::generate(if let KeyType::P256 = algorithm {
-                    Algorithm::EcdsaP256
-                } else {
-                    Algorithm::Ed25519
-                })?;
-                key.save(path)?;
-                output::note("Wrote", &path.display().to_string());
-                (key.public(), output)
+                ensure!(
+                    !file.path.exists(),
+                    "{path} exists already, and is never replaced; `proofline keys rotate` retires it"
+                );
+                SigningKey::generate(algorithm.map_or(site.parts.key_algorithm(), Into::into))?.save(&file.path)?;
+                output::note("Wrote", &path.to_string());
+                output
+            }
+            Self::Rotate { algorithm, output } => {
+                ensure!(
+                    file.path.exists(),
+                    "there is no key at {path} to retire; `proofline keys generate` makes the first"
+                );
+                file.rotate(&SigningKey::generate(algorithm.map_or(file.load()?.algorithm(), Into::into))?)?;
+                output::note(
+                    "Replaced",
+                    &format!("{path}; the earlier public keys are in {}", file.retired_path().display()),
+                );
+                output
             }
         };
-        output.print(&serde_json::json!({"keyid": key.id(), "pem": key.to_pem()}), || key.to_pem())?;
+        let keys = public_keys(site)?;
+        let described: Vec<_> = keys.iter().map(|key| json!({"keyid": key.id(), "pem": key.to_pem()})).collect();
+        let mut current = described.first().cloned().unwrap_or_default();
+        current["retired"] = json!(described.get(1..));
+        output.print(&current, || keys.iter().map(PublicKey::to_pem).collect())?;
         Ok(Exit::Done)
     }
-}
-
-/// Only a cluster's signing workers hold the private key, so other machines take the public one from the latest score.
-fn public_key(site: &Site) -> Result<PublicKey> {
-    if site.cluster.is_none() || site.parts.key_path.exists() {
-        return Ok(site.parts.signing_key()?.public());
-    }
-    let catalog = site.catalog()?;
-    let latest = catalog.scans("")?.into_iter().max_by_key(|scan| scan.updated_at);
-    let latest = latest.context("this machine has no signing key, and nothing has been signed yet")?;
-    let pem = Revision::load(catalog, site.blobs(), latest, None)?.scored.public_key;
-    PublicKey::all_in_pem(&pem).pop().context("the latest score's public key cannot be read")
 }

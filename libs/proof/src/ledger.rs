@@ -147,10 +147,21 @@ pub struct Mismatch {
     pub actual: String,
 }
 
+impl Mismatch {
+    /// `node` is empty for a fault in the whole of a ledger or a file.
+    pub fn new(ledger: &str, node: &str, field: &str, expected: impl ToString, actual: impl ToString) -> Self {
+        let (expected, actual) = (expected.to_string(), actual.to_string());
+        Self { ledger: ledger.into(), node: node.into(), field: field.into(), expected, actual }
+    }
+}
+
+impl std::error::Error for Mismatch {}
+
 impl std::fmt::Display for Mismatch {
     fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
         let Self { ledger, node, field, expected, actual } = self;
-        write!(f, "{ledger}, node {node}, {field}: expected {expected}, found {actual}")
+        let node = if node.is_empty() { String::new() } else { format!(" node {node},") };
+        write!(f, "{ledger},{node} {field}: expected {expected}, found {actual}")
     }
 }
 

@@ -1,1 +1,107 @@
-//! Bundles, the ledger and attestations, checked from outside.
+//! Bundles, attestations, the ledger, and replay from the log.
+
+mod bundles;
+mod conformance;
+mod ledger;
+mod log_replay;
+mod manual;
+mod signers;
+
+use crate::harness::servers::{Process, free_address, http};
+use crate::harness::*;
+use proofline_core::{Incoming, Log, Outgoing, Topology};
+use proofline_embedded::EmbeddedLog;
+use proofline_schemas::events::{self, Envelope, Event, Position};
+use serde_json::Value;
+use std::sync::Arc;
+
+/// Scans the sample image, and writes its `bundle.zip` and `key.pem`. Returns the image.
+fn export_sample(desk: &Desk) -> String {
+    desk.import_samples();
+    let image = desk.sample_image();
+    desk.scan(&image);
+    export(desk, &image, "bundle.zip");
+    image
+}
+
+/// Writes `key.pem` too.
+fn export(desk: &Desk, scan: &str, file: &str) -> Vec<u8> {
+    desk.run(&["export", scan, "--output", file]).ok();
+    desk.run(&["keys", "public", "--output", "key.pem"]).ok();
+    std::fs::read(desk.path(file)).unwrap()
+}
+
+fn with_key(algorithm: &str) -> Desk {
+    let desk = Desk::new();
+    desk.run(&["keys", "generate", "--algorithm", algorithm]).ok();
+    desk
+}
+
+fn configure(desk: &mut Desk, config: &str) {
+    desk.environment.push(("PROOFLINE_CONFIG", desk.write("config.toml", config)));
+}
+
+/// Unpacks a bundle with an ordinary tool, and returns the directory.
+fn unpack(desk: &Desk, file: &str) -> String {
+    let directory = text(desk.path(&format!("{file}.unpacked")));
+    tool("unzip", &["-qo", &text(desk.path(file)), "-d", &directory]);
+    directory
+}
+
+/// The mismatches of a command that must exit 1.
+#[track_caller]
+fn mismatches(desk: &Desk, arguments: &[&str]) -> Value {
+    desk.run(&[arguments, &["--format", "json"]].concat()).exits(1).json()["mismatches"].take()
+}
+
+/// Scans the numbered images, each of which adds a leaf to the ledger.
+fn scan_numbered(desk: &mut Desk, numbers: std::ops::Range<usize>) -> Vec<String> {
+    let images: Vec<_> = numbers.map(|number| desk.numbered_image(number)).collect();
+    images.iter().for_each(|image| drop(desk.scan(image)));
+    images
+}
+
+/// A data directory with the same blobs and events but for `edit`, and with no state and no key.
+fn edited_copy(desk: &Desk, name: &str, topic: &str, edit: impl Fn(&mut Vec<Incoming>)) -> String {
+    let open = |data: &str| {
+        let processors = Arc::new(|| Ok(Default::default()));
+        EmbeddedLog::new(&desk.path(data).join("log"), Topology::standard(), processors, Default::default())
+    };
+    let (from, to) = (open("data"), open(name));
+    for each in from.topology().topics() {
+        for partition in 0..from.topology().partitions_of(&each) {
+            let mut records = from.read(&Position { topic: each.clone(), partition, offset: 0 }, usize::MAX).unwrap();
+            if each == topic {
+                edit(&mut records);
+            }
+            let outgoing = |input: Incoming| Outgoing { topic: each.clone(), partition, record: input.record };
+            if !records.is_empty() {
+                to.append(records.into_iter().map(outgoing).collect()).unwrap();
+            }
+        }
+    }
+    std::os::unix::fs::symlink(desk.path("data/blobs"), desk.path(name).join("blobs")).unwrap();
+    text(desk.path(name))
+}
+
+/// Leaves a record that is another event as it is.
+fn rewrite<E: Event>(input: &mut Incoming, edit: impl Fn(&mut E)) {
+    if let Ok(Envelope { header, mut body }) = input.decode::<E>() {
+        edit(&mut body);
+        input.record.value = events::encode(&Envelope { header, body }).unwrap().into();
+    }
+}
+
+/// A real registry that holds the sample image, and that image's reference.
+fn registry_with_sample(desk: &Desk) -> (Process, String) {
+    let (address, storage) = (free_address(), text(desk.path("registry")));
+    let config =
+        format!("version: 0.1\nstorage: {{filesystem: {{rootdirectory: '{storage}'}}}}\nhttp: {{addr: '{address}'}}\n");
+    let mut command = std::process::Command::new("docker-registry");
+    let server =
+        Process::start(command.args(["serve", &desk.write("registry.yml", config)]), &desk.path("registry.log"));
+    eventually("the registry", 60, || http("GET", &address, "/v2/"));
+    let (from, reference) = (format!("oci:{}", desk.sample_image()), format!("{address}/sample:1"));
+    tool("skopeo", &["--insecure-policy", "copy", "--dest-tls-verify=false", &from, &format!("docker://{reference}")]);
+    (server, reference)
+}

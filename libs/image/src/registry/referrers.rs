@@ -8,7 +8,7 @@ use reqwest::blocking::Response;
 use reqwest::header::{CONTENT_TYPE, LOCATION};
 use reqwest::{Method, Url};
 use serde_json::{Value, json};
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 const MANIFEST: &str = "application/vnd.oci.image.manifest.v1+json";
 const INDEX: &str = "application/vnd.oci.image.index.v1+json";
@@ -71,6 +71,18 @@ impl Remote {
 
     /// Attaches a document to the manifest `subject`, and returns the referrer's digest. Doing it twice changes nothing.
     pub fn push_referrer(&self, subject: Digest, media_type: &str, document: &[u8]) -> Result<Digest, ImageError> {
+        self.push_annotated_referrer(subject, media_type, document, &[])
+    }
+
+    /// The annotations let a client pick from the list of referrers, and fetch only those.
+    pub fn push_annotated_referrer(
+        &self,
+        subject: Digest,
+        media_type: &str,
+        document: &[u8],
+        annotations: &[(&str, &str)],
+    ) -> Result<Digest, ImageError> {
+        let annotations = BTreeMap::from_iter(annotations.iter().copied());
         let absent = || ImageError::Invalid(format!("{} has no manifest {subject} to attach to", self.0.name()));
         let (described, json) = self.manifest(&subject.to_string())?.ok_or_else(absent)?;
         let subject_type =
@@ -82,6 +94,7 @@ impl Remote {
             "config": self.push_blob("application/vnd.oci.empty.v1+json", b"{}")?,
             "layers": [self.push_blob(media_type, document)?],
             "subject": {"mediaType": subject_type, "digest": subject, "size": described.size},
+            "annotations": annotations,
         });
         let manifest = manifest.to_string().into_bytes();
         let digest = Digest::of(&manifest);
@@ -97,7 +110,7 @@ impl Remote {
         let mut entries = index.and_then(|index| index["manifests"].as_array().cloned()).unwrap_or_default();
         entries.retain(|entry| entry["digest"] != json!(digest));
         entries
-            .push(json!({"mediaType": MANIFEST, "artifactType": media_type, "digest": digest, "size": manifest.len()}));
+            .push(json!({"mediaType": MANIFEST, "artifactType": media_type, "digest": digest, "size": manifest.len(), "annotations": annotations}));
         let index = json!({"schemaVersion": 2, "mediaType": INDEX, "manifests": entries}).to_string();
         self.write(Method::PUT, self.0.url(&format!("manifests/{tag}"))?, INDEX, index.as_bytes()).map(|_| digest)
     }

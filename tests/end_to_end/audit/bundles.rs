@@ -1,0 +1,246 @@
+//! `export`, `proof verify`, `score replay --bundle` and `attest`.
+
+use super::*;
+use proofline_audit::{Bundle, Members};
+use proofline_proof::keys::SigningKey;
+use proofline_proof::ledger::{Mismatch, node_hash, root};
+use proofline_proof::merkle::{Checkpoint, Inclusion, record_hash};
+use proofline_proof::{canonical, dsse};
+use proofline_schemas::Score;
+use serde_json::json;
+
+const VERIFY: [&str; 5] = ["proof", "verify", "edited.zip", "--key", "key.pem"];
+
+fn members(desk: &Desk) -> Members {
+    let (directory, names) = (unpack(desk, "bundle.zip"), tool("unzip", &["-Z1", &text(desk.path("bundle.zip"))]));
+    names.lines().map(|name| (name.to_owned(), std::fs::read(format!("{directory}/{name}")).unwrap().into())).collect()
+}
+
+fn write_edited(desk: &Desk, members: Members) {
+    desk.write("edited.zip", Bundle { members, attestations: Vec::new() }.to_zip().unwrap());
+}
+
+fn signing_key(desk: &Desk) -> SigningKey {
+    SigningKey::load(&desk.path("data/keys/signing.pem")).unwrap()
+}
+
+#[test]
+fn independent_libraries_verify_every_envelope_and_node_hash_of_a_bundle() {
+    for algorithm in ["ed25519", "p256"] {
+        let mut desk = with_key(algorithm);
+        scan_numbered(&mut desk, 0..2);
+        let image = export_sample(&desk);
+        let checked = oracle("check_bundle.py", &[&text(desk.path("bundle.zip")), &text(desk.path("key.pem"))]);
+        let checked: Value = serde_json::from_str(&checked).unwrap();
+        let replayed = desk.json(&["score", "replay", &image]);
+        assert_eq!((&checked["proofRoot"], &checked["nodes"]), (&replayed["proofRoot"], &replayed["nodesCompared"]));
+        let attestations =
+            ["edges-001", "graph", "sbom", "score"].map(|name| format!("attestations/{name}.sigstore.json"));
+        let envelopes = ["index", "manifest", "proof_root"].map(|name| format!("{name}.dsse.json"));
+        assert_eq!(checked["envelopes"], json!([&attestations[..], &envelopes].concat()));
+        assert_eq!(
+            Vec::from_iter(checked["cited"].as_object().unwrap().keys()),
+            ["assessment", "entropy", "graph", "path", "record"]
+        );
+    }
+}
+
+#[test]
+fn a_bundle_has_the_same_bytes_later_and_is_checked_with_no_data_directory() {
+    let mut desk = Desk::new();
+    let image = export_sample(&desk);
+    let first = std::fs::read(desk.path("bundle.zip")).unwrap();
+    scan_numbered(&mut desk, 0..2);
+    desk.scan(&format!("oci:{image}"));
+    assert!(export(&desk, &image, "again.zip") == first);
+    assert!(members(&desk).values().all(|member| !String::from_utf8_lossy(member).contains(&image)));
+
+    let auditor = Desk::new();
+    let utf16 = format!("\u{feff}{}", std::fs::read_to_string(desk.path("key.pem")).unwrap().replace('\n', "\r\n"));
+    auditor.write("key.pem", utf16.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>());
+    auditor.write("bundle.zip", first);
+    let verified = auditor.json(&["proof", "verify", "bundle.zip", "--key", "key.pem"]);
+    let replayed = auditor.json(&["score", "replay", "--bundle", "bundle.zip", "--key", "key.pem", "--image", &image]);
+    let report = desk.json(&["score", "show", &image]);
+    assert!(
+        [&verified, &replayed]
+            .iter()
+            .all(|it| it["proofRoot"] == report["proofRoot"] && it["score"] == report["score"])
+    );
+    assert_eq!(replayed["reanalysed"], true);
+    assert!(!auditor.path("data").exists());
+}
+
+#[test]
+fn changing_removing_or_adding_any_one_member_fails_and_so_does_the_wrong_key() {
+    let desk = Desk::new();
+    export_sample(&desk);
+    let original = members(&desk);
+    let blames = |name: &str, edit: &dyn Fn(&mut Members)| {
+        let mut members = original.clone();
+        edit(&mut members);
+        write_edited(&desk, members);
+        let found = mismatches(&desk, &VERIFY);
+        assert_eq!(column(&found, "ledger"), [name]);
+        assert_ne!(found[0]["expected"], found[0]["actual"]);
+    };
+    assert!(original.len() > 30);
+    for (name, content) in &original {
+        blames(name, &|members| drop(members.insert(name.clone(), [content, &b" "[..]].concat().into())));
+        blames(name, &|members| drop(members.remove(name)));
+    }
+    blames("extra.json", &|members| drop(members.insert("extra.json".into(), "{}".into())));
+
+    let (edited, directory) = (text(desk.path("edited.zip")), unpack(&desk, "bundle.zip"));
+    tool(
+        "python3",
+        &["-c", "import shutil, sys; shutil.make_archive(sys.argv[1][:-4], 'zip', sys.argv[2])", &edited, &directory],
+    );
+    desk.run(&VERIFY).ok();
+    tool(
+        "python3",
+        &["-c", "import zipfile, sys; zipfile.ZipFile(sys.argv[1], 'a').writestr('policy.json', '{}')", &edited],
+    );
+    assert_eq!(find(&mismatches(&desk, &VERIFY), "ledger", "policy.json")["actual"], "two");
+
+    let stranger = desk.write("stranger.pem", Desk::new().run(&["keys", "public"]).ok().stdout);
+    for command in [&["proof", "verify"][..], &["score", "replay", "--bundle"]] {
+        let found = mismatches(&desk, &[command, &["bundle.zip", "--key", &stranger]].concat());
+        assert_eq!((&found[0]["ledger"], &found[0]["field"]), (&json!("index.dsse.json"), &json!("signature")));
+    }
+}
+
+#[test]
+fn a_new_index_cannot_leave_out_the_entropy_evidence_or_any_other_member() {
+    let desk = Desk::new();
+    export_sample(&desk);
+    let original = members(&desk);
+    let envelope: proofline_schemas::proof::DsseEnvelope =
+        serde_json::from_slice(&original["index.dsse.json"]).unwrap();
+    assert!(original.keys().any(|name| name.ends_with("/entropy.report.json")));
+    for name in original.keys().filter(|name| *name != "index.dsse.json") {
+        let (mut members, mut index) =
+            (original.clone(), serde_json::from_slice::<Value>(&envelope.payload.0).unwrap());
+        members.remove(name);
+        index["members"].as_object_mut().unwrap().remove(name);
+        let signed = dsse::sign(&signing_key(&desk), dsse::BUNDLE_INDEX_TYPE, canonical::to_vec(&index));
+        members.insert("index.dsse.json".into(), canonical::to_vec(&signed).into());
+        write_edited(&desk, members);
+        let blamed = if name.ends_with("/tree.json") { "score_proof.json" } else { name };
+        assert_eq!(column(&mismatches(&desk, &VERIFY), "ledger"), [blamed]);
+    }
+}
+
+#[test]
+fn a_bundle_signed_again_with_a_wrong_total_verifies_but_fails_replay() {
+    let desk = Desk::new();
+    export_sample(&desk);
+    let (key, zip) = (signing_key(&desk), std::fs::read(desk.path("bundle.zip")).unwrap());
+    let mut contents = proofline_audit::verify(&zip, &[key.public()], &[]).unwrap().contents;
+    let (mut stated, nodes) = (contents.root().unwrap(), &mut contents.image.ledger);
+    let (worst, discount) = (nodes.iter().position(|node| node.id == "d:worst").unwrap(), Score::hundredths(10));
+    let honest = nodes[worst].delta;
+    nodes[worst].delta = honest - discount;
+    for node in &mut nodes[worst..] {
+        node.total = node.total - discount;
+        node.node_hash = node_hash(node);
+    }
+    (stated.score, stated.score_root) = (stated.score - discount, root(nodes));
+    contents.root = dsse::sign(&key, dsse::PROOF_ROOT_TYPE, canonical::to_vec(&stated));
+    let checkpoint = Checkpoint { size: 1, root: record_hash(&contents.leaf().unwrap().to_bytes()) }.sign(&key);
+    contents.inclusion = Inclusion { index: 0, hashes: Vec::new(), checkpoint };
+    let forged = proofline_audit::seal::<Mismatch>(contents, &mut |envelopes| {
+        envelopes.into_iter().for_each(|envelope| envelope.signatures.push(dsse::signature(&key, envelope)));
+        Ok(())
+    });
+    write_edited(&desk, forged.unwrap().members);
+
+    assert_eq!(desk.json(&VERIFY)["score"], json!(stated.score));
+    let expected = json!([{"ledger": "image", "node": "d:worst", "field": "delta", "expected": (honest - discount).to_string(), "actual": honest.to_string()}]);
+    assert_eq!(mismatches(&desk, &["score", "replay", "--bundle", "edited.zip", "--key", "key.pem"]), expected);
+}
+
+#[test]
+fn a_damaged_bundle_never_verifies_or_panics_and_a_wrong_file_is_named() {
+    let desk = Desk::new();
+    export_sample(&desk);
+    let (zip, keys, mut dice) =
+        (std::fs::read(desk.path("bundle.zip")).unwrap(), [signing_key(&desk).public()], Dice(8));
+    let honest = proofline_audit::verify(&zip, &keys, &[]).unwrap();
+    for _ in 0..150 {
+        let mut damaged = zip.clone();
+        damaged[dice.below(zip.len() as u64) as usize] ^= 1 << dice.below(8);
+        // Some bytes of a zip, such as a member's time, are no part of any member.
+        if let Ok(verified) = proofline_audit::verify(&damaged, &keys, &[]) {
+            assert_eq!((verified.members, verified.contents.blobs), (honest.members, honest.contents.blobs.clone()));
+        }
+    }
+    desk.write("edited.zip", &zip[..zip.len() / 2]);
+    desk.run(&VERIFY).refuses("edited.zip cannot be read as a proof bundle: it is cut short");
+    desk.run(&["proof", "verify", "bundle.zip", "--key", "data/keys/signing.pem"]).refuses("it is a private key");
+    desk.run(&["proof", "verify", "bundle.zip"]).exits(2);
+    desk.run(&["score", "replay", "--bundle", "bundle.zip", "--key", "key.pem", "--deep"]).refuses("--image");
+}
+
+#[test]
+fn a_deep_replay_analyses_the_image_again_and_tells_another_one_apart() {
+    let mut desk = Desk::with_samples();
+    let (image, other) = (desk.sample_image(), desk.numbered_image(1));
+    let policy = desk.write("policy.yaml", "verdict: {block: 0.9}");
+    desk.run(&["scan", &image, "--entrypoint", "/bin/sh", "--policy", &policy, "--seed", "7"]).ok();
+    assert_eq!(desk.json(&["score", "replay", &image, "--deep"])["reanalysed"], true);
+    assert_eq!(desk.json(&["score", "replay", "--from", "0", "--deep"])["imagesAnalysed"], 1);
+    assert_eq!(mismatches(&desk, &["score", "replay", &image, "--image", &other])[0]["node"], "in:resolve");
+    export(&desk, &image, "bundle.zip");
+    desk.run(&["score", "replay", "--bundle", "bundle.zip", "--key", "key.pem", "--image", &image]).ok();
+    std::fs::remove_dir_all(&image).unwrap();
+    desk.run(&["score", "replay", &image, "--deep"]).refuses("--image names another copy");
+}
+
+#[test]
+fn a_data_directory_of_the_first_release_exports_and_replays_from_zero() {
+    let desk = Desk::new();
+    tool("tar", &["-xzf", &text(repository().join("tests/releases/0.1.0.tar.gz")), "-C", &text(desk.path(""))]);
+    let replayed = desk.json(&["score", "replay", "--from", "0"]);
+    assert!(items(&replayed["revisions"]).len() > 1);
+    for revision in items(&replayed["revisions"]) {
+        let (scan, number) = (string(&revision["scanId"]), revision["revision"].to_string());
+        desk.run(&["export", scan, "--revision", &number, "--output", "bundle.zip"]).ok();
+        let recorded = desk.json(&["score", "explain", scan, "--revision", &number]);
+        let keys = desk.run(&["keys", "public"]).ok().stdout + string(&recorded["publicKey"]);
+        let replayed = desk.json(&["score", "replay", "--bundle", "bundle.zip", "--key", &desk.write("key.pem", keys)]);
+        assert_eq!(replayed["proofRoot"], revision["proofRoot"]);
+    }
+}
+
+#[test]
+fn attestations_are_pushed_once_as_referrers_and_a_scan_that_trusts_the_key_takes_the_sbom() {
+    let desk = Desk::with_samples();
+    let (_registry, image) = registry_with_sample(&desk);
+    let digest = desk.scan(&image)["imageDigest"].clone();
+    let pushed = desk.json(&["attest", &image, "--push"]);
+    assert_eq!(desk.json(&["attest", &image, &format!("--push={image}")]), pushed);
+    let fallback = format!("docker://{}:{}", image.strip_suffix(":1").unwrap(), string(&digest).replace(':', "-"));
+    let listed: Value =
+        serde_json::from_str(&tool("skopeo", &["inspect", "--raw", "--tls-verify=false", &fallback])).unwrap();
+    assert_eq!(column(&pushed, "name"), ["sbom", "score", "graph", "edges-001"]);
+    assert_eq!(column(&listed["manifests"], "digest"), column(&pushed, "referrer"));
+
+    let policy = json!({"sboms": {"trustedKeys": [desk.run(&["keys", "public"]).ok().stdout]}});
+    let trusting = desk.run(&["scan", &image, "--policy", &desk.write("policy.json", policy.to_string())]).ok();
+    assert!(trusting.stderr.contains("Analysed 0 of"), "{}", trusting.stderr);
+    desk.scan(&desk.sample_image());
+    desk.run(&["attest", &desk.sample_image(), "--push"]).refuses("--push=REPOSITORY");
+}
+
+#[cfg(feature = "shared-data")]
+#[test]
+fn the_bundle_of_a_real_image_passes_the_independent_checks_and_a_deep_replay() {
+    let desk = Desk::with_samples();
+    let image = format!("oci:{}:curl", std::env::var("PROOFLINE_IMAGES").unwrap());
+    desk.run(&["feeds", "import", &desk.write("flaw.json", advisory("CVE-2001-0001", "openssl").to_string())]).ok();
+    desk.scan(&image);
+    export(&desk, &image, "bundle.zip");
+    oracle("check_bundle.py", &[&text(desk.path("bundle.zip")), &text(desk.path("key.pem"))]);
+    desk.run(&["score", "replay", "--bundle", "bundle.zip", "--key", "key.pem", "--image", &image]).ok();
+}

@@ -1,0 +1,197 @@
+//! Real cosign and a real Rekor, which `tests/conformance/install` builds. Both reach only loopback.
+
+use super::*;
+use serde_json::json;
+use std::process::Command;
+
+fn tools() -> String {
+    let directory = std::env::var("PROOFLINE_CACHE").expect("source scripts/environment first") + "/bin";
+    assert!(std::path::Path::new(&directory).join("cosign").exists(), "run tests/conformance/install first");
+    directory
+}
+
+/// cosign would fetch Sigstore's own trusted root if it had none. Should it try, the proxy is a closed port.
+fn isolate(desk: &mut Desk) {
+    let proxy = format!("http://{}", free_address());
+    let path = format!("{}:{}", tools(), std::env::var("PATH").unwrap());
+    desk.environment.extend([("HTTPS_PROXY", proxy.clone()), ("HTTP_PROXY", proxy), ("PATH", path)]);
+}
+
+fn cosign(desk: &Desk, arguments: &[&str]) -> Ran {
+    let mut command = Command::new(format!("{}/cosign", tools()));
+    command.env_clear().env("HOME", desk.path("")).envs(desk.environment.clone());
+    command.args(arguments).current_dir(desk.path("")).output().unwrap().into()
+}
+
+/// Checks one attestation that `attest --directory signed` wrote.
+fn verify_blob(desk: &Desk, attested: &Value, file: &str, key: &str, log: &[&str]) -> Ran {
+    let (bundle, kind) = (string(&attested["file"]), string(&attested["predicateType"]));
+    let file = format!("signed/{file}.json");
+    cosign(desk, &[&["verify-blob-attestation", "--key", key, "--bundle", bundle, "--type", kind, &file], log].concat())
+}
+
+#[test]
+#[ignore = "needs cosign"]
+fn cosign_accepts_our_bundles_with_the_key_as_files_and_in_a_registry() {
+    const NO_LOG: [&str; 1] = ["--insecure-ignore-tlog"];
+    for algorithm in ["p256", "ed25519"] {
+        let mut desk = with_key(algorithm);
+        isolate(&mut desk);
+        assert_eq!(manual::follow(&desk, |_| true), 5);
+        desk.write("stranger.pem", with_key(algorithm).run(&["keys", "public"]).ok().stdout);
+        let (_registry, image) = registry_with_sample(&desk);
+        desk.scan(&image);
+        for attested in items(&desk.json(&["attest", &image, "--directory", "signed", "--push"])) {
+            let name = string(&attested["name"]);
+            verify_blob(&desk, attested, name, "key.pem", &NO_LOG).ok();
+            verify_blob(&desk, attested, name, "stranger.pem", &NO_LOG).exits(1);
+            verify_blob(&desk, attested, if name == "sbom" { "score" } else { "sbom" }, "key.pem", &NO_LOG).exits(1);
+            let kind = string(&attested["predicateType"]);
+            cosign(
+                &desk,
+                &["verify-attestation", "--key", "key.pem", "--type", kind, "--allow-http-registry", NO_LOG[0], &image],
+            )
+            .ok();
+        }
+    }
+}
+
+/// rekor-tiles on its POSIX back end. It only writes; a file server gives out its tiles.
+struct Rekor {
+    desk: Desk,
+    address: String,
+    tiles: String,
+    _files: Process,
+}
+
+impl Rekor {
+    fn new() -> Self {
+        let (desk, tiles) = (with_key("ed25519"), free_address());
+        desk.run(&["keys", "public", "--output", "rekor.pem"]).ok();
+        std::fs::create_dir(desk.path("log")).unwrap();
+        let mut files = Command::new("python3");
+        files.args(["-m", "http.server", "-b", "127.0.0.1", &port(&tiles)]).current_dir(desk.path("log"));
+        let _files = Process::start(&mut files, &desk.path("files.log"));
+        eventually("the file server", 60, || http("GET", &tiles, "/"));
+        Self { desk, address: free_address(), tiles, _files }
+    }
+
+    fn start(&self) -> Process {
+        let mut command = Command::new(format!("{}/rekor-server", tools()));
+        command.env_clear().current_dir(self.desk.path("")).args([
+            "serve",
+            "--hostname",
+            "rekor.test",
+            "--storage-dir",
+            "log",
+        ]);
+        command.args([
+            "--signer-filepath",
+            "data/keys/signing.pem",
+            "--checkpoint-interval",
+            "1s",
+            "--http-port",
+            &port(&self.address),
+        ]);
+        command.args(["--grpc-port", &port(&free_address()), "--http-metrics-port", &port(&free_address())]);
+        let server = Process::start(&mut command, &self.desk.path("rekor.log"));
+        eventually("Rekor", 120, || http("GET", &self.address, "/healthz").filter(|(status, _)| *status == 200));
+        server
+    }
+
+    fn key(&self) -> String {
+        text(self.desk.path("rekor.pem"))
+    }
+
+    fn client(&self) -> Desk {
+        let (mut desk, Self { address, tiles, .. }) = (Desk::new(), self);
+        let rekor = format!(
+            "url = 'http://{address}'\nread_url = 'http://{tiles}'\npublic_key = '{}'\nwait_seconds = 60",
+            self.key()
+        );
+        configure(&mut desk, &format!("[retry]\nfirst_backoff_ms = 100\nmax_backoff_ms = 500\n[rekor]\n{rekor}"));
+        isolate(&mut desk);
+        desk
+    }
+
+    fn size(&self) -> u64 {
+        std::fs::read_to_string(self.desk.path("log/checkpoint")).unwrap().lines().nth(1).unwrap().parse().unwrap()
+    }
+
+    /// A Sigstore trusted root with this log alone. The log's id is that which its own entry gives.
+    fn trusted_root(&self, entry: &Value) -> String {
+        let der: String =
+            std::fs::read_to_string(self.key()).unwrap().lines().filter(|line| !line.starts_with('-')).collect();
+        let key = json!({"rawBytes": der, "keyDetails": "PKIX_ED25519", "validFor": {"start": "2020-01-01T00:00:00Z"}});
+        let log = json!({"baseUrl": "https://rekor.test", "hashAlgorithm": "SHA2_256", "publicKey": key, "logId": entry["logId"]});
+        self.desk.write(
+            "root.json",
+            json!({"mediaType": "application/vnd.dev.sigstore.trustedroot+json;version=0.1", "tlogs": [log]})
+                .to_string(),
+        )
+    }
+}
+
+fn port(address: &str) -> String {
+    address.rsplit(':').next().unwrap().to_owned()
+}
+
+#[test]
+#[ignore = "needs rekor-tiles and cosign"]
+fn rekor_takes_each_entry_once_whether_it_was_up_down_or_had_its_answer_lost() {
+    let rekor = Rekor::new();
+    let (mut desk, server) = (rekor.client(), rekor.start());
+    let verify = |desk: &Desk, bundle: &str, rekor_key: &str| {
+        Desk::new().run(&[
+            "proof",
+            "verify",
+            &text(desk.path(bundle)),
+            "--key",
+            &text(desk.path("key.pem")),
+            "--rekor-key",
+            rekor_key,
+            "--format",
+            "json",
+        ])
+    };
+    let image = export_sample(&desk);
+    drop(server);
+    assert_eq!(verify(&desk, "bundle.zip", &rekor.key()).ok().json()["rekorIndex"], 0);
+    verify(&desk, "bundle.zip", &text(desk.path("key.pem"))).exits(1);
+
+    let later = scan_numbered(&mut desk, 0..1).remove(0);
+    let status = |desk: &Desk| desk.json(&["proof", "status", &later])["rekor"].take();
+    assert_eq!(items(&desk.json(&["export", &later, "--output", "later.zip"])["unattested"]).len(), 1);
+    assert_eq!((status(&desk)["status"].clone(), rekor.size()), (json!("deferred"), 1));
+    let _server = rekor.start();
+    let worker =
+        Process::start(&mut desk.command(&["run", "all", "--listen", &free_address()]), &desk.path("worker.log"));
+    eventually("the deferred submission", 120, || (status(&desk)["status"] == "logged").then_some(()));
+    drop(worker);
+    desk.scan(&later);
+    export(&desk, &later, "later.zip");
+    assert_eq!(
+        (verify(&desk, "later.zip", &rekor.key()).ok().json()["rekorIndex"].clone(), rekor.size()),
+        (json!(1), 2)
+    );
+
+    // With the same key and no memory of the answer, it submits the same signature, and reads its proof from the tiles.
+    let mut forgetful = rekor.client();
+    forgetful.environment.push(("PROOFLINE_SIGNING_KEY", text(desk.path("data/keys/signing.pem"))));
+    forgetful.import_samples();
+    forgetful.scan(&later);
+    export(&forgetful, &later, "bundle.zip");
+    assert_eq!(
+        (verify(&forgetful, "bundle.zip", &rekor.key()).ok().json()["rekorIndex"].clone(), rekor.size()),
+        (json!(1), 2)
+    );
+
+    let attested = desk.json(&["attest", &image, "--directory", "signed"]);
+    assert_eq!((desk.json(&["attest", &image, "--directory", "signed"]), rekor.size()), (attested.clone(), 6));
+    let bundle: Value =
+        serde_json::from_slice(&std::fs::read(desk.path("signed/score.sigstore.json")).unwrap()).unwrap();
+    let root = rekor.trusted_root(&bundle["verificationMaterial"]["tlogEntries"][0]);
+    for attested in items(&attested) {
+        verify_blob(&desk, attested, string(&attested["name"]), "key.pem", &["--trusted-root", &root]).ok();
+    }
+}

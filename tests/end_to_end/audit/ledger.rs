@@ -1,0 +1,92 @@
+//! `ledger verify`.
+
+use super::*;
+use proofline_schemas::Digest;
+use proofline_schemas::events::RootCommitted;
+
+#[test]
+fn a_changed_dropped_or_reordered_record_is_found() {
+    let mut desk = Desk::with_samples();
+    scan_numbered(&mut desk, 0..4);
+    desk.run(&["keys", "public", "--output", "key.pem"]).ok();
+    assert_eq!(desk.json(&["ledger", "verify"])["size"], 4);
+    let verify = |name: &str, topic: &str, edit: &dyn Fn(&mut Vec<Incoming>)| {
+        desk.run(&[
+            "ledger",
+            "verify",
+            "--key",
+            "key.pem",
+            "--format",
+            "json",
+            "--data",
+            &edited_copy(&desk, name, topic, edit),
+        ])
+    };
+    let found = |name, topic, edit| verify(name, topic, edit).exits(1).json()["mismatches"].take();
+    assert_eq!(verify("same", "score-roots", &|_| {}).ok().json()["size"], 4);
+    verify("repeated", "score-roots", &|roots| roots.push(roots[1].clone())).ok();
+
+    let changed = found("changed", "score-roots", &|roots| {
+        rewrite(&mut roots[2], |root: &mut RootCommitted| root.proof_root = Digest::default())
+    });
+    assert_eq!(column(&changed, "field"), ["tree root", "root in the ledger"]);
+    assert!(
+        changed[0]["ledger"] == "checkpoints/0@2" && changed[1]["actual"] == Digest::default().to_string(),
+        "{changed}"
+    );
+    let dropped = found("dropped", "score-roots", &|roots| drop(roots.remove(1)));
+    assert_eq!(column(&dropped, "field"), ["tree root", "leaves", "root in the ledger"]);
+    let reordered = found("reordered", "score-roots", &|roots| roots.swap(1, 2));
+    assert!(
+        items(&reordered).len() == 1 && string(&reordered[0]["actual"]).contains("once leaf 1 is revision 1 of scan"),
+        "{reordered}"
+    );
+    assert_eq!(found("unscored", "score-ledger", &Vec::clear)[0]["expected"], "none, as it has no score");
+
+    let stranger = desk.write("stranger.pem", Desk::new().run(&["keys", "public"]).ok().stdout);
+    assert_eq!(column(&mismatches(&desk, &["ledger", "verify", "--key", &stranger]), "field"), ["signature"]);
+}
+
+#[test]
+fn an_earlier_checkpoint_exposes_a_history_that_was_written_again() {
+    let (mut desk, mut other) = (Desk::new(), Desk::new());
+    scan_numbered(&mut desk, 0..3);
+    desk.run(&["ledger", "verify", "--save", "earlier"]).ok();
+    desk.run(&["keys", "public", "--output", "key.pem"]).ok();
+    let note = std::fs::read_to_string(desk.path("earlier")).unwrap();
+    let (earlier, key) =
+        (desk.write("earlier", format!("\u{feff}{}\r\n", note.replace('\n', "\r\n"))), text(desk.path("key.pem")));
+    let since = ["ledger", "verify", "--since", &earlier];
+    let offline = |desk: &Desk| {
+        let proof = desk.write("proof.json", desk.run(&[&since[..], &["--format", "json"]].concat()).stdout);
+        Desk::new().run(&[&since[..], &["--proof", &proof, "--key", &key]].concat())
+    };
+    scan_numbered(&mut desk, 3..5);
+    assert_eq!(desk.json(&since)["earlierSize"], 3);
+    offline(&desk).ok();
+
+    // The same key signs a history that is first shorter, and then has another third score.
+    other.environment.push(("PROOFLINE_SIGNING_KEY", text(desk.path("data/keys/signing.pem"))));
+    for numbers in [0..2, 3..5] {
+        scan_numbered(&mut other, numbers);
+        other.run(&["ledger", "verify"]).ok();
+        assert_eq!(column(&mismatches(&other, &since), "ledger"), ["the earlier checkpoint"]);
+        offline(&other).exits(1);
+    }
+    desk.run(&["ledger", "verify", "--since", "key.pem"]).refuses("key.pem is not a signed checkpoint");
+}
+
+#[cfg(feature = "shared-data")]
+#[test]
+fn the_code_of_gos_checksum_database_accepts_the_checkpoints_and_both_proofs() {
+    let mut desk = Desk::with_samples();
+    let images = scan_numbered(&mut desk, 0..6);
+    export(&desk, &images[2], "bundle.zip");
+    let (bundle, program) = (unpack(&desk, "bundle.zip"), text(desk.path("sumdb")));
+    let audited = desk.json(&["ledger", "verify", "--since", &format!("{bundle}/ledger/checkpoint")]).to_string();
+    let mut build = std::process::Command::new("go");
+    build.args(["build", "-buildvcs=false", "-o", &program]).current_dir(repository().join("tests/conformance/sumdb"));
+    Ran::from(build.output().unwrap()).ok();
+    let printed = tool(&program, &[&text(desk.path("key.pem")), &bundle, &desk.write("audited.json", audited)]);
+    assert_eq!(printed, "leaf 2 is in 3, which 6 extends\n");
+}

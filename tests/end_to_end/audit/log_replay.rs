@@ -1,0 +1,137 @@
+//! `ledger snapshot` and `score replay --from`.
+
+use super::*;
+use crate::harness::servers::brokers;
+use crate::kafka::Deployment;
+use proofline_schemas::Score;
+use proofline_schemas::events::{FindingsScored, ImageScored};
+use serde_json::json;
+use std::collections::BTreeSet;
+
+type Roots = BTreeSet<[String; 3]>;
+
+fn root(scan: &Value, revision: &Value) -> [String; 3] {
+    [scan["scanId"].to_string(), revision["revision"].to_string(), revision["proofRoot"].to_string()]
+}
+
+/// Every revision, as the catalog lists it.
+fn recorded(desk: &Desk) -> Roots {
+    let history = |scan: &Value| {
+        let revisions = desk.json(&["score", "history", string(&scan["scanId"])]);
+        items(&revisions).iter().map(|revision| root(scan, revision)).collect::<Vec<_>>()
+    };
+    items(&desk.json(&["score", "list", "--all"])).iter().flat_map(history).collect()
+}
+
+fn replayed(summary: &Value) -> Roots {
+    assert_eq!(summary["rematched"], items(&summary["revisions"]).len());
+    items(&summary["revisions"]).iter().map(|revision| root(revision, revision)).collect()
+}
+
+/// Scans, feed refreshes, a policy and a waiver, with a snapshot among them. Returns the revisions before and after it.
+fn make_history(desk: &mut Desk) -> (Roots, Roots) {
+    desk.import_samples();
+    let flaw = desk.write("flaw.json", advisory("CVE-2001-0001", "libattic").to_string());
+    scan_numbered(desk, 0..3);
+    desk.run(&["feeds", "import", &flaw, &desk.write("day1", epss(1, &[("CVE-2001-0001", "0.41")]))]).ok();
+    assert_eq!(desk.run(&["ledger", "snapshot", "before-policy"]).ok().stdout, "before-policy\n");
+    let before = recorded(desk);
+
+    desk.run(&["policy", "set", &desk.write("policy.yaml", "verdict: {block: 0.9}")]).ok();
+    scan_numbered(desk, 3..4);
+    desk.run(&["feeds", "import", &desk.write("day2", epss(2, &[("CVE-2001-0001", "0.58")]))]).ok();
+    desk.run(&["evidence", "add", "waivers", &desk.write("waivers", "CVE-2001-0001")]).ok();
+    let after = &recorded(desk) - &before;
+    assert_eq!((before.len(), after.len()), (6, 12));
+    (before, after)
+}
+
+#[test]
+fn on_kafka_with_all_state_deleted_replay_from_zero_and_from_a_snapshot_gives_every_root() {
+    let mut deployment = Deployment::new();
+    let worker = deployment.worker("all", &["all"], "data").ready();
+    let (before, after) = make_history(&mut deployment.desk);
+    let desk = &deployment.desk;
+
+    // A machine with no private key has the ledger sign for it, and gets the same bytes.
+    let scan = desk.json(&["score", "list"])[0]["scanId"].clone();
+    desk.run(&["export", string(&scan), "--output", "keyless.zip", "--signing-key", "absent.pem"]).ok();
+    assert!(export(desk, string(&scan), "bundle.zip") == std::fs::read(desk.path("keyless.zip")).unwrap());
+    let keyless = desk.run(&["keys", "public", "--signing-key", "absent.pem"]).ok().stdout;
+    assert_eq!(keyless, std::fs::read_to_string(desk.path("key.pem")).unwrap());
+    eventually("every stage to be at rest", 60, || {
+        items(&desk.json(&["topology", "status"])).iter().all(|stage| stage["lag"] == 0).then_some(())
+    });
+    drop(worker);
+
+    let config: toml::Table = toml::from_str(&std::fs::read_to_string(desk.path("config.toml")).unwrap()).unwrap();
+    let (prefix, schemas) = (config["kafka"]["prefix"].as_str().unwrap(), text(repository().join("schemas/avro")));
+    let events = || serde_json::from_str::<Value>(&oracle("decode_topics.py", &[brokers(), prefix, &schemas])).unwrap();
+    let counts = events();
+    assert!(counts["SigningRequested"] == 2 && counts["LedgerSnapshotTaken"] == 1, "{counts}");
+    std::fs::remove_file(desk.path("signing.pem")).unwrap();
+    for gone in ["layout", "data/cache"] {
+        std::fs::remove_dir_all(desk.path(gone)).unwrap();
+    }
+    for (from, expected) in [("0", &before | &after), ("before-policy", after)] {
+        std::fs::remove_dir_all(desk.path("data/state")).unwrap();
+        let summary = desk.json(&["score", "replay", "--from", from]);
+        assert_eq!(replayed(&summary), expected);
+        assert_eq!(summary["stateCompared"], json!(["feeds", "uncertainty", "catalog", "score", "ledger"]));
+    }
+    assert_eq!(desk.json(&["ledger", "verify", "--key", "key.pem"])["size"], 18);
+    assert_eq!(events(), counts);
+}
+
+#[test]
+fn replay_from_the_log_names_a_revision_whose_record_was_edited() {
+    let mut desk = Desk::new();
+    let (before, after) = make_history(&mut desk);
+    assert_eq!(replayed(&desk.json(&["score", "replay", "--from", "before-policy"])), after);
+    let replay = |name: &str, topic: &str, edit: &dyn Fn(&mut Vec<Incoming>)| {
+        desk.run(&[
+            "score",
+            "replay",
+            "--from",
+            "0",
+            "--format",
+            "json",
+            "--data",
+            &edited_copy(&desk, name, topic, edit),
+        ])
+    };
+    assert_eq!(replayed(&replay("same", "", &|_| {}).ok().json()), &before | &after);
+
+    let found = |name, topic, edit| replay(name, topic, edit).exits(1).json()["mismatches"].take();
+    let lower = |scored: &mut ImageScored| scored.score = if scored.revision == 2 { Score::ZERO } else { scored.score };
+    let lowered =
+        found("lowered", "score-ledger", &|records| records.iter_mut().for_each(|record| rewrite(record, lower)));
+    assert!(
+        items(&lowered).len() == 4
+            && column(&lowered, "ledger").iter().all(|name| name.starts_with("revision 2 of scan")),
+        "{lowered}"
+    );
+    let hide = |part: &mut FindingsScored| part.changed.retain(|scored| scored.finding.id != "CVE-2001-0001");
+    let hidden =
+        found("hidden", "score-ledger", &|records| records.iter_mut().for_each(|record| rewrite(record, hide)));
+    assert!(string(&hidden[0]["ledger"]).contains("finding CVE-2001-0001 in libattic"), "{hidden}");
+    assert_eq!(found("no-import", "feed-imports", &|imports| drop(imports.pop()))[0]["node"], "in:feeds");
+    assert_eq!(found("no-waiver", "evidence", &Vec::clear)[0]["node"], "in:evidence");
+}
+
+#[test]
+fn a_snapshot_keeps_its_name_and_builds_on_the_one_before() {
+    let mut desk = Desk::with_samples();
+    scan_numbered(&mut desk, 0..1);
+    desk.run(&["ledger", "verify"]).ok();
+    let first = desk.json(&["ledger", "snapshot"]);
+    assert_eq!(desk.json(&["ledger", "snapshot"]), first);
+    scan_numbered(&mut desk, 1..2);
+    assert_eq!(desk.json(&["ledger", "snapshot", "second"])["revisions"], 2);
+    desk.run(&["ledger", "snapshot", "second"]).refuses("has that name already");
+    assert_eq!(column(&desk.json(&["ledger", "snapshot", "--list"]), "name"), [string(&first["name"]), "second"]);
+    let counts =
+        [string(&first["name"]), "second"].map(|from| replayed(&desk.json(&["score", "replay", "--from", from])).len());
+    assert_eq!(counts, [1, 0]);
+    desk.run(&["score", "replay", "--from", "third"]).refuses("there is no snapshot \"third\"");
+}
