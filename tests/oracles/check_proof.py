@@ -22,8 +22,9 @@ def digest(value: Any) -> str:
 
 def verified(envelope: dict[str, Any], pem: bytes) -> Any:
     """The payload, which the key must have signed and which must be canonical."""
-    key = SSlibKey.from_crypto(serialization.load_pem_public_key(pem), keyid=envelope["signatures"][0]["keyid"])
-    parsed = Envelope.from_dict(envelope)
+    key = SSlibKey.from_crypto(serialization.load_pem_public_key(pem), keyid="given")
+    # A key id is an optional hint, which this library insists on.
+    parsed = Envelope.from_dict({**envelope, "signatures": [{**it, "keyid": "given"} for it in envelope["signatures"]]})
     parsed.verify([key], 1)
     payload = json.loads(parsed.payload)
     assert rfc8785.dumps(payload) == parsed.payload

@@ -1,4 +1,4 @@
-//! The zip: members in the order of their names, with no time, owner or mode, so that equal members give equal bytes.
+//! The zip: members in the order of their names, with one time and no owner, so that equal members give equal bytes.
 
 use crate::Members;
 use flate2::Compression;
@@ -7,6 +7,8 @@ use std::io::{self, Read, Write};
 
 /// Both of the zip, and of its members together.
 pub const MAX_BUNDLE_BYTES: u64 = 1 << 30;
+/// 2 January 1980. Tools refuse an earlier year, in any time zone.
+const MEMBER_TIME: i64 = 315_619_200;
 const MAX_MEMBERS: usize = 1_000_000;
 
 pub fn write(members: &Members) -> Result<Vec<u8>, rawzip::Error> {
@@ -15,8 +17,8 @@ pub fn write(members: &Members) -> Result<Vec<u8>, rawzip::Error> {
     // Setting up a compressor costs more than most members do, so one serves them all.
     let mut encoder = flate2::write::DeflateEncoder::new(Vec::new(), Compression::new(3));
     for (name, content) in members {
-        let (mut entry, config) =
-            archive.new_file(name.as_str()).compression_method(CompressionMethod::DEFLATE).start()?;
+        let file = archive.new_file(name.as_str()).last_modified(rawzip::time::UtcDateTime::from_unix(MEMBER_TIME));
+        let (mut entry, config) = file.compression_method(CompressionMethod::DEFLATE).start()?;
         let mut writer = config.wrap(&mut encoder);
         writer.write_all(content)?;
         let (_, descriptor) = writer.finish()?;

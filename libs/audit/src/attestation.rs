@@ -105,9 +105,12 @@ impl Attestation {
         let id =
             self.envelope.signatures.first().and_then(|first| format!("sha256:{}", first.keyid).parse::<Digest>().ok());
         let hint = id.map(|id| BASE64_STANDARD.encode(id.0)).unwrap_or_default();
+        // cosign passes over a signature whose key id is not of its own making.
+        let mut envelope = self.envelope.clone();
+        envelope.signatures.iter_mut().for_each(|signature| signature.keyid.clear());
         let material = json!({"publicKey": {"hint": hint}, "tlogEntries": entry.as_slice()});
         canonical::to_vec(
-            &json!({"mediaType": SIGSTORE_BUNDLE_TYPE, "verificationMaterial": material, "dsseEnvelope": self.envelope}),
+            &json!({"mediaType": SIGSTORE_BUNDLE_TYPE, "verificationMaterial": material, "dsseEnvelope": envelope}),
         )
     }
 }

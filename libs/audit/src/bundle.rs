@@ -11,7 +11,7 @@ use proofline_proof::ledger::Mismatch;
 use proofline_proof::merkle::{Checkpoint, Leaf};
 use proofline_proof::{canonical, dsse};
 use proofline_schemas::Digest;
-use proofline_schemas::proof::DsseEnvelope;
+use proofline_schemas::proof::{DsseEnvelope, DsseSignature};
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
@@ -125,6 +125,7 @@ fn signer<'a>(
         let given: Vec<_> = keys.iter().map(PublicKey::id).collect();
         let actual = match envelope.signatures.first() {
             Some(first) if given.contains(&first.keyid) => "one that does not fit the payload".to_owned(),
+            Some(first) if first.keyid.is_empty() => "another".to_owned(),
             Some(first) => format!("one that names the key {}", first.keyid),
             None => "none".to_owned(),
         };
@@ -210,8 +211,11 @@ pub fn verify(zip: &[u8], keys: &[PublicKey], rekor_keys: &[PublicKey]) -> Resul
     for attestation in &mut attestations {
         let name = format!("{ATTESTATIONS}{}", attestation.file_name());
         let signed = read::<SigstoreBundle>(&members, &name)?.dsse_envelope;
-        signer(&name, &signed, dsse::IN_TOTO_TYPE, keys)?;
-        attestation.envelope.signatures = signed.signatures;
+        let keyid = signer(&name, &signed, dsse::IN_TOTO_TYPE, keys)?.id();
+        attestation
+            .envelope
+            .signatures
+            .extend(signed.signatures.into_iter().map(|it| DsseSignature { keyid: keyid.clone(), ..it }));
     }
     add_attestations(&mut expected, &attestations);
     let names: BTreeSet<_> = expected.keys().chain(members.keys()).collect();

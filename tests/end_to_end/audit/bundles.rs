@@ -201,14 +201,17 @@ fn a_deep_replay_analyses_the_image_again_and_tells_another_one_apart() {
 fn a_data_directory_of_the_first_release_exports_and_replays_from_zero() {
     let desk = Desk::new();
     tool("tar", &["-xzf", &text(repository().join("tests/releases/0.1.0.tar.gz")), "-C", &text(desk.path(""))]);
+    // The archive has no private key, so a new one signs the bundles, and the old public one is on the log.
+    let scores = (0..8).flat_map(|partition| records(&open_log(&desk, "data"), "score-ledger", partition));
+    let old: String =
+        scores.filter_map(|record| Some(record.decode::<events::ImageScored>().ok()?.body.public_key)).collect();
+    desk.write("key.pem", desk.run(&["keys", "public"]).ok().stdout + &old);
     let replayed = desk.json(&["score", "replay", "--from", "0"]);
     assert!(items(&replayed["revisions"]).len() > 1);
     for revision in items(&replayed["revisions"]) {
         let (scan, number) = (string(&revision["scanId"]), revision["revision"].to_string());
         desk.run(&["export", scan, "--revision", &number, "--output", "bundle.zip"]).ok();
-        let recorded = desk.json(&["score", "explain", scan, "--revision", &number]);
-        let keys = desk.run(&["keys", "public"]).ok().stdout + string(&recorded["publicKey"]);
-        let replayed = desk.json(&["score", "replay", "--bundle", "bundle.zip", "--key", &desk.write("key.pem", keys)]);
+        let replayed = desk.json(&["score", "replay", "--bundle", "bundle.zip", "--key", "key.pem"]);
         assert_eq!(replayed["proofRoot"], revision["proofRoot"]);
     }
 }
@@ -236,7 +239,7 @@ fn attestations_are_pushed_once_as_referrers_and_a_scan_that_trusts_the_key_take
 #[cfg(feature = "shared-data")]
 #[test]
 fn the_bundle_of_a_real_image_passes_the_independent_checks_and_a_deep_replay() {
-    let desk = Desk::with_samples();
+    let desk = Desk::new();
     let image = format!("oci:{}:curl", std::env::var("PROOFLINE_IMAGES").unwrap());
     desk.run(&["feeds", "import", &desk.write("flaw.json", advisory("CVE-2001-0001", "openssl").to_string())]).ok();
     desk.scan(&image);

@@ -22,7 +22,8 @@ fn a_changed_dropped_or_reordered_record_is_found() {
             &edited_copy(&desk, name, topic, edit),
         ])
     };
-    let found = |name, topic, edit| verify(name, topic, edit).exits(1).json()["mismatches"].take();
+    let found =
+        |name, topic, edit: &dyn Fn(&mut Vec<Incoming>)| verify(name, topic, edit).exits(1).json()["mismatches"].take();
     assert_eq!(verify("same", "score-roots", &|_| {}).ok().json()["size"], 4);
     verify("repeated", "score-roots", &|roots| roots.push(roots[1].clone())).ok();
 

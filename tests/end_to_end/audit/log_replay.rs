@@ -30,10 +30,10 @@ fn replayed(summary: &Value) -> Roots {
 
 /// Scans, feed refreshes, a policy and a waiver, with a snapshot among them. Returns the revisions before and after it.
 fn make_history(desk: &mut Desk) -> (Roots, Roots) {
-    desk.import_samples();
     let flaw = desk.write("flaw.json", advisory("CVE-2001-0001", "libattic").to_string());
+    desk.run(&["feeds", "import", &flaw]).ok();
     scan_numbered(desk, 0..3);
-    desk.run(&["feeds", "import", &flaw, &desk.write("day1", epss(1, &[("CVE-2001-0001", "0.41")]))]).ok();
+    desk.run(&["feeds", "import", &desk.write("day1", epss(1, &[("CVE-2001-0001", "0.41")]))]).ok();
     assert_eq!(desk.run(&["ledger", "snapshot", "before-policy"]).ok().stdout, "before-policy\n");
     let before = recorded(desk);
 
@@ -102,7 +102,8 @@ fn replay_from_the_log_names_a_revision_whose_record_was_edited() {
     };
     assert_eq!(replayed(&replay("same", "", &|_| {}).ok().json()), &before | &after);
 
-    let found = |name, topic, edit| replay(name, topic, edit).exits(1).json()["mismatches"].take();
+    let found =
+        |name, topic, edit: &dyn Fn(&mut Vec<Incoming>)| replay(name, topic, edit).exits(1).json()["mismatches"].take();
     let lower = |scored: &mut ImageScored| scored.score = if scored.revision == 2 { Score::ZERO } else { scored.score };
     let lowered =
         found("lowered", "score-ledger", &|records| records.iter_mut().for_each(|record| rewrite(record, lower)));

@@ -61,16 +61,22 @@ fn scan_numbered(desk: &mut Desk, numbers: std::ops::Range<usize>) -> Vec<String
     images
 }
 
+/// No processor runs on it.
+fn open_log(desk: &Desk, data: &str) -> EmbeddedLog {
+    let processors = Arc::new(|| Ok(Default::default()));
+    EmbeddedLog::new(&desk.path(data).join("log"), Topology::standard(), processors, Default::default())
+}
+
+fn records(log: &dyn Log, topic: &str, partition: i32) -> Vec<Incoming> {
+    log.read(&Position { topic: topic.into(), partition, offset: 0 }, usize::MAX).unwrap()
+}
+
 /// A data directory with the same blobs and events but for `edit`, and with no state and no key.
 fn edited_copy(desk: &Desk, name: &str, topic: &str, edit: impl Fn(&mut Vec<Incoming>)) -> String {
-    let open = |data: &str| {
-        let processors = Arc::new(|| Ok(Default::default()));
-        EmbeddedLog::new(&desk.path(data).join("log"), Topology::standard(), processors, Default::default())
-    };
-    let (from, to) = (open("data"), open(name));
+    let (from, to) = (open_log(desk, "data"), open_log(desk, name));
     for each in from.topology().topics() {
         for partition in 0..from.topology().partitions_of(&each) {
-            let mut records = from.read(&Position { topic: each.clone(), partition, offset: 0 }, usize::MAX).unwrap();
+            let mut records = records(&from, &each, partition);
             if each == topic {
                 edit(&mut records);
             }

@@ -57,7 +57,6 @@ fn while_rekor_is_down_scans_finish_as_unattested_and_the_submission_is_never_gi
     desk.run(&["run", "rekor"]).refuses("add [rekor] to the config file");
     let retry = "[retry]\nattempts = 2\nfirst_backoff_ms = 10\nmax_backoff_ms = 20";
     configure(&mut desk, &format!("{retry}\n[rekor]\nurl = 'http://{rekor}'\npublic_key = 'rekor.pem'"));
-    std::fs::remove_dir_all(desk.path("data/keys")).unwrap();
     let address = free_address();
     let _worker = Process::start(&mut desk.command(&["run", "all", "--listen", &address]), &desk.path("worker.log"));
     eventually("the worker", 60, || http("GET", &address, "/readyz").filter(|(status, _)| *status == 200));
