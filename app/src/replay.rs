@@ -26,8 +26,6 @@ use std::collections::{BTreeMap, BTreeSet};
 
 const IMAGE: &str = "image";
 const STORED_INPUT: &str = "stored input";
-/// What is found of a stored input that is gone.
-const NOTHING: &str = "nothing";
 
 #[derive(Debug, Serialize, Deserialize, schemars::JsonSchema)]
 #[serde(rename_all = "camelCase")]
@@ -82,7 +80,13 @@ impl Outcome {
 fn changed_input(node: &str, error: BlobError) -> Result<Mismatch> {
     match error {
         BlobError::Damaged { expected, actual } => Ok(Mismatch::new(IMAGE, node, STORED_INPUT, expected, actual)),
-        BlobError::Missing(expected) => Ok(Mismatch::new(IMAGE, node, STORED_INPUT, expected, NOTHING)),
+        BlobError::Missing(expected) => Ok(Mismatch::new(
+            IMAGE,
+            node,
+            STORED_INPUT,
+            expected,
+            "nothing; `gc` frees what only expired revisions need",
+        )),
         other => Err(other.into()),
     }
 }

@@ -76,7 +76,7 @@ impl Processor for Ledger {
             append(Leaf { proof_root, revision, scan_id: header.context.scan_id.unwrap_or_default() }, step)?;
         }
         // With no key the leaves are kept, and the first event that finds it again signs them all.
-        key.map_or(Ok(()), |key| sign_checkpoint(&key, step))
+        key.map_or(Ok(()), |key| sign_checkpoints(&key, step))
     }
 }
 
@@ -90,13 +90,16 @@ fn sign_all(key: &SigningKey, envelopes: &[DsseEnvelope]) -> Answer {
     }
 }
 
+fn signed_size(step: &Step) -> Result<u64, Fault> {
+    Ok(step.get::<CheckpointSigned>(CHECKPOINT_KEY)?.map_or(0, |latest| latest.size as u64))
+}
+
 fn append(leaf: Leaf, step: &mut Step) -> Result<(), Fault> {
     let placed = index_key(leaf.scan_id, leaf.revision);
     if step.get::<u64>(&placed)?.is_some() {
         return Ok(());
     }
-    let signed_size = step.get::<CheckpointSigned>(CHECKPOINT_KEY)?.map_or(0, |latest| latest.size as u64);
-    let index = step.get(UNSIGNED_SIZE_KEY)?.unwrap_or(signed_size);
+    let index = step.get(UNSIGNED_SIZE_KEY)?.map_or_else(|| signed_size(step), Ok)?;
     let hashes = with_tree(step, |tree| merkle::stored_hashes(index, &leaf.to_bytes(), tree))?;
     (merkle::stored_hash_count(index)..).zip(hashes).for_each(|(at, hash)| step.put(hash_key(at), &Digest(hash.0)));
     step.put(placed, &index);
@@ -105,17 +108,20 @@ fn append(leaf: Leaf, step: &mut Step) -> Result<(), Fault> {
     Ok(())
 }
 
-fn sign_checkpoint(key: &SigningKey, step: &mut Step) -> Result<(), Fault> {
+fn sign_checkpoints(key: &SigningKey, step: &mut Step) -> Result<(), Fault> {
     let known = format!("{KEY_PREFIX}{}", key.public().id());
     if step.get::<String>(&known)?.is_none() {
         step.put(known, &key.public().to_pem());
     }
     let Some(size) = step.get::<u64>(UNSIGNED_SIZE_KEY)? else { return Ok(()) };
-    let checkpoint = Checkpoint { size, root: with_tree(step, |tree| merkle::tree_hash(size, tree))? };
-    let signed = CheckpointSigned { size: size as i64, note: checkpoint.sign(key) };
     step.delete(UNSIGNED_SIZE_KEY);
-    step.put(CHECKPOINT_KEY, &signed);
-    step.emit(&Context::shared(), None, signed)
+    for size in signed_size(step)? + 1..=size {
+        let checkpoint = Checkpoint { size, root: with_tree(step, |tree| merkle::tree_hash(size, tree))? };
+        let signed = CheckpointSigned { size: size as i64, note: checkpoint.sign(key) };
+        step.put(CHECKPOINT_KEY, &signed);
+        step.emit(&Context::shared(), None, signed)?;
+    }
+    Ok(())
 }
 
 struct StoredTree<'a> {
@@ -187,7 +193,7 @@ mod tests {
     }
 
     #[test]
-    fn leaves_that_came_while_the_key_was_away_are_covered_by_the_next_checkpoint() {
+    fn leaves_that_came_while_the_key_was_away_get_their_checkpoints_when_it_is_back() {
         let (mut driver, file, _, _directory) = setup();
         let mut leaves: Vec<_> = (1..=5).map(|revision| commit(&mut driver, revision)).collect();
         assert!(Reader(&*driver.log).inclusion(&leaves[0]).unwrap().is_none());
@@ -196,7 +202,7 @@ mod tests {
         for (index, leaf) in (0..).zip(&leaves) {
             let inclusion = Reader(&*driver.log).inclusion(leaf).unwrap().unwrap();
             let checkpoint = Checkpoint::unverified(&inclusion.checkpoint).unwrap();
-            assert_eq!((inclusion.index, checkpoint.size), (index, (index + 1).max(6)));
+            assert_eq!((inclusion.index, checkpoint.size), (index, index + 1));
             assert!(checkpoint.includes(index, merkle::record_hash(&leaf.to_bytes()), &inclusion.hashes));
         }
     }

@@ -33,25 +33,24 @@ impl Reader<'_> {
     /// Against the first checkpoint that covers the leaf, so that the proof never changes.
     pub fn inclusion(&self, leaf: &Leaf) -> Result<Option<Inclusion>, LogError> {
         let Some(index) = self.index(leaf)? else { return Ok(None) };
-        let Some(CheckpointSigned { size, note }) = self.first_checkpoint_after(index)? else { return Ok(None) };
-        let hashes = merkle::prove_record(size as u64, index, self);
+        let Some(note) = self.checkpoint_of(index as i64 + 1)? else { return Ok(None) };
+        let hashes = merkle::prove_record(index + 1, index, self);
         let hashes = hashes.map_err(|error| LogError(format!("the ledger's tree cannot be read: {error}")))?;
         Ok(Some(Inclusion { index, hashes, checkpoint: note }))
     }
 
-    /// Sizes rise with offsets, but neither does so evenly. The search doubles its step, then halves it.
-    fn first_checkpoint_after(&self, index: u64) -> Result<Option<CheckpointSigned>, LogError> {
-        let (mut low, mut high, mut found) = (0, None, None);
-        while high != Some(low) {
-            let offset = high.map_or(2 * low + index as i64, |high| low + (high - low) / 2);
-            let record = self.0.read(&Position { topic: "checkpoints".into(), partition: 0, offset }, 1)?.pop();
-            let checkpoint = record.map(|record| record.decode::<CheckpointSigned>()).transpose();
-            match checkpoint.map_err(|fault| LogError(fault.to_string()))?.map(|event| event.body) {
-                Some(earlier) if earlier.size as u64 <= index => low = offset + 1,
-                covering => (high, found) = (Some(offset), covering),
+    /// Every size has a checkpoint, and each takes at least one offset, so no leap passes the one that is sought.
+    fn checkpoint_of(&self, size: i64) -> Result<Option<String>, LogError> {
+        let mut from = Position { topic: "checkpoints".into(), partition: 0, offset: size - 1 };
+        while let Some(record) = self.0.read(&from, 1)?.pop() {
+            let signed =
+                record.decode::<CheckpointSigned>().map_err(|fault| LogError(format!("{from}: {fault}")))?.body;
+            if signed.size >= size {
+                return Ok((signed.size == size).then_some(signed.note));
             }
+            from.offset = record.position.offset + size - signed.size.max(0);
         }
-        Ok(found)
+        Ok(None)
     }
 }
 
