@@ -5,6 +5,7 @@ use crate::gate::{self, Ignore, Threshold};
 use crate::mirror::FeedSettings;
 use crate::output::{self, Destination};
 use crate::revision::Revision;
+use crate::site::Site;
 use anyhow::{Context, Result, ensure};
 use proofline_formats::{self as formats, Encoding};
 use proofline_schemas::policy::Policy;
@@ -74,20 +75,37 @@ pub trait Scanned {
     fn policy(&self) -> Result<Policy>;
     /// `report` is this scan's, narrowed by `view` and `ignore`.
     fn page(&self, report: &Report, view: View, ignore: Ignore) -> Result<Vec<u8>>;
+
+    /// Why its signature, or its entry in Rekor, is lacking.
+    fn unattested(&self) -> Result<Vec<String>> {
+        Ok(Vec::new())
+    }
 }
 
-impl Scanned for Revision<'_> {
+impl Scanned for (&Site, Revision<'_>) {
     fn report(&self) -> Result<Report> {
-        self.report()
+        self.1.report()
     }
 
     fn policy(&self) -> Result<Policy> {
-        Ok(self.assessment()?.basis.policy)
+        Ok(self.1.assessment()?.basis.policy)
     }
 
     fn page(&self, report: &Report, _: View, _: Ignore) -> Result<Vec<u8>> {
-        crate::serve::page::render(self, report)
+        crate::serve::page::render(&self.1, report)
     }
+
+    fn unattested(&self) -> Result<Vec<String>> {
+        super::audit::standing::unattested(self.0, &self.1)
+    }
+}
+
+/// A report follows from its revision alone, so what changes with time stands beside it.
+#[derive(Serialize)]
+struct Unattested<'a> {
+    #[serde(flatten)]
+    report: &'a Report,
+    unattested: &'a [String],
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, clap::ValueEnum, Serialize, Deserialize, JsonSchema)]
@@ -160,7 +178,10 @@ impl ReportOptions {
         let is_binary = matches!(self.format, ReportFormat::CyclonedxPb | ReportFormat::BomIndex);
         let to_terminal = self.destination.output.is_none() && std::io::stdout().is_terminal();
         ensure!(!(is_binary && to_terminal), "this format is binary; name a file with --output");
+        let unattested = &scanned.unattested()?;
+        unattested.iter().for_each(|lack| output::note("Unattested:", lack));
         match (self.format, &self.fragments) {
+            (ReportFormat::Json, _) if !unattested.is_empty() => output::json(&Unattested { report, unattested }),
             (ReportFormat::Table, _) => Ok(output::report::render(report, self.all, feeds.stale_days).into_bytes()),
             (ReportFormat::Cyclonedx, Some(directory)) => with_fragments(report, directory, Encoding::Json, "json"),
             (ReportFormat::CyclonedxPb, Some(directory)) => with_fragments(report, directory, Encoding::Protobuf, "pb"),

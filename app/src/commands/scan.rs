@@ -100,7 +100,11 @@ impl Scan {
             // First, since the baseline may go by the same name as the image.
             let baseline =
                 self.baseline.map(|scan| super::diff::report_of(site, &scan).context("--baseline")).transpose()?;
-            return self.report.print(&self.request.scan_with_feeds(site)?, baseline.as_ref(), &site.config.feeds);
+            return self.report.print(
+                &(site, self.request.scan_with_feeds(site)?),
+                baseline.as_ref(),
+                &site.config.feeds,
+            );
         }
         let request = self.request.submit(site, Lane::Interactive, true)?;
         if site.cluster.is_none() {

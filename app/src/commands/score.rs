@@ -79,7 +79,7 @@ impl Score {
             }
             Self::Show { which, report } => {
                 let site = open()?;
-                return report.print(&which.load(&site)?, None, &site.config.feeds);
+                return report.print(&(&site, which.load(&site)?), None, &site.config.feeds);
             }
             Self::Explain { which, finding: None, output } => {
                 explain_image(&explanation::of_image(&which.load(&open()?)?)?, &output)?

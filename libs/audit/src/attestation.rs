@@ -21,7 +21,7 @@ pub struct Statement<P> {
     kind: String,
     pub subject: Vec<Subject>,
     pub predicate_type: String,
-    predicate: P,
+    pub predicate: P,
 }
 
 #[derive(Clone, Serialize, Deserialize)]

@@ -159,7 +159,8 @@ fn rekor_takes_each_entry_once_whether_it_was_up_down_or_had_its_answer_lost() {
     assert_eq!(verify(&desk, "bundle.zip", &rekor.key()).ok().json()["rekorIndex"], 0);
     verify(&desk, "bundle.zip", &text(desk.path("key.pem"))).exits(1);
 
-    let later = scan_numbered(&mut desk, 0..1).remove(0);
+    let later = desk.numbered_image(0);
+    assert_eq!(items(&desk.scan(&later)["unattested"]).len(), 1);
     let status = |desk: &Desk| desk.json(&["proof", "status", &later])["rekor"].take();
     assert_eq!(items(&desk.json(&["export", &later, "--output", "later.zip"])["unattested"]).len(), 1);
     assert_eq!((status(&desk)["status"].clone(), rekor.size()), (json!("deferred"), 1));
@@ -168,7 +169,7 @@ fn rekor_takes_each_entry_once_whether_it_was_up_down_or_had_its_answer_lost() {
         Process::start(&mut desk.command(&["run", "all", "--listen", &free_address()]), &desk.path("worker.log"));
     eventually("the deferred submission", 120, || (status(&desk)["status"] == "logged").then_some(()));
     drop(worker);
-    desk.scan(&later);
+    assert_eq!(desk.scan(&later)["unattested"], json!(null));
     export(&desk, &later, "later.zip");
     assert_eq!(
         (verify(&desk, "later.zip", &rekor.key()).ok().json()["rekorIndex"].clone(), rekor.size()),
@@ -191,6 +192,14 @@ fn rekor_takes_each_entry_once_whether_it_was_up_down_or_had_its_answer_lost() {
     let bundle: Value =
         serde_json::from_slice(&std::fs::read(desk.path("signed/score.sigstore.json")).unwrap()).unwrap();
     let root = rekor.trusted_root(&bundle["verificationMaterial"]["tlogEntries"][0]);
+    for attested in items(&attested) {
+        verify_blob(&desk, attested, string(&attested["name"]), "key.pem", &["--trusted-root", &root]).ok();
+    }
+
+    let receipt = desk.json(&["binary", "submit", "/bin/true"]);
+    assert_eq!(receipt["rekor"][0]["key"], receipt["key"]);
+    let attested = desk.json(&["attest", "--graph", string(&receipt["graphHash"]), "--directory", "signed"]);
+    assert!(items(&attested).len() > 1 && rekor.size() as usize == 6 + items(&attested).len(), "{attested}");
     for attested in items(&attested) {
         verify_blob(&desk, attested, string(&attested["name"]), "key.pem", &["--trusted-root", &root]).ok();
     }

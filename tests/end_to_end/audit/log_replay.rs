@@ -59,16 +59,28 @@ fn on_kafka_with_all_state_deleted_replay_from_zero_and_from_a_snapshot_gives_ev
     assert!(export(desk, string(&scan), "bundle.zip") == std::fs::read(desk.path("keyless.zip")).unwrap());
     let keyless = desk.run(&["keys", "public", "--signing-key", "absent.pem"]).ok().stdout;
     assert_eq!(keyless, std::fs::read_to_string(desk.path("key.pem")).unwrap());
+    desk.run(&["binary", "submit", "/bin/true", "--signing-key", "absent.pem"]).ok();
+    // With Rekor set up, and no worker for it, a submission waits on its topic.
+    let rekor = format!("[rekor]\nurl = 'http://{}'\npublic_key = 'key.pem'\nwait_seconds = 0", free_address());
+    let config = std::fs::read_to_string(desk.path("config.toml")).unwrap();
+    let with_rekor = ["--config", &desk.write("rekor.toml", format!("{config}{rekor}")), "--signing-key", "p256.pem"];
+    desk.run(&[&["keys", "generate"], &with_rekor[..]].concat()).ok();
+    assert_eq!(items(&desk.json(&[&["topology", "apply"], &with_rekor[..]].concat())["created"]).len(), 1);
+    let attested = desk.json(&[&["attest", string(&scan), "--directory", "signed"], &with_rekor[..]].concat());
+    assert_eq!(attested[0]["rekor"]["status"], "queued");
     eventually("every stage to be at rest", 60, || {
         items(&desk.json(&["topology", "status"])).iter().all(|stage| stage["lag"] == 0).then_some(())
     });
     drop(worker);
 
-    let config: toml::Table = toml::from_str(&std::fs::read_to_string(desk.path("config.toml")).unwrap()).unwrap();
+    let config: toml::Table = toml::from_str(&config).unwrap();
     let (prefix, schemas) = (config["kafka"]["prefix"].as_str().unwrap(), text(repository().join("schemas/avro")));
     let events = || serde_json::from_str::<Value>(&oracle("decode_topics.py", &[brokers(), prefix, &schemas])).unwrap();
     let counts = events();
-    assert!(counts["SigningRequested"] == 2 && counts["LedgerSnapshotTaken"] == 1, "{counts}");
+    assert_eq!(
+        ["SigningRequested", "SubmissionRequested", "LedgerSnapshotTaken"].map(|event| &counts[event]),
+        [3, 3, 1]
+    );
     std::fs::remove_file(desk.path("signing.pem")).unwrap();
     for gone in ["layout", "data/cache"] {
         std::fs::remove_dir_all(desk.path(gone)).unwrap();

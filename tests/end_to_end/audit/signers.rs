@@ -8,6 +8,7 @@ fn after_a_rotation_old_and_new_proofs_verify_with_the_published_keys() {
     let mut desk = Desk::new();
     let old_image = export_sample(&desk);
     std::fs::rename(desk.path("key.pem"), desk.path("old.pem")).unwrap();
+    let graph = desk.json(&["binary", "submit", "/bin/true"])["graphHash"].take();
     let rotated = desk.json(&["keys", "rotate", "--algorithm", "p256"]);
     assert_eq!(rotated["retired"][0]["pem"], std::fs::read_to_string(desk.path("old.pem")).unwrap());
     let new_image = scan_numbered(&mut desk, 0..1).remove(0);
@@ -16,6 +17,7 @@ fn after_a_rotation_old_and_new_proofs_verify_with_the_published_keys() {
     for bundle in ["bundle.zip", "again.zip", "new.zip"] {
         desk.run(&["score", "replay", "--bundle", bundle, "--key", "key.pem"]).ok();
     }
+    desk.run(&["binary", "verify", "--hash", string(&graph)]).ok();
     desk.write("new.pem", string(&rotated["pem"]));
     for (bundle, key, code) in [
         ("bundle.zip", "old.pem", 0),
@@ -34,6 +36,7 @@ fn a_scan_with_no_readable_key_is_kept_as_unattested_and_signed_when_it_is_expor
     configure(&mut desk, "signing_key = 'mounted/signing.pem'");
     let image = desk.sample_image();
     let report = desk.scan(&image);
+    assert!(string(&report["unattested"][0]).starts_with("the signing key could not be read"), "{report}");
     let status = desk.json(&["proof", "status", &image]);
     assert_eq!(
         (&status["keyId"], &status["ledgerIndex"], items(&status["unattested"]).len()),
@@ -65,6 +68,7 @@ fn while_rekor_is_down_scans_finish_as_unattested_and_the_submission_is_never_gi
 
     let exported = desk.json(&["export", &image, "--output", "bundle.zip"]);
     assert!(string(&exported["unattested"][0]).starts_with("Rekor has no entry: it cannot be reached"), "{exported}");
+    assert_eq!(report["unattested"], exported["unattested"]);
     let rekor = desk.json(&["proof", "status", &image])["rekor"].take();
     let key = format!("submit:default:{}:{}:", string(&report["imageDigest"]), string(&report["proofRoot"]));
     assert!(rekor["status"] == "deferred" && string(&rekor["key"]).strip_prefix(&key).unwrap().len() == 10, "{rekor}");

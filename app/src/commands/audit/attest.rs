@@ -18,11 +18,14 @@ use std::path::{Path, PathBuf};
 #[command(group = clap::ArgGroup::new("target").required(true).multiple(true))]
 pub struct Attest {
     /// A scan id, the start of one, or an image that was scanned
-    #[arg(required = true)]
+    #[arg(required_unless_present = "graph")]
     scan: Option<String>,
     /// An earlier revision [default: the latest]
     #[arg(long, value_name = "N")]
     revision: Option<i32>,
+    /// In place of a scan, a graph from `binary submit`: its hash, or the start of it
+    #[arg(long, value_name = "HASH", conflicts_with_all = ["scan", "revision", "push"])]
+    graph: Option<String>,
     /// Write each NAME.sigstore.json here, with the NAME.json that it is about
     #[arg(long, value_name = "DIR", group = "target")]
     directory: Option<PathBuf>,
@@ -96,13 +99,20 @@ fn write(directory: &Path, attestation: &Attestation, bundle: &[u8]) -> Result<S
 
 impl Attest {
     pub fn run(self, site: &Site) -> Result<Exit> {
-        let (submitter, attestations, remote) = {
-            let revision = Which { scan: self.scan.clone().unwrap_or_default(), revision: self.revision }.load(site)?;
-            let named = self.push.as_ref().map(|named| named.as_deref().unwrap_or(&revision.scan.image));
-            let (remote, scored) = (named.map(|named| repository(site, named)).transpose()?, &revision.scored);
-            let submitter =
-                Submitter { subject: scored.image_digest, content: scored.proof_root.to_string(), at: scored.at };
-            (submitter, super::export::seal(site, &revision, None)?.attestations, remote)
+        let (submitter, attestations, remote) = match &self.graph {
+            Some(hash) => {
+                let submission = crate::commands::binary::store::Submission::find(site, hash)?;
+                (submission.submitter(), submission.attestations(submission.graph(site)?)?, None)
+            }
+            None => {
+                let revision =
+                    Which { scan: self.scan.clone().unwrap_or_default(), revision: self.revision }.load(site)?;
+                let named = self.push.as_ref().map(|named| named.as_deref().unwrap_or(&revision.scan.image));
+                let (remote, scored) = (named.map(|named| repository(site, named)).transpose()?, &revision.scored);
+                let submitter =
+                    Submitter { subject: scored.image_digest, content: scored.proof_root.to_string(), at: scored.at };
+                (submitter, super::export::seal(site, &revision, None)?.attestations, remote)
+            }
         };
         let (mut logged, mut delivered) = (submitter.submit(site, &attestations)?.into_iter(), Vec::new());
         for attestation in &attestations {

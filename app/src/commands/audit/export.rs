@@ -43,9 +43,8 @@ impl Export {
         ensure!(!(is_piped && std::io::stdout().is_terminal()), "a bundle is binary; name a file with --output");
         let zip = super::bundle(site, &revision)?;
         Destination { output: Some(path.clone()) }.write(&zip)?;
-        // An unsigned score has just been signed.
-        let is_signed = !revision.scored.root.signatures.is_empty();
-        let unattested = if is_signed { super::standing::unattested(site, &revision)? } else { Vec::new() };
+        let unattested =
+            Vec::from_iter(super::standing::standing(site, &revision)?.rekor.and_then(|rekor| rekor.lack()));
         unattested.iter().for_each(|lack| output::note("Unattested:", lack));
         if !is_piped {
             let (file, root) = (path.display().to_string(), revision.scored.proof_root);

@@ -7,6 +7,7 @@ mod proof;
 pub mod signing;
 pub mod standing;
 
+pub use attest::Submitter;
 pub use export::bundle;
 pub use proof::{Trust, print_mismatches};
 

@@ -10,7 +10,7 @@ use crate::output::{Output, plain, table::Table};
 use crate::remote::Client;
 use crate::serve::api::BINARY;
 use crate::site::Site;
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use proofline_binary::{MAX_BINARY_BYTES, richgraph};
 use proofline_proof::canonical;
 use proofline_proof::keys::PublicKey;
@@ -231,10 +231,9 @@ impl Verify {
             }
         };
         let keys = match &self.key {
-            Some(path) => PublicKey::all_in_pem(&proofline_advisories::decode_text(&read_file(path, 1 << 20)?)?),
-            None => vec![site.parts.signing_key()?.public()],
+            Some(path) => crate::config::read_public_keys(path)?,
+            None => super::audit::signing::public_keys(site)?,
         };
-        ensure!(!keys.is_empty(), "--key holds no public key in PEM; `proofline keys public` prints one");
         let mut verification = Verification::of(site, &graph, &bytes, &envelope, &keys)?;
         if let Some(path) = self.binary.as_deref()
             && Digest::of(&read_file(path, MAX_BINARY_BYTES)?) != graph.binary.file_hash

@@ -1,13 +1,15 @@
 //! `binary submit`.
 
 use super::store::Submission;
-use super::{attest, describe, policy, read_graph};
+use super::{describe, policy, read_graph};
+use crate::commands::audit::{signing, standing::RekorStanding};
 use crate::commands::evidence::{read_file, read_symbols};
 use crate::output::{self, Destination, Output};
 use crate::remote::Client;
 use crate::serve::api::BINARY;
 use crate::site::Site;
 use anyhow::{Context, Result, anyhow, ensure};
+use proofline_audit::attestation::{Subject, statement};
 use proofline_binary::{MAX_BINARY_BYTES, richgraph};
 use proofline_proof::canonical;
 use proofline_schemas::richgraph::{
@@ -68,6 +70,9 @@ pub struct Receipt {
     /// The same graph was submitted within this hour.
     existing_entry: bool,
     pub graph_hash: BlobHash,
+    /// Where Rekor is set up: the graph's entry, then those of its edge bundles.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    rekor: Vec<RekorStanding>,
 }
 
 impl GraphOptions {
@@ -117,23 +122,24 @@ impl GraphOptions {
         let (storage, chunks) = richgraph::chunks(&bytes, richgraph::CHUNK_BYTES);
         chunks.into_iter().try_for_each(|chunk| site.blobs().put(chunk).map(drop))?;
         let (graph_hash, now) = (storage.assembled_hash, Timestamp::now());
-        let hour: String = now.to_string().chars().filter(char::is_ascii_digit).take(10).collect();
-        let key = format!("submit:{}:{}:{graph_hash}:{hour}", site.tenant, graph.binary.file_hash);
+        let key = proofline_rekor::submission_key(&site.tenant, graph.binary.file_hash, graph_hash, now);
         let existing =
             Submission::matching(site, &graph_hash.hex()).unwrap_or_default().pop().filter(|known| known.key == key);
         let existing_entry = existing.is_some();
         let submission = match existing {
             Some(known) => known,
             None => {
-                let (signer, summary) = (site.parts.signing_key()?, richgraph::predicate(&graph, storage.clone(), now));
-                let bundles = richgraph::edge_bundles(&graph, graph_hash).into_iter();
-                let sign_bundle = |bundle: proofline_schemas::richgraph::EdgeBundle| {
-                    attest::sign(&signer, "edges", &canonical::to_vec(&bundle.edges), EDGE_BUNDLE_PREDICATE, &bundle)
-                };
-                let (envelope, edge_bundles) = (
-                    attest::sign(&signer, "graph", &bytes, GRAPH_PREDICATE, &summary),
-                    bundles.map(sign_bundle).collect(),
-                );
+                let summary = richgraph::predicate(&graph, storage.clone(), now);
+                let mut envelope = statement(vec![Subject::of("graph", &bytes)], GRAPH_PREDICATE, &summary);
+                let bundles = richgraph::edge_bundles(&graph, graph_hash).into_iter().map(|bundle| {
+                    statement(
+                        vec![Subject::of("edges", &canonical::to_vec(&bundle.edges))],
+                        EDGE_BUNDLE_PREDICATE,
+                        &bundle,
+                    )
+                });
+                let mut edge_bundles: Vec<_> = bundles.collect();
+                signing::sign(site, edge_bundles.iter_mut().chain([&mut envelope]).collect())?;
                 let RichGraph { variant_group, variants, policy_binding, .. } = graph;
                 let submission = Submission {
                     key,
@@ -151,7 +157,8 @@ impl GraphOptions {
                 submission
             }
         };
-        Ok(Receipt { key: submission.key, status: "accepted".into(), existing_entry, graph_hash })
+        let rekor = submission.submitter().submit(site, &submission.attestations(bytes)?)?;
+        Ok(Receipt { key: submission.key, status: "accepted".into(), existing_entry, graph_hash, rekor })
     }
 }
 
@@ -194,6 +201,7 @@ impl Submit {
         if self.write_dsse.is_some() {
             Destination { output: self.write_dsse.clone() }.write(&output::json(&submission.envelope)?)?;
         }
+        receipt.rekor.iter().find_map(RekorStanding::lack).inspect(|lack| output::note("Unattested:", lack));
         self.output.print(receipt, || describe(submission))
     }
 }
