@@ -1,6 +1,10 @@
 //! `proofline serve`, through its API, its console and `--server`.
 
 mod access;
+#[cfg(feature = "shared-data")]
+mod console;
+#[cfg(feature = "shared-data")]
+mod fuzzing;
 mod identity;
 mod remote;
 mod routes;

@@ -1,0 +1,69 @@
+//! The console in headless Chromium. The steps are in `app/console/tests`.
+
+use super::server::*;
+use super::watching::{push, registry};
+use crate::harness::servers::free_address;
+use crate::harness::*;
+use crate::real_images::{import_real_feeds, real_image, shared};
+use serde_json::{Value, json};
+
+fn browse(script: &str, served: &Served, mut given: Value) {
+    let console = repository().join("app/console");
+    given["tools"] = tool(console.join("tools"), &[]).trim().into();
+    (given["url"], given["link"]) = (served.url.clone().into(), served.link().into());
+    print!("{}", tool("node", &[&text(console.join("tests").join(script)), &given.to_string()]));
+}
+
+#[test]
+fn a_user_signs_in_scans_nginx_replays_a_finding_and_sees_it_change_after_a_feed_import() {
+    let (host, desk) = (free_address(), Desk::new());
+    import_real_feeds(&desk);
+    // The pictures for the documentation show a fuller fleet than the test needs.
+    let is_for_pictures = std::env::var_os("PROOFLINE_SCREENSHOTS").is_some();
+    let names = &["nginx", "base", "curl", "redis", "apps"][..if is_for_pictures { 5 } else { 2 }];
+    for ecosystem in ["Go", "Maven", "npm", "PyPI", "RubyGems", "NuGet", "crates.io"].iter().filter(|_| is_for_pictures)
+    {
+        desk.run(&["feeds", "import", &shared(&format!("feeds/osv/{ecosystem}/all.zip"))]).ok();
+    }
+    let _registry = registry(&desk, &host, &[]);
+    let images: Vec<_> = names.iter().map(|name| format!("{host}/team/{name}:1")).collect();
+    names.iter().zip(&images).for_each(|(name, image)| push(&real_image(name), image));
+    let served = Served::start(desk, &format!("registries = ['{host}/team']"));
+    let feeds = ["epss/epss_scores-2025-04-22.csv.gz", "kev/known_exploited_vulnerabilities-2026.08.07.json"];
+    let feeds = feeds.map(|feed| shared(&format!("feeds/{feed}")));
+    browse(
+        "journey.js",
+        &served,
+        json!({"nginx": images[0], "others": images[1..], "feeds": feeds, "moved": "CVE-2023-31484"}),
+    );
+}
+
+#[test]
+fn text_from_images_and_advisories_stays_text_in_the_console_and_in_a_saved_page() {
+    const MARKUP: &str = "</script><img/src=x/onerror=alert(1)><!--\"'&amp;";
+    let (served, mut desk) = (Served::start(Desk::new(), ""), Desk::with_samples());
+    let mut record = advisory("CVE-2001-0001", MARKUP);
+    record["summary"] = format!("{MARKUP} \u{202e}reversed").into();
+    let feed = text(desk.path("feed.zip"));
+    let files = [desk.write("record.json", record.to_string()), text(repository().join("fixtures/sample/advisories"))];
+    tool("python3", &["-m", "zipfile", "-c", &feed, &files[0], &files[1]]);
+    served.remote(&["feeds", "import", &feed]).ok();
+    let layer = debian(&[(MARKUP, "1"), ("libgreet", "2.1-1")]).file(&format!("bin/{MARKUP}"), Dice(1).bytes(1 << 15));
+    desk.layout.image("app", &[&layer.gzip()], json!({"Entrypoint": [format!("/absent/{MARKUP}")]}));
+    let name = format!("{MARKUP}\u{202e}\r\nSet-Cookie: a=b");
+    let scan = served.outcome(
+        &served.post("scans", json!({"upload": served.upload(&text(desk.path("layout"))), "imageRef": name})).json(),
+    );
+
+    let page = send(served.request("GET", &format!("sboms/{}?format=html", string(&scan["scanId"])))).ok();
+    assert_eq!(
+        page.header("content-disposition"),
+        "attachment; filename=\"onerror_alert_1_____--___amp____Set-Cookie__a_b.html\""
+    );
+    let (saved, reachable) = (text(desk.path("saved.html")), text(desk.path("reachable.html")));
+    served.remote(&["score", "show", string(&scan["scanId"]), "--format", "html", "--output", &saved]).ok();
+    assert_eq!(std::fs::read(&saved).unwrap(), page.bytes);
+    desk.run(&["scan", &desk.sample_image(), "--format", "html", "--output", &reachable]).ok();
+    let epss = epss(1, &[("CVE-2001-0001", "0.5")]);
+    browse("hostile.js", &served, json!({"markup": MARKUP, "saved": saved, "reachable": reachable, "epss": epss}));
+}
