@@ -33,9 +33,11 @@ pub struct Entry {
 
 pub fn history(catalog: Reader, blobs: &Blobs, scan: &ScanSummary) -> Result<Vec<Entry>> {
     let (mut entries, mut findings, mut last) = (Vec::new(), BTreeMap::<String, Finding>::new(), None);
-    for entry in catalog.revisions(scan)? {
+    let revisions = catalog.revisions(scan)?;
+    for entry in &revisions {
         let mut changes = Vec::new();
-        for position in &entry.findings {
+        // A lone revision has nothing to be compared with.
+        for position in entry.findings.iter().filter(|_| revisions.len() > 1) {
             let FindingsScored { changed, removed, .. } = catalog.log.event_at(position)?.body;
             changes
                 .extend(removed.iter().filter_map(|key| FindingChange::between(findings.remove(key).as_ref(), None)));
@@ -47,7 +49,7 @@ pub fn history(catalog: Reader, blobs: &Blobs, scan: &ScanSummary) -> Result<Vec
         changes.retain(|_| last.is_some());
         changes.sort_by_key(|change| std::cmp::Reverse(change.delta.max(-change.delta)));
         let revision = Revision::load(catalog, blobs, scan.clone(), Some(entry.revision))?;
-        let basis = revision.assessment()?.basis;
+        let basis = revision.basis()?;
         let causes = last.as_ref().map_or(vec!["the first scan".to_owned()], |before| causes(before, &basis));
         let (score, verdict) = (entry.score, revision.scored.verdict);
         entries.push(Entry {

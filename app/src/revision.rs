@@ -4,7 +4,7 @@ use anyhow::{Context, Result};
 use proofline_blobs::Blobs;
 use proofline_catalog::Reader;
 use proofline_core::LogExt;
-use proofline_schemas::assessment::{Analysis, Assessment};
+use proofline_schemas::assessment::{Analysis, Assessment, Basis};
 use proofline_schemas::catalog::ScanSummary;
 use proofline_schemas::events::{Assessed, ImageResult, ImageScored};
 use proofline_schemas::graph::ImageGraph;
@@ -34,6 +34,15 @@ impl<'a> Revision<'a> {
 
     pub fn assessment(&self) -> Result<Assessment> {
         Ok(self.blobs.get_document(&self.assessed.assessment)?)
+    }
+
+    /// The facts, which are most of an assessment, are passed over.
+    pub fn basis(&self) -> Result<Basis> {
+        #[derive(Deserialize)]
+        struct Based {
+            basis: Basis,
+        }
+        Ok(self.blobs.get_document::<Based>(&self.assessed.assessment)?.basis)
     }
 
     /// The image's graph, or as much of it as `T` names.

@@ -3,6 +3,9 @@
 import { h, icon } from "./dom.js";
 import { ago, sentence, shortHashes, signed } from "./format.js";
 
+/** Nearly every score drifts by less than this with each day's EPSS. */
+export const NOTICEABLE = 0.005;
+
 /** @type {Record<Verdict, "good" | "warn" | "bad">} */
 export const VERDICT_TONES = { pass: "good", warn: "warn", block: "bad" };
 
@@ -41,8 +44,12 @@ export function findingMarks({ kev, status, reason, vex }) {
  * @param {string} [title]
  */
 export function deltaBadge(delta, title) {
-  if (Math.abs(delta) < 5e-7) return badge("plain", "±0", title);
-  return badge(delta > 0 ? "bad" : "good", signed(delta), title);
+  const exact = Math.round(delta * 1e6) / 1e6;
+  return badge(
+    Math.abs(exact) < NOTICEABLE ? "plain" : exact > 0 ? "bad" : "good",
+    exact ? signed(exact) : "±0",
+    title,
+  );
 }
 
 /** @param {number} score */

@@ -177,9 +177,14 @@ export async function binaryPage({ parts: [, name = ""] }) {
         "a",
         { href: link(node), class: "clipped", title: node.display, "aria-current": node.id === filter("symbol") },
         node.display,
+        node.kind !== "function" && muted(` ${node.kind}`),
       ),
     );
-  const source = fromServer(`${root}/symbols`, () => ({ q: filter("q") || " ", strippedOnly: filter("stripped") }));
+  const source = fromServer(`${root}/symbols`, () => ({
+    q: filter("q"),
+    kind: filter("q") ? "" : "function",
+    strippedOnly: filter("stripped"),
+  }));
   const symbols = paged(
     source,
     (items) => h("ul", { class: "symbols" }, items.map(symbolLink)),

@@ -12,7 +12,12 @@ import { causeOf } from "./scan/history.js";
 
 /** @param {FindingProof} proof */
 function callPath({ finding, path }) {
-  const verdict = h("div", { class: "row" }, reachBadge(finding), muted(words(finding.reachabilityReason)));
+  const verdict = h(
+    "div",
+    { class: "row" },
+    reachBadge(finding),
+    muted(path ? `In the ${path.phase} phase` : words(finding.reachabilityReason)),
+  );
   if (!path) {
     const advice =
       finding.reachabilityReason === "no-sink-data" &&

@@ -9,7 +9,7 @@ import { card, empty, heading, muted, region } from "../lib/parts.js";
 import { choiceFilter, filter, fromServer, paged, switchFilter, table, textFilter, toolbar } from "../lib/tables.js";
 import { sparkline, trendChart } from "../lib/trend.js";
 
-const SHOWN_CHANGES = 4;
+const SHOWN_CHANGES = 3;
 
 /** @param {number} count */
 function figure(count) {

@@ -142,6 +142,7 @@ async function libcrypto(page) {
   );
   assert((await page.locator(".graph .node").count()) <= 241);
   await sees(page, /and [\d,]+ more/);
+  await sees(page, /Into it: [\d,]{3,} edges/);
 
   const place = () => page.locator(".graph > g").getAttribute("transform");
   const graph = page.locator(".graph");

@@ -6,6 +6,7 @@ mod console;
 #[cfg(feature = "shared-data")]
 mod fuzzing;
 mod identity;
+mod load;
 mod remote;
 mod routes;
 mod server;

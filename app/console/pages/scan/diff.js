@@ -6,7 +6,17 @@ import { h } from "../../lib/dom.js";
 import { counted, words } from "../../lib/format.js";
 import { href } from "../../lib/links.js";
 import { card, empty, muted, notice, region } from "../../lib/parts.js";
-import { choiceFilter, filter, fromMemory, fromServer, paged, table, textFilter, toolbar } from "../../lib/tables.js";
+import {
+  choiceFilter,
+  filter,
+  fromMemory,
+  fromServer,
+  paged,
+  switchFilter,
+  table,
+  textFilter,
+  toolbar,
+} from "../../lib/tables.js";
 import { findingColumns } from "./findings.js";
 import { layerName } from "./inventory.js";
 
@@ -88,6 +98,12 @@ export function diffTab(report) {
         findingColumns(({ key }) => href(["scans", side.scanId, "findings", key])),
         findings,
       );
+    const layers = diff.layers
+      .map((layer) => ({
+        ...layer,
+        changes: layer.changes.filter(({ kind }) => kind !== "metadata" || filter("metadata")),
+      }))
+      .filter(({ changes }) => changes.length > 0);
     const gaps = [diff.old, diff.new].filter(({ notCovered }) => notCovered.length);
     return [
       h(
@@ -101,8 +117,8 @@ export function diffTab(report) {
       gaps.map(({ image }) =>
         notice("warn", `Part of ${image} was not checked, so a finding may be missing from that side.`),
       ),
-      diff.layers.length === 0 && card(null, empty("The two hold the same packages.")),
-      diff.layers.map(({ digest, inNewImage, changes }) => {
+      layers.length === 0 && card(null, empty("The two hold the same packages.")),
+      layers.map(({ digest, inNewImage, changes }) => {
         const title = [
           inNewImage ? layerName(report, digest) : "A layer of the other image",
           " ",
@@ -124,5 +140,12 @@ export function diffTab(report) {
     ],
     load,
   );
-  return [toolbar(view, h("a", { href: href(["scans", scanId, "diff"]) }, "Choose another scan")), element];
+  return [
+    toolbar(
+      view,
+      switchFilter("metadata", "Include changes of use or licence", load),
+      h("a", { href: href(["scans", scanId, "diff"]) }, "Choose another scan"),
+    ),
+    element,
+  ];
 }

@@ -1,11 +1,11 @@
 // Opaque bytes: by layer as a donut, and along each file as a heat map.
 
 import { apiUrl, at, get, saved } from "../../lib/api.js";
-import { badge, hash, VERDICT_TONES } from "../../lib/badges.js";
+import { badge, hash } from "../../lib/badges.js";
 import { h, svg } from "../../lib/dom.js";
-import { bytes, mentions, percent, sentence } from "../../lib/format.js";
+import { bytes, mentions, percent } from "../../lib/format.js";
 import { href } from "../../lib/links.js";
-import { card, definitions, empty, muted, notice } from "../../lib/parts.js";
+import { card, definitions, empty, muted } from "../../lib/parts.js";
 import { choiceFilter, filter, fromMemory, paged, table, textFilter, toolbar } from "../../lib/tables.js";
 import { layerName } from "./inventory.js";
 
@@ -107,7 +107,10 @@ function layersCard(report) {
     { title: "Opaque", cell: (it) => percent(it.opaqueRatio), class: "figure" },
     { title: "Why risky", cell: (it) => h("div", { class: "row" }, riskChips(it.indicators)) },
   ];
-  const penalty = definitions([["Adds to the score", entropy.entropyPenalty.toFixed(3)]]);
+  const penalty = definitions([
+    ["Adds to the score", entropy.entropyPenalty.toFixed(3)],
+    ["The ring", "Each layer's size, with its opaque part marked outside"],
+  ]);
   return card(
     "Layers",
     h(
@@ -121,7 +124,7 @@ function layersCard(report) {
 
 /** @param {ScanReport} report */
 export async function entropyTab(report) {
-  const { entropy, reasons, scanId, revision } = report;
+  const { entropy, scanId, revision } = report;
   if (!entropy.layers.length) return card(null, empty("This scan has no layer to measure."));
   const path = at`scans/${scanId}/entropy`;
   /** @type {Entropy} */
@@ -139,7 +142,15 @@ export async function entropyTab(report) {
   const columns = [
     {
       title: "File",
-      cell: (it) => [h("code", {}, it.path), h("small", {}, layerName(report, it.layerDigest), ` · ${bytes(it.size)}`)],
+      cell: (it) => [
+        it.path.split("/").at(-1),
+        h(
+          "small",
+          {},
+          layerName(report, it.layerDigest),
+          ` · ${bytes(it.size)} · ${it.path.replace(/\/[^/]*$/, "") || "/"}`,
+        ),
+      ],
     },
     { title: "From its start to its end", cell: heatMap },
     {
@@ -199,12 +210,5 @@ export async function entropyTab(report) {
         "Download entropy.report.json",
       ),
   );
-  const rules = reasons.filter(({ rule }) => /opaque|packed/.test(rule));
-  return [
-    rules.map(({ level, message, remedy }) =>
-      notice(level === "pass" ? "note" : VERDICT_TONES[level], `${sentence(message)}. ${sentence(remedy)}.`),
-    ),
-    layersCard(report),
-    card("Files", controls, h("div", { class: "legend" }, legend), element),
-  ];
+  return [layersCard(report), card("Files", controls, h("div", { class: "legend" }, legend), element)];
 }

@@ -34,7 +34,7 @@ function chain({ hops = [], terminals }) {
         muted(HOP_VERBS[kind] ?? kind),
         h("code", {}, target),
         ends && badge("accent", "Keeps running"),
-        h("small", {}, "at ", placeName(place)),
+        h("small", {}, place.file ? "at " : "from ", placeName(place)),
       );
       return h("li", {}, line, steps.has(target) && h("ol", {}, from(target)));
     });

@@ -1,15 +1,12 @@
 // A scan's findings, with filters.
 
-import { deltaBadge, findingMarks, reachBadge, scoreMeter } from "../../lib/badges.js";
+import { deltaBadge, findingMarks, NOTICEABLE, reachBadge, scoreMeter } from "../../lib/badges.js";
 import { fill, h } from "../../lib/dom.js";
 import { counted, mentions, percent, sentence } from "../../lib/format.js";
 import { href } from "../../lib/links.js";
 import { card, empty, muted } from "../../lib/parts.js";
 import { choiceFilter, filter, fromMemory, paged, switchFilter, table, textFilter, toolbar } from "../../lib/tables.js";
 import { scanHref } from "./address.js";
-
-/** A smaller move would show as +0.00 beside nearly every finding after each day's EPSS. */
-const NOTICEABLE = 0.005;
 
 /**
  * @param {(finding: Finding) => string} link

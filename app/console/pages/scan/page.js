@@ -51,7 +51,7 @@ export async function scanPage(visit) {
     scanHeading(report),
     revisionNotice(report, revisions, visit),
     verdictBanner(report, revisions),
-    gapNotices(report),
+    await gapNotices(report),
     h("nav", { class: "tabs", "aria-label": "Parts of the scan" }, links),
     await tab.make(report, revisions),
   ];

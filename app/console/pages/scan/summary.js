@@ -107,7 +107,10 @@ export function verdictBanner({ verdict, score, reasons, revision }, revisions) 
  * What was not checked must never look clean.
  * @param {ScanReport} report
  */
-export function gapNotices({ coverage, feeds }) {
+export async function gapNotices({ coverage }) {
+  // A feed that changes nothing for a scan gives it no new revision, so the report's own list may look older than it is.
+  /** @type {Feed[]} */
+  const feeds = saved ? [] : await get("feeds");
   const gaps = coverage.filter(({ covered }) => !covered);
   const lines = gaps.slice(0, SHOWN_GAPS).map(({ name, detail }) => h("li", {}, `${name}: ${detail}`));
   const used = feeds.filter(
@@ -128,6 +131,6 @@ export function gapNotices({ coverage, feeds }) {
         ),
       ),
     stale.length > 0 &&
-      notice("note", `Scored with old data: ${ages.join(", ")}. `, h("a", { href: "#/feeds" }, "See the feeds")),
+      notice("note", `These feeds are stale: ${ages.join(", ")}. `, h("a", { href: "#/feeds" }, "See the feeds")),
   ];
 }

@@ -146,7 +146,7 @@ pub fn symbols(call: &Call, filter: SymbolFilter) -> Answer<Reply<Page<Node>>> {
     let graph = graph(call)?;
     let mut nodes: Vec<_> = graph.document.nodes.iter().filter(keeps).collect();
     if filter.q.is_some() {
-        nodes.sort_by_key(|node| (node.symbol.is_none(), node.display.len()));
+        nodes.sort_by_key(|node| (node.symbol.is_none(), node.display.len(), node.kind));
     }
     Reply::json(&call.page(nodes)?.map(Node::clone))
 }
@@ -156,7 +156,7 @@ pub fn symbols(call: &Call, filter: SymbolFilter) -> Answer<Reply<Page<Node>>> {
 pub struct EdgeFilter {
     /// Only the edges out of this node.
     from: Option<String>,
-    /// Only the edges into this node.
+    /// Only the edges into this node, or into the file's own import of it.
     to: Option<String>,
     kind: Option<EdgeClass>,
     min_confidence: Option<Score>,
@@ -178,8 +178,9 @@ pub fn edges(call: &Call, filter: EdgeFilter) -> Answer<Reply<Page<NamedEdge>>> 
         (None, Some(to)) => Box::new(graph.edges(to, Direction::Callers)),
         (None, None) => Box::new(graph.document.edges.iter()),
     };
+    let defined = |id: &str| graph.definition(id).map(|node| &node.id);
     let keeps = |edge: &&Edge| {
-        filter.to.as_ref().is_none_or(|to| edge.to == *to)
+        filter.to.as_ref().is_none_or(|to| defined(&edge.to) == defined(to))
             && filter.kind.is_none_or(|kind| edge.kind == kind)
             && filter.min_confidence.is_none_or(|least| edge.confidence >= least)
     };
@@ -247,7 +248,7 @@ pub struct Surroundings {
     focus: Symbol,
     /// From the farthest callers to the farthest callees. The focus is alone in its column.
     columns: Vec<Column>,
-    /// Those from each column to the next.
+    /// Those from each column to the next. One into an import that the file itself defines is led to that function.
     edges: Vec<Edge>,
 }
 
@@ -276,7 +277,7 @@ fn starting_point(graph: &Graph) -> Option<&Node> {
 pub fn around(call: &Call, query: AroundQuery) -> Answer<Reply<Surroundings>> {
     let submission = submission(call, call.parameter("hash"))?;
     let graph = call.server.graphs.of(&call.site, &submission)?;
-    let focus = query.symbol.as_deref().map_or_else(|| starting_point(&graph), |id| graph.node(id));
+    let focus = query.symbol.as_deref().map_or_else(|| starting_point(&graph), |id| graph.definition(id));
     let focus = focus.ok_or_else(|| Problem::not_found("the graph has no such symbol"))?;
     let (mut columns, mut edges) = (vec![Column { distance: 0, nodes: vec![focus.clone()], omitted: 0 }], Vec::new());
     let mut placed = BTreeMap::from([(focus.id.as_str(), 0)]);
@@ -286,13 +287,14 @@ pub fn around(call: &Call, query: AroundQuery) -> Answer<Reply<Surroundings>> {
             let (mut column, mut omitted) = (Vec::new(), BTreeSet::new());
             let onward = last.iter().flat_map(|node| graph.edges(&node.id, direction));
             for edge in onward.filter(|edge| query.min_confidence.is_none_or(|least| edge.confidence >= least)) {
-                let Some(node) = graph.node(direction.far_end(edge)) else { continue };
+                let Some(node) = graph.definition(direction.far_end(edge)) else { continue };
                 if !placed.contains_key(node.id.as_str()) && column.len() < MAX_COLUMN {
                     placed.insert(&node.id, distance);
                     column.push(node);
                 }
+                let to = graph.definition(&edge.to).map_or(&edge.to, |callee| &callee.id).clone();
                 match placed.get(node.id.as_str()) {
-                    Some(place) => edges.extend((*place == distance).then(|| edge.clone())),
+                    Some(place) => edges.extend((*place == distance).then(|| Edge { to, ..edge.clone() })),
                     None => drop(omitted.insert(&node.id)),
                 }
             }

@@ -176,7 +176,7 @@ pub fn history(call: &Call, _: NoQuery) -> Answer<Reply<Vec<history::Entry>>> {
 }
 
 pub fn policy(call: &Call, query: AtRevision) -> Answer<Reply<serde_json::Value>> {
-    Ok(Reply::encoded(serde_json::to_vec(&call.named_revision(query.revision)?.assessment()?.basis.policy)?))
+    Ok(Reply::encoded(serde_json::to_vec(&call.named_revision(query.revision)?.basis()?.policy)?))
 }
 
 /// With `Accept: application/x-ndjson`: the summary on the first line, and then a line for each file.

@@ -1,0 +1,90 @@
+//! How fast the routes answer for a large fleet.
+
+use super::server::*;
+use crate::harness::*;
+use serde_json::Value;
+use std::time::{Duration, Instant};
+
+const CLIENTS: u64 = 32;
+const FOR_EACH_ROUTE: Duration = Duration::from_secs(3);
+const GOAL: Duration = Duration::from_millis(100);
+
+/// Each client sends its next request as soon as it has the last answer. Returns every latency, sorted.
+fn latencies(served: &Served, path: &(dyn Fn(&mut Dice) -> String + Sync)) -> Vec<Duration> {
+    let started = Instant::now();
+    let ask = |seed| {
+        let (mut dice, mut times) = (Dice(seed), Vec::new());
+        while started.elapsed() < FOR_EACH_ROUTE {
+            let (request, sent) = (served.request("GET", &path(&mut dice)), Instant::now());
+            send(request).ok();
+            times.push(sent.elapsed());
+        }
+        times
+    };
+    let mut times: Vec<_> = std::thread::scope(|scope| {
+        let clients: Vec<_> = (1..=CLIENTS).map(|seed| scope.spawn(move || ask(seed))).collect();
+        clients.into_iter().flat_map(|client| client.join().unwrap()).collect()
+    });
+    times.sort();
+    times
+}
+
+#[test]
+#[ignore = "a benchmark: PROOFLINE_FLEET names the data directory of a fleet of 10,000 images"]
+fn list_and_detail_routes_answer_32_clients_within_100_ms() {
+    let mut desk = Desk::new();
+    desk.environment
+        .push(("PROOFLINE_DATA", std::env::var("PROOFLINE_FLEET").expect("PROOFLINE_FLEET names a data directory")));
+    let (started, served) = (Instant::now(), Served::start(desk, ""));
+    let images = served.get("scans")["total"].as_u64().unwrap();
+    println!("{images} images, listed after {:.1?}", started.elapsed());
+    eventually("the index", 3600, || (send(served.request("GET", "fleet/upgrades")).status == 200).then_some(()));
+    println!("searchable after {:.1?}", started.elapsed());
+
+    let pages = (0..images).step_by(1000).map(|offset| served.get(&format!("scans?limit=1000&offset={offset}")));
+    let scans: Vec<Value> = pages.flat_map(|page| items(&page["items"]).to_vec()).collect();
+    let mut findings = Vec::new();
+    for scan in scans.iter().step_by(scans.len().div_ceil(500)) {
+        let page = served.get(&format!("scans/{}/findings?limit=1000", string(&scan["scanId"])));
+        findings.extend(
+            items(&page["items"])
+                .iter()
+                .map(|it| [&scan["scanId"], &it["key"], &it["id"], &it["package"]].map(|it| string(it).to_owned())),
+        );
+    }
+    let scan = |dice: &mut Dice, field| string(&scans[dice.below(images) as usize][field]).to_owned();
+    let finding = |dice: &mut Dice| &findings[dice.below(findings.len() as u64) as usize];
+    let of_scan = |rest| move |dice: &mut Dice| format!("scans/{}{rest}", scan(dice, "scanId"));
+    let proof = |[scan, key, ..]: &[String; 4]| format!("scans/{scan}/proofs/{key}");
+
+    // The report is a download of the whole scan, so it is measured and has no goal.
+    let routes: [(&str, bool, &(dyn Fn(&mut Dice) -> String + Sync)); 17] = [
+        ("a page of scans", true, &|dice| format!("scans?offset={}", dice.below(images))),
+        ("scans by name", true, &|dice| format!("scans?q={}", dice.below(1000))),
+        ("overview", true, &|_| "fleet".into()),
+        ("changes", true, &|dice| format!("fleet/changes?since=2000-01-01&offset={}", dice.below(images))),
+        ("find a CVE", true, &|dice| format!("fleet/find?name={}", finding(dice)[2])),
+        ("find a package", true, &|dice| format!("fleet/find?name={}", finding(dice)[3].replace('+', "%2B"))),
+        ("upgrades", true, &|_| "fleet/upgrades".into()),
+        ("unknowns", true, &|dice| format!("unknowns?offset={}", 50 * dice.below(20))),
+        ("a scan", true, &of_scan("")),
+        ("a scan by digest", true, &|dice| format!("scans/{}", scan(dice, "imageDigest"))),
+        ("its findings", true, &of_scan("/findings")),
+        ("its components", true, &of_scan("/components")),
+        ("its manifest", true, &of_scan("/manifest")),
+        ("its proof", true, &of_scan("/proofs")),
+        ("a finding's proof", true, &|dice| proof(finding(dice))),
+        ("its history", true, &of_scan("/history")),
+        ("its whole report", false, &of_scan("/report")),
+    ];
+    let mut slow = Vec::new();
+    for (name, has_goal, path) in routes {
+        let times = latencies(&served, path);
+        let [median, p95] = [50, 95].map(|percentile| times[times.len() * percentile / 100]);
+        println!("{name:<20} {:>6} requests, median {median:>8.1?}, p95 {p95:>8.1?}", times.len());
+        slow.extend((has_goal && p95 > GOAL).then_some(name));
+    }
+    let status = std::fs::read_to_string(format!("/proc/{}/status", served.process.0.id())).unwrap();
+    println!("{}", status.lines().find(|line| line.starts_with("VmHWM")).unwrap());
+    assert!(slow.is_empty() && images >= 10_000, "too slow: {slow:?}, with {images} images");
+}
