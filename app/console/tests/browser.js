@@ -91,5 +91,5 @@ export async function press(page, name) {
 }
 
 export async function sees(page, text) {
-  await page.locator("main").getByText(text).first().waitFor();
+  await page.locator("main").getByText(text).filter({ visible: true }).first().waitFor();
 }

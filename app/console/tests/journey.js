@@ -8,7 +8,7 @@ const api = async (page, path) => (await page.request.get(`${given.url}/api/v1/s
 
 async function submit(page, image) {
   await follow(page, "New scan");
-  await page.getByLabel("Image").fill(image);
+  await page.getByLabel(/^Image/).fill(image);
   await page.keyboard.press("Enter");
   await page.getByRole("heading", { name: `Scanning ${image}` }).waitFor();
 }
@@ -121,7 +121,8 @@ async function everyTab(page, scan) {
 
 async function libcrypto(page) {
   await page.getByLabel("Filter by path").fill("libcrypto");
-  await page.getByRole("row", { name: "libcrypto.so" }).getByRole("button", { name: "Call graph" }).click();
+  await page.locator("tbody tr").nth(1).waitFor({ state: "detached" });
+  await press(page, "Call graph");
   await page.locator(".graph .focus").waitFor();
   await sees(page, "Signature verified");
   const timed = async (what, act, done) => {

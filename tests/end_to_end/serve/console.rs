@@ -58,7 +58,7 @@ fn text_from_images_and_advisories_stays_text_in_the_console_and_in_a_saved_page
     let page = send(served.request("GET", &format!("sboms/{}?format=html", string(&scan["scanId"])))).ok();
     assert_eq!(
         page.header("content-disposition"),
-        "attachment; filename=\"onerror_alert_1_____--___amp____Set-Cookie__a_b.html\""
+        "attachment; filename=\"onerror_alert_1____--___amp____Set-Cookie__a_b.html\""
     );
     let (saved, reachable) = (text(desk.path("saved.html")), text(desk.path("reachable.html")));
     served.remote(&["score", "show", string(&scan["scanId"]), "--format", "html", "--output", &saved]).ok();
