@@ -75,7 +75,7 @@ export function graphView(surroundings, link) {
   const scene = draw(surroundings, link);
   const label =
     "Call graph. The arrow keys pan, plus and minus zoom, and 0 fits. The tables below list the same calls.";
-  const canvas = svg("svg", { class: "graph", tabindex: 0, role: "img", "aria-label": label }, scene);
+  const canvas = svg("svg", { class: "graph", tabindex: 0, role: "group", "aria-label": label }, scene);
   const view = { x: 0, y: 0, scale: 1 };
   /** @type {(across: number, down: number) => void} */
   const pan = (across, down) => {
