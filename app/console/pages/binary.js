@@ -227,7 +227,7 @@ export async function binaryPage({ parts: [, name = ""] }) {
     `${binary.format}, ${binary.arch}`,
     counted(size.node_count, "node"),
     counted(size.edge_count, "edge"),
-    `${counted(evidence.stripped_symbols, "function")} with no name`,
+    `${number(evidence.stripped_symbols)} unnamed`,
     hash(graphHash),
   ];
   const actions = [

@@ -3,6 +3,7 @@
 use super::audit::signing::public_keys;
 use crate::Exit;
 use crate::output::{self, Output};
+use crate::remote::Client;
 use crate::site::Site;
 use anyhow::{Result, ensure};
 use proofline_proof::keys::{Algorithm, PublicKey, SigningKey};
@@ -76,7 +77,15 @@ impl Keys {
                 output
             }
         };
-        let keys = public_keys(site)?;
+        Self::print(&public_keys(site)?, &output)
+    }
+
+    pub fn run_remote(self, client: &Client) -> Result<Exit> {
+        let Self::Public { output } = self else { return Err(crate::remote::local_only("making a key")) };
+        Self::print(&PublicKey::all_in_pem(&String::from_utf8(client.get(&["keys", "public"]).bytes()?)?), &output)
+    }
+
+    fn print(keys: &[PublicKey], output: &Output) -> Result<Exit> {
         let described: Vec<_> = keys.iter().map(|key| json!({"keyid": key.id(), "pem": key.to_pem()})).collect();
         let mut current = described.first().cloned().unwrap_or_default();
         current["retired"] = json!(described.get(1..));

@@ -156,6 +156,9 @@ impl Command {
             Self::Unknowns(command) => command.run_remote(client),
             Self::Evidence(command) => command.run_remote(client),
             Self::Binary(command) => command.run_remote(client),
+            Self::Keys(command) => command.run_remote(client),
+            Self::Audit(audit::Audit::Export(command)) => command.run_remote(client),
+            Self::Audit(command) => command.run(&|| Err(crate::remote::local_only("this command"))),
             _ => Err(crate::remote::local_only("this command")),
         }
     }

@@ -4,6 +4,7 @@ use super::audit::{Trust, print_mismatches};
 use super::score::Which;
 use crate::Exit;
 use crate::output::{Output, counted, short};
+use crate::remote::Client;
 use crate::replay::rebuild::Depth;
 use crate::replay::{self, Outcome, deep, snapshot};
 use crate::site::Site;
@@ -43,6 +44,17 @@ impl Replay {
             (Some(file), _) => self.bundle(file),
             (_, Some(name)) => self.log(&open()?, name),
             _ => self.scan(&open()?),
+        }
+    }
+
+    pub fn run_remote(self, client: &Client) -> Result<Exit> {
+        match (&self.scan, &self.bundle) {
+            (_, Some(file)) => self.bundle(file),
+            (Some(scan), _) if !self.deep && self.image.is_none() => {
+                let call = client.post(&["scans", scan, "replay"]).with_any("revision", self.revision);
+                print_replay(&call.json()?, &self.output)
+            }
+            _ => Err(crate::remote::local_only("a replay of the log or of an image")),
         }
     }
 

@@ -121,7 +121,7 @@ impl Score {
                 let scan = client.find(&scan, None)?;
                 print_history(scan.id, &scan.get(&["history"]).json::<Vec<_>>()?, &output)?
             }
-            Self::Replay(_) => return Err(crate::remote::local_only("`score replay`")),
+            Self::Replay(command) => return command.run_remote(client),
         }
         Ok(Exit::Done)
     }

@@ -7,7 +7,7 @@ use crate::commands::scan::Request;
 use crate::config::read_text;
 use crate::gate::Ignore;
 use crate::output::progress::Waiting;
-use crate::serve::api::{EVENT_STREAM, RequestState, ScanState, Status, Submission};
+use crate::serve::api::{Attestation, EVENT_STREAM, RequestState, ScanState, Status, Submission};
 use anyhow::{Context, Result, bail};
 use proofline_schemas::ScanId;
 use proofline_schemas::policy::Policy;
@@ -19,7 +19,7 @@ use std::io::{BufRead, BufReader};
 pub struct RemoteScan<'a> {
     client: &'a Client,
     pub id: ScanId,
-    revision: i32,
+    pub revision: i32,
 }
 
 impl RemoteScan<'_> {
@@ -35,6 +35,11 @@ impl Scanned for RemoteScan<'_> {
 
     fn policy(&self) -> Result<Policy> {
         self.get(&["policy"]).json()
+    }
+
+    fn unattested(&self) -> Result<Vec<String>> {
+        let Attestation { standing, .. } = self.get(&["attestation"]).with("wait", true).json()?;
+        Ok(standing.map(|standing| standing.unattested).unwrap_or_default())
     }
 
     fn page(&self, _: &Report, view: View, Ignore { unfixed, unreachable }: Ignore) -> Result<Vec<u8>> {

@@ -37,7 +37,7 @@ fn answers(revision: &Revision, report: &Report) -> Result<Value> {
         ("report", serde_json::to_value(report)?),
         ("history", serde_json::to_value(entries)?),
         ("entropy", serde_json::to_value(Entropy::of(revision, false)?)?),
-        ("attestation", serde_json::to_value(Attestation::of(revision, None))?),
+        ("attestation", serde_json::to_value(Attestation::of(revision))?),
         ("proofs", serde_json::to_value(explanation::of_image(revision)?)?),
     ];
     let mut answers = json!({});

@@ -18,13 +18,7 @@ fn browse(script: &str, served: &Served, mut given: Value) {
 fn a_user_signs_in_scans_nginx_replays_a_finding_and_sees_it_change_after_a_feed_import() {
     let (host, desk) = (free_address(), Desk::new());
     import_real_feeds(&desk);
-    // The pictures for the documentation show a fuller fleet than the test needs.
-    let is_for_pictures = std::env::var_os("PROOFLINE_SCREENSHOTS").is_some();
-    let names = &["nginx", "base", "curl", "redis", "apps"][..if is_for_pictures { 5 } else { 2 }];
-    for ecosystem in ["Go", "Maven", "npm", "PyPI", "RubyGems", "NuGet", "crates.io"].iter().filter(|_| is_for_pictures)
-    {
-        desk.run(&["feeds", "import", &shared(&format!("feeds/osv/{ecosystem}/all.zip"))]).ok();
-    }
+    let names = ["nginx", "curl"];
     let _registry = registry(&desk, &host, &[]);
     let images: Vec<_> = names.iter().map(|name| format!("{host}/team/{name}:1")).collect();
     names.iter().zip(&images).for_each(|(name, image)| push(&real_image(name), image));

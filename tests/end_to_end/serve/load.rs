@@ -9,8 +9,11 @@ const CLIENTS: u64 = 32;
 const FOR_EACH_ROUTE: Duration = Duration::from_secs(3);
 const GOAL: Duration = Duration::from_millis(100);
 
+/// Makes the path of each request to one route.
+type Paths<'a> = &'a (dyn Fn(&mut Dice) -> String + Sync);
+
 /// Each client sends its next request as soon as it has the last answer. Returns every latency, sorted.
-fn latencies(served: &Served, path: &(dyn Fn(&mut Dice) -> String + Sync)) -> Vec<Duration> {
+fn latencies(served: &Served, path: Paths) -> Vec<Duration> {
     let started = Instant::now();
     let ask = |seed| {
         let (mut dice, mut times) = (Dice(seed), Vec::new());
@@ -58,7 +61,7 @@ fn list_and_detail_routes_answer_32_clients_within_100_ms() {
     let proof = |[scan, key, ..]: &[String; 4]| format!("scans/{scan}/proofs/{key}");
 
     // The report is a download of the whole scan, so it is measured and has no goal.
-    let routes: [(&str, bool, &(dyn Fn(&mut Dice) -> String + Sync)); 17] = [
+    let routes: [(&str, bool, Paths); 17] = [
         ("a page of scans", true, &|dice| format!("scans?offset={}", dice.below(images))),
         ("scans by name", true, &|dice| format!("scans?q={}", dice.below(1000))),
         ("overview", true, &|_| "fleet".into()),

@@ -59,6 +59,10 @@ fn a_command_prints_the_same_with_a_server_as_with_a_data_directory() {
     ] {
         same(arguments, 0);
     }
+    served.desk.write("key.pem", served.remote(&["keys", "public"]).ok().stdout);
+    served.remote(&["export", &sample, "--revision", "1", "--output", "bundle.zip"]).ok();
+    served.remote(&["proof", "verify", "bundle.zip", "--key", "key.pem"]).ok();
+    same(&["score", "replay", &sample, "--revision", "1"], 0);
     let ids = local.json(&["score", "list"]);
     same(&["diff", string(&ids[0]["scanId"]), string(&ids[2]["scanId"]), "--format", "json"], 0);
     assert!(served.remote(&["score", "history", &sample]).ok().stdout.contains("sinks evidence was added"));

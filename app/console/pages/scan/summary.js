@@ -45,6 +45,7 @@ function downloads({ scanId, revision }) {
     apiUrl(at`sboms/${scanId}`, { format, revision }),
     label,
   ]);
+  formats.push([apiUrl(at`scans/${scanId}/bundle`, { revision }), "Proof bundle, for an auditor"]);
   const links = formats.map(([url, label]) => h("a", { href: url, download: true }, label));
   const menu = h("details", { class: "menu" }, h("summary", {}, "Download"), h("div", {}, links));
   menu.addEventListener("focusout", ({ relatedTarget }) => {

@@ -5,8 +5,11 @@ use super::standing::RekorStanding;
 use super::wait_for;
 use crate::Exit;
 use crate::commands::score::Which;
+use crate::explanation::ImageProof;
 use crate::output::{self, Destination, Format, counted, short};
+use crate::remote::Client;
 use crate::revision::Revision;
+use crate::serve::api::Attestation;
 use crate::site::Site;
 use anyhow::{Context, Result, bail, ensure};
 use proofline_advisories::{Feeds, Source};
@@ -15,9 +18,9 @@ use proofline_audit::{Bundle, Contents, FeedRecord};
 use proofline_formats::Encoding;
 use proofline_proof::canonical;
 use proofline_proof::merkle::Inclusion;
-use proofline_schemas::Digest;
 use proofline_schemas::assessment::Assessment;
 use proofline_schemas::report::Report;
+use proofline_schemas::{Digest, ScanId};
 use std::collections::{BTreeMap, BTreeSet, btree_map};
 use std::io::IsTerminal;
 use std::path::PathBuf;
@@ -37,17 +40,37 @@ pub struct Export {
 impl Export {
     pub fn run(self, site: &Site) -> Result<Exit> {
         let revision = self.which.load(site)?;
-        let (scan, number) = (revision.scan.scan_id, revision.scored.revision);
+        self.write(revision.scan.scan_id, revision.scored.revision, revision.scored.proof_root, || {
+            Ok((super::bundle(site, &revision)?, super::standing::standing(site, &revision)?.rekor))
+        })
+    }
+
+    pub fn run_remote(self, client: &Client) -> Result<Exit> {
+        let scan = client.find(&self.which.scan, self.which.revision)?;
+        let ImageProof { proof_root, .. } = scan.get(&["proofs"]).json()?;
+        self.write(scan.id, scan.revision, proof_root, || {
+            let (zip, Attestation { standing, .. }) =
+                (scan.get(&["bundle"]).bytes()?, scan.get(&["attestation"]).json()?);
+            Ok((zip, standing.and_then(|standing| standing.rekor)))
+        })
+    }
+
+    fn write(
+        self,
+        scan: ScanId,
+        number: i32,
+        root: Digest,
+        seal: impl FnOnce() -> Result<(Vec<u8>, Option<RekorStanding>)>,
+    ) -> Result<Exit> {
         let path = self.output.unwrap_or_else(|| format!("{}-r{number}.zip", short(scan)).into());
         let is_piped = path.as_os_str() == "-";
         ensure!(!(is_piped && std::io::stdout().is_terminal()), "a bundle is binary; name a file with --output");
-        let zip = super::bundle(site, &revision)?;
+        let (zip, rekor) = seal()?;
         Destination { output: Some(path.clone()) }.write(&zip)?;
-        let unattested =
-            Vec::from_iter(super::standing::standing(site, &revision)?.rekor.and_then(|rekor| rekor.lack()));
+        let unattested = Vec::from_iter(rekor.and_then(|rekor| rekor.lack()));
         unattested.iter().for_each(|lack| output::note("Unattested:", lack));
         if !is_piped {
-            let (file, root) = (path.display().to_string(), revision.scored.proof_root);
+            let file = path.display().to_string();
             let written = serde_json::json!({"file": file, "sha256": Digest::of(&zip), "scanId": scan, "revision": number, "proofRoot": root, "unattested": unattested});
             output::Output { format: self.format, destination: Destination::default() }.print(&written, || {
                 let (file, size) = (output::plain(&file), counted(zip.len(), "byte"));

@@ -1,6 +1,7 @@
 //! The graphs of single binaries.
 
 use super::which::mentions;
+use crate::commands::audit::signing::public_keys;
 use crate::commands::binary::store::Submission;
 use crate::commands::binary::submit::{GraphOptions, Receipt};
 use crate::commands::binary::{Verification, read_graph};
@@ -52,7 +53,6 @@ pub struct GraphQuery {
 }
 
 pub fn submit(call: &Call, query: GraphQuery, File { scratch, path, .. }: File) -> Answer<Reply<Receipt>> {
-    call.signing_key()?;
     let take = |upload: Option<RequestId>, name| upload.map(|upload| scratch.take(upload, name)).transpose();
     let options = GraphOptions {
         graph: take(query.graph, "the graph")?,
@@ -87,7 +87,6 @@ pub fn submit_loaded(call: &Call, LoadedFileQuery { path }: LoadedFileQuery, ():
     let variant_type = component.map(|component| format!("{} {}", component.package.version, image.platform));
     let options =
         GraphOptions { graph: None, symbols: None, purl, variant_group, variant_type, binding: BindingMode::Any };
-    call.signing_key()?;
     Reply::json(&scratch.run(|| options.submit(&call.site, &file, Some(path.clone())))?.0)
 }
 
@@ -323,7 +322,7 @@ pub struct VerifyRequest {
 pub fn verify(call: &Call, _: NoQuery, Document(asked): Document<VerifyRequest>) -> Answer<Reply<Verification>> {
     let keys = match asked.key {
         Some(pem) => PublicKey::all_in_pem(&pem),
-        None => vec![call.signing_key()?.public()],
+        None => public_keys(&call.site).map_err(Problem::of_input)?,
     };
     if keys.is_empty() {
         return Err(Problem::unprocessable("key holds no public key in PEM"));

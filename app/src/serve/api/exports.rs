@@ -1,11 +1,13 @@
 //! A scan in other formats: at once, or stored and signed.
 
+use crate::commands::audit::{Submitter, standing::RekorStanding};
 use crate::commands::binary::attest;
 use crate::commands::report_options::{ReportFormat, View};
 use crate::revision::Revision;
 use crate::serve::artifacts::{self, Artifact};
 use crate::serve::http::{Answer, Call, Document, NoQuery, Problem, Reply};
 use crate::serve::page;
+use proofline_audit::attestation::Attestation;
 use proofline_proof::canonical;
 use proofline_schemas::proof::Manifest;
 use proofline_schemas::{Digest, Timestamp};
@@ -62,16 +64,22 @@ pub fn sbom(call: &Call, SbomQuery { format, view, revision }: SbomQuery) -> Ans
     download(format, &revision.scan.image, render(&revision, format, view.unwrap_or_default())?)
 }
 
-fn store(call: &Call, revision: &Revision, format: ReportFormat, view: View, is_signed: bool) -> Answer<Artifact> {
+fn store(call: &Call, revision: &Revision, format: ReportFormat, view: View, is_signed: bool) -> Answer<Exported> {
     let (Revision { scan, scored, .. }, content) = (revision, render(revision, format, view)?);
     let sha256 = Digest::of(&content);
     let artifact_id = canonical::digest(&(scan.scan_id, scored.revision, format, view, is_signed, sha256));
     call.subject.set(Some(format!("{format} of the scan {}", scan.scan_id)));
     if let Some(known) = Artifact::find(&call.site, artifact_id)? {
-        return Ok(known);
+        return logged(call, known, content);
     }
     let predicate = json!({"imageDigest": scan.image_digest, "scanId": scan.scan_id, "proofRoot": scored.proof_root, "format": format, "view": view});
-    let key = is_signed.then(|| call.signing_key()).transpose()?;
+    let parts = &call.site.parts;
+    if is_signed && !parts.makes_key && !parts.key_path.exists() {
+        return Err(Problem::conflict(
+            "this server has no signing key; start it with --signing-key, or ask for the bundle",
+        ));
+    }
+    let key = is_signed.then(|| parts.signing_key()).transpose()?;
     let artifact = Artifact {
         schema: artifacts::SCHEMA.into(),
         artifact_id,
@@ -85,7 +93,32 @@ fn store(call: &Call, revision: &Revision, format: ReportFormat, view: View, is_
         created_at: Timestamp::now(),
         attestation: key.map(|key| attest::sign(&key, &format.to_string(), &content, EXPORT_PREDICATE, predicate)),
     };
-    Ok(artifact.save(&call.site, &content).map(|()| artifact)?)
+    artifact.save(&call.site, &content)?;
+    logged(call, artifact, content)
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Exported {
+    #[serde(flatten)]
+    artifact: Artifact,
+    /// Where it is signed and Rekor is set up.
+    rekor: Option<RekorStanding>,
+}
+
+fn logged(call: &Call, artifact: Artifact, content: Vec<u8>) -> Answer<Exported> {
+    let attestation = artifact.attestation.clone().map(|envelope| Attestation {
+        name: "export".into(),
+        document: content.into(),
+        media_type: BYTES,
+        predicate_type: EXPORT_PREDICATE,
+        envelope,
+    });
+    let submitter = Submitter {
+        subject: artifact.image_digest,
+        content: artifact.artifact_id.to_string(),
+        at: artifact.created_at,
+    };
+    Ok(Exported { rekor: submitter.submit(&call.site, attestation.as_slice())?.pop(), artifact })
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -100,7 +133,7 @@ pub struct ExportRequest {
     attest: bool,
 }
 
-pub fn export(call: &Call, _: NoQuery, Document(asked): Document<ExportRequest>) -> Answer<Reply<Artifact>> {
+pub fn export(call: &Call, _: NoQuery, Document(asked): Document<ExportRequest>) -> Answer<Reply<Exported>> {
     Reply::json(&store(call, &call.revision(&asked.image_digest, None)?, asked.format, asked.view, asked.attest)?)
 }
 
@@ -119,7 +152,7 @@ pub struct SignedReport {
     /// The same as `artifactId`.
     report_id: Digest,
     #[serde(flatten)]
-    artifact: Artifact,
+    exported: Exported,
 }
 
 pub fn report(call: &Call, _: NoQuery, Document(asked): Document<ReportRequest>) -> Answer<Reply<SignedReport>> {
@@ -128,8 +161,8 @@ pub fn report(call: &Call, _: NoQuery, Document(asked): Document<ReportRequest>)
         let revision = call.revision_of(scan.clone(), Some(number))?;
         let manifest: Manifest = serde_json::from_slice(&revision.scored.manifest.payload.0)?;
         if asked.policy_revision.is_none_or(|hash| hash == manifest.policy_hash) {
-            let artifact = store(call, &revision, ReportFormat::Json, View::Inventory, true)?;
-            return Reply::json(&SignedReport { report_id: artifact.artifact_id, artifact });
+            let exported = store(call, &revision, ReportFormat::Json, View::Inventory, true)?;
+            return Reply::json(&SignedReport { report_id: exported.artifact.artifact_id, exported });
         }
     }
     Err(Problem::conflict(

@@ -14,7 +14,7 @@ mod session;
 mod which;
 
 pub use inputs::Noted;
-pub(super) use proofs::Attestation;
+pub use proofs::Attestation;
 pub use requests::{RequestState, Status, Submission, Upload, UploadKind};
 pub use scans::{Entropy, ScanState};
 
@@ -70,9 +70,10 @@ pub(super) fn routes() -> Vec<Route> {
         Route::get("scans/{id}/attestation", Read, "Whether the score's signatures verify", proofs::attestation),
         Route::post("scans/{id}/replay", Read, "Compute a score again, and compare every node", proofs::replay).also("/scan/{id}/score/replay"),
         Route::post("score/replay", Read, "The same, with the scan named in the body", proofs::replay_named).also("/score/replay"),
-        Route::get("keys/public", Read, "The public key that signs scores", proofs::public_key).serves(&[proofs::PEM]),
+        Route::get("keys/public", Read, "The public key that signs scores, and those before it", proofs::public_key).serves(&[proofs::PEM]),
 
         Route::get("sboms/{imageDigest}", Export, "An SBOM, or the scan in another format", exports::sbom).serves(exports::MEDIA_TYPES),
+        Route::get("scans/{id}/bundle", Export, "The proof bundle, which an auditor checks with a public key", proofs::bundle).serves(&[proofs::ZIP]),
         Route::post("exports", Export, "Store an export, signed if asked", exports::export),
         Route::post("reports", Export, "Store a signed report", exports::report),
         Route::get("catalog/artifacts/{artifactId}", Read, "What is known of a stored export", exports::meta),

@@ -1,7 +1,13 @@
 //! What stands behind a score.
 
 use super::which::AtRevision;
+use crate::commands::audit::{
+    self,
+    signing::public_keys,
+    standing::{self, Standing},
+};
 use crate::explanation::{self, ImageProof, Proof};
+use crate::output::short;
 use crate::replay::{self, Outcome};
 use crate::revision::Revision;
 use crate::serve::http::{Answer, Call, Document, NoQuery, Problem, Reply};
@@ -12,6 +18,7 @@ use proofline_schemas::proof::{Manifest, ProofRoot};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+pub const ZIP: &str = "application/zip";
 pub const PEM: &str = "application/x-pem-file";
 
 pub fn manifest(call: &Call, query: AtRevision) -> Answer<Reply<Manifest>> {
@@ -30,18 +37,20 @@ pub fn named(call: &Call, query: AtRevision) -> Answer<Reply<Vec<Proof>>> {
     }
 }
 
-#[derive(Serialize, JsonSchema)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Attestation {
     /// The manifest and the proof root carry valid signatures of the recorded key, and cite each other.
     verified: bool,
     key_id: Option<String>,
-    /// Whether that is the key that this server signs with. Absent where it has none.
+    /// Whether this server signs, or once signed, with that key. Absent where it has none.
     is_own_key: Option<bool>,
+    /// Its place in the ledger and in Rekor. A saved page has none.
+    pub standing: Option<Standing>,
 }
 
 impl Attestation {
-    pub fn of(Revision { scored, .. }: &Revision, own_key: Option<PublicKey>) -> Self {
+    pub fn of(Revision { scored, .. }: &Revision) -> Self {
         let key = PublicKey::all_in_pem(&scored.public_key).pop();
         let signed = |key| {
             let (manifest, root) = (
@@ -54,18 +63,32 @@ impl Attestation {
                     == (scored.proof_root, stated.manifest, scored.score),
             )
         };
-        let key_id = key.as_ref().map(PublicKey::id);
-        Self {
-            verified: key.as_ref().and_then(signed) == Some(true),
-            is_own_key: own_key.map(|own| Some(own.id()) == key_id),
-            key_id,
-        }
+        let (verified, key_id) = (key.as_ref().and_then(signed) == Some(true), key.as_ref().map(PublicKey::id));
+        Self { verified, key_id, is_own_key: None, standing: None }
     }
 }
 
-pub fn attestation(call: &Call, query: AtRevision) -> Answer<Reply<Attestation>> {
-    let own_key = call.site.parts.signing_key().ok().map(|key| key.public());
-    Reply::json(&Attestation::of(&call.named_revision(query.revision)?, own_key))
+#[derive(Deserialize, JsonSchema)]
+pub struct AttestationQuery {
+    revision: Option<i32>,
+    /// As `scan` does: wait until Rekor has been tried, and do not count a checkpoint that is still to come as lacking.
+    wait: Option<bool>,
+}
+
+pub fn attestation(call: &Call, query: AttestationQuery) -> Answer<Reply<Attestation>> {
+    let revision = call.named_revision(query.revision)?;
+    let settled = (query.wait == Some(true)).then(|| standing::unattested(&call.site, &revision)).transpose()?;
+    let (attestation, mut standing) = (Attestation::of(&revision), standing::standing(&call.site, &revision)?);
+    standing.unattested = settled.unwrap_or(standing.unattested);
+    let own_keys = call.site.parts.key_path.exists().then(|| public_keys(&call.site)).transpose()?;
+    let is_own_key = own_keys.map(|keys| keys.iter().any(|key| Some(key.id()) == attestation.key_id));
+    Reply::json(&Attestation { is_own_key, standing: Some(standing), ..attestation })
+}
+
+pub fn bundle(call: &Call, query: AtRevision) -> Answer<Reply<()>> {
+    let revision = call.named_revision(query.revision)?;
+    let name = format!("{}-r{}.zip", short(revision.scan.scan_id), revision.scored.revision);
+    Reply::other(ZIP, audit::bundle(&call.site, &revision)?).saved_as(&name)
 }
 
 pub fn replay(call: &Call, query: AtRevision, (): ()) -> Answer<Reply<Outcome>> {
@@ -84,16 +107,6 @@ pub fn replay_named(call: &Call, _: NoQuery, Document(asked): Document<ReplayReq
 }
 
 pub fn public_key(call: &Call, _: NoQuery) -> Answer<Reply<()>> {
-    Ok(Reply::other(PEM, call.signing_key()?.public().to_pem()))
-}
-
-impl Call<'_> {
-    /// On Kafka only the workers need one.
-    pub fn signing_key(&self) -> Answer<proofline_proof::keys::SigningKey> {
-        let parts = &self.site.parts;
-        if !parts.makes_key && !parts.key_path.exists() {
-            return Err(Problem::conflict("this server has no signing key; start it with --signing-key"));
-        }
-        Ok(parts.signing_key()?)
-    }
+    let keys = public_keys(&call.site).map_err(Problem::of_input)?;
+    Ok(Reply::other(PEM, keys.iter().map(PublicKey::to_pem).collect::<String>()))
 }

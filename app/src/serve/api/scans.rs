@@ -3,6 +3,7 @@
 use super::SCANNER;
 use super::exports::{self, HTML};
 use super::which::{AtRevision, mentions};
+use crate::commands::audit::standing::{RekorStanding, standing};
 use crate::commands::entropy::layer_reports;
 use crate::commands::report_options::{ReportFormat, View};
 use crate::commands::scan::Progress;
@@ -36,6 +37,8 @@ pub enum ScanState {
         summary: Box<ScanSummary>,
         reasons: Vec<Reason>,
         artifacts: Vec<Download>,
+        /// Where Rekor is set up.
+        rekor: Option<Box<RekorStanding>>,
     },
 }
 
@@ -63,7 +66,9 @@ pub fn state(call: &Call, _: NoQuery) -> Answer<Reply<ScanState>> {
         url: format!("{SCANNER}/sboms/{}?format={format}", revision.scan.scan_id),
     };
     let (artifacts, reasons) = (exports::FORMATS.map(download).into(), revision.result()?.reasons);
-    Reply::json(&ScanState::Succeeded { summary: Box::new(revision.scan), reasons, artifacts })
+    let standing = call.site.config.rekor.as_ref().map(|_| standing(&call.site, &revision)).transpose()?;
+    let rekor = standing.and_then(|standing| standing.rekor.map(Box::new));
+    Reply::json(&ScanState::Succeeded { summary: Box::new(revision.scan), reasons, artifacts, rekor })
 }
 
 #[derive(Deserialize, JsonSchema)]
