@@ -102,6 +102,7 @@ pub struct Exported {
     #[serde(flatten)]
     artifact: Artifact,
     /// Where it is signed and Rekor is set up.
+    #[serde(skip_serializing_if = "Option::is_none")]
     rekor: Option<RekorStanding>,
 }
 
