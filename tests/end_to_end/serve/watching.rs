@@ -135,3 +135,21 @@ fn a_waiver_ends_on_time_with_no_request_that_could_notice() {
     eventually("the waiver to end", 90, || (served.get("scans")["items"][0]["revision"] == 3).then_some(()));
     assert!(open() == before && Timestamp::now() >= expires);
 }
+
+#[test]
+fn a_scan_that_is_retired_leaves_the_lists_and_comes_back_when_it_is_asked_for() {
+    let mut desk = Desk::with_samples();
+    let image = desk.numbered_image(1);
+    desk.write("config.toml", "[retention]\ndefault_days = 0\n");
+    let served = Served::start(desk, "");
+    let holders = |count: usize| {
+        eventually("the search", 60, || (served.get("fleet/find?name=libgreet")["total"] == count).then_some(()));
+    };
+    served.desk.scan(&image);
+    holders(1);
+    eventually("the scan to be idle", 60, || (served.desk.json(&["gc"])["retiredScans"] == 1).then_some(()));
+    served.fleet_of(0);
+    holders(0);
+    served.desk.scan(&image);
+    holders(1);
+}
