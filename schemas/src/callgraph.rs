@@ -25,6 +25,7 @@ impl std::str::FromStr for Address {
     }
 }
 
+impl crate::text::AsText for Address {}
 serde_as_text!(Address);
 json_schema!(Address, {"type": "string", "pattern": "^0x[0-9a-fA-F]+$"});
 

@@ -13,16 +13,24 @@ macro_rules! hex_bytes {
         impl $name {
             /// The hex digits, with no prefix.
             pub fn hex(&self) -> String {
-                hex::encode(self.0)
+                const_hex::encode(self.0)
+            }
+        }
+
+        impl crate::text::AsText for $name {
+            // Hashes are most of what a rescore writes, so they skip the formatter and the heap.
+            fn with_text<T>(&self, show: impl FnOnce(&str) -> T) -> T {
+                let mut text = [0; $prefix.len() + $length * 2];
+                let (prefix, digits) = text.split_at_mut($prefix.len());
+                prefix.copy_from_slice($prefix.as_bytes());
+                let _ = const_hex::encode_to_slice(self.0, digits);
+                show(std::str::from_utf8(&text).unwrap_or_default())
             }
         }
 
         impl fmt::Display for $name {
             fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-                let mut digits = [0; $length * 2];
-                hex::encode_to_slice(self.0, &mut digits).map_err(|_| fmt::Error)?;
-                f.write_str($prefix)?;
-                f.write_str(std::str::from_utf8(&digits).map_err(|_| fmt::Error)?)
+                crate::text::AsText::with_text(self, |text| f.write_str(text))
             }
         }
 
@@ -38,7 +46,8 @@ macro_rules! hex_bytes {
             fn from_str(text: &str) -> Result<Self, ParseError> {
                 let mut bytes = [0; $length];
                 text.strip_prefix($prefix)
-                    .and_then(|digits| hex::decode_to_slice(digits, &mut bytes).ok())
+                    .filter(|digits| digits.len() == $length * 2)
+                    .and_then(|digits| const_hex::decode_to_slice(digits, &mut bytes).ok())
                     .ok_or_else(|| ParseError::new(text, $expected))?;
                 Ok(Self(bytes))
             }

@@ -64,6 +64,12 @@ macro_rules! json_schema {
     };
 }
 
+pub(crate) trait AsText: std::fmt::Display {
+    fn with_text<T>(&self, show: impl FnOnce(&str) -> T) -> T {
+        show(&self.to_string())
+    }
+}
+
 /// Serialises a type through its `Display` and `FromStr`.
 macro_rules! serde_as_text {
     ($name:ty) => {
@@ -71,7 +77,7 @@ macro_rules! serde_as_text {
 
         impl serde::Serialize for $name {
             fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-                serializer.serialize_str(&self.to_string())
+                $crate::text::AsText::with_text(self, |text| serializer.serialize_str(text))
             }
         }
 
@@ -126,6 +132,12 @@ macro_rules! text_enum {
                     $($text => Ok(Self::$variant),)+
                     _ => Err($crate::ParseError::new(text, concat!("one of:", $(" ", $text),+))),
                 }
+            }
+        }
+
+        impl $crate::text::AsText for $name {
+            fn with_text<T>(&self, show: impl FnOnce(&str) -> T) -> T {
+                show(self.as_str())
             }
         }
 

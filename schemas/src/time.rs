@@ -34,6 +34,7 @@ impl std::str::FromStr for Timestamp {
     }
 }
 
+impl crate::text::AsText for Timestamp {}
 serde_as_text!(Timestamp);
 json_schema!(Timestamp, {"type": "string", "format": "date-time"});
 

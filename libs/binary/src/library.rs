@@ -9,7 +9,7 @@ use proofline_schemas::Digest;
 use proofline_schemas::reach::ReachReason;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::io;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
@@ -43,6 +43,8 @@ pub(crate) struct Library<'a> {
     analyses: Mutex<HashMap<Digest, Arc<Analysis>>>,
     needs: Mutex<HashMap<Digest, Arc<Needs>>>,
     started: Mutex<HashSet<Digest>>,
+    /// Files that wait for a core, the largest last: one that began late would leave the other cores idle.
+    waiting: Mutex<BTreeMap<(u64, Digest), FileInfo>>,
 }
 
 fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -65,8 +67,8 @@ impl Analysis {
 
 impl<'a> Library<'a> {
     pub fn new(root: &'a dyn RootFs, memo: &'a dyn Memo) -> io::Result<Self> {
-        let (analyses, needs, started) = Default::default();
-        Ok(Self { root, search: Search::new(root)?, memo, analyses, needs, started })
+        let (analyses, needs, started, waiting) = Default::default();
+        Ok(Self { root, search: Search::new(root)?, memo, analyses, needs, started, waiting })
     }
 
     fn memoised<T: Serialize + DeserializeOwned>(
@@ -94,8 +96,12 @@ impl<'a> Library<'a> {
     }
 
     pub fn analysis(&self, file: &FileInfo) -> io::Result<Arc<Analysis>> {
+        self.analysis_and_tell(file, &|_| {})
+    }
+
+    fn analysis_and_tell(&self, file: &FileInfo, parsed: &dyn Fn(&Header)) -> io::Result<Arc<Analysis>> {
         self.memoised("graph", file, &self.analyses, |bytes| {
-            Analysis::new(bytes.and_then(|bytes| Module::analyse(bytes, None)))
+            Analysis::new(bytes.and_then(|bytes| Module::analyse_and_tell(bytes, None, parsed)))
         })
     }
 
@@ -118,18 +124,26 @@ impl<'a> Library<'a> {
             return;
         }
         self.memo.expect(&file);
+        locked(&self.waiting).insert((file.size, file.sha256), file);
         scope.spawn(move |scope| {
-            let Ok(analysis) = self.analysis(&file) else { return };
-            let header = &analysis.module.header;
-            let lists = header.rpath.iter().chain(&header.runpath);
-            let directories: Vec<_> = lists.flat_map(|entry| expand(entry, parent(&file.path), header.arch)).collect();
-            let musl = header.needed.iter().chain(&header.loader).any(|name| name.contains("musl"));
-            for name in header.needed.iter().chain(&header.loader) {
-                self.search
-                    .candidates(name, &directories, musl)
-                    .take(1)
-                    .for_each(|(_, library)| self.spawn(scope, library));
+            let Some((_, file)) = locked(&self.waiting).pop_last() else { return };
+            let spawn_needs = |header: &Header| self.spawn_needs(scope, &file, header);
+            // A graph that was memoised is never parsed.
+            if let Ok(analysis) = self.analysis_and_tell(&file, &spawn_needs) {
+                spawn_needs(&analysis.module.header);
             }
         });
+    }
+
+    fn spawn_needs<'s>(&'s self, scope: &rayon::Scope<'s>, file: &FileInfo, header: &Header) {
+        let lists = header.rpath.iter().chain(&header.runpath);
+        let directories: Vec<_> = lists.flat_map(|entry| expand(entry, parent(&file.path), header.arch)).collect();
+        let musl = header.needed.iter().chain(&header.loader).any(|name| name.contains("musl"));
+        for name in header.needed.iter().chain(&header.loader) {
+            self.search
+                .candidates(name, &directories, musl)
+                .take(1)
+                .for_each(|(_, library)| self.spawn(scope, library));
+        }
     }
 }

@@ -38,6 +38,8 @@ struct Member {
     start: usize,
     key_end: usize,
     end: usize,
+    /// The key's first bytes as a number, which orders most keys. `None` unless the key is plain ASCII.
+    head: Option<u64>,
 }
 
 /// Writes members as they come, and reorders them in place when their object ends.
@@ -58,8 +60,8 @@ impl Sorting<'_> {
         let (out, members) = (&mut *self.out, &mut self.members[first..]);
         let Some(start) = members.first().map(|member| member.start) else { return };
         let quoted = |member: &Member| &out[member.start..member.key_end];
-        if members.iter().all(|member| quoted(member).iter().all(|&byte| byte.is_ascii() && byte != b'\\')) {
-            let key = |member: &Member| &out[member.start + 1..member.key_end - 1];
+        if members.iter().all(|member| member.head.is_some()) {
+            let key = |member: &Member| (member.head, &out[member.start + 1..member.key_end - 1]);
             if members.is_sorted_by_key(key) {
                 return;
             }
@@ -127,13 +129,18 @@ impl Formatter for Sorting<'_> {
 
     fn begin_object_key<W: ?Sized + Write>(&mut self, _: &mut W, first: bool) -> io::Result<()> {
         CompactFormatter.begin_object_key(self.out, first)?;
-        self.members.push(Member { start: self.out.len(), key_end: 0, end: 0 });
+        self.members.push(Member { start: self.out.len(), key_end: 0, end: 0, head: None });
         Ok(())
     }
 
     fn begin_object_value<W: ?Sized + Write>(&mut self, _: &mut W) -> io::Result<()> {
         if let Some(member) = self.members.last_mut() {
             member.key_end = self.out.len();
+            let key = &self.out[member.start + 1..member.key_end - 1];
+            let is_plain = key.iter().fold(true, |plain, &byte| plain & byte.is_ascii() & (byte != b'\\'));
+            let head =
+                key.iter().zip((0..8).rev()).fold(0, |head, (&byte, place)| head | u64::from(byte) << (8 * place));
+            member.head = is_plain.then_some(head);
         }
         self.push(b":")
     }

@@ -22,7 +22,7 @@ impl Processor for Extract {
         let key = format!("layer/{}/{VERSION}/{}", layer.digest, analyzers::fingerprint());
         let known = step.get(&key)?.filter(|&contents| !force && self.store.blobs().check(contents).is_ok());
         let layer = if layer.place == LayerPlace::Registry {
-            self.download(&header.context.tenant, layer, step)?
+            self.download(&header.context.tenant, layer, known.is_none(), step)?
         } else {
             layer
         };
@@ -52,10 +52,12 @@ impl Processor for Extract {
 
 impl Extract {
     /// Once for each tenant, because naming another tenant's layer in a manifest must not reveal what is in it.
-    fn download(&self, tenant: &str, layer: LayerRef, step: &mut Step) -> Result<LayerRef, Fault> {
+    fn download(&self, tenant: &str, layer: LayerRef, will_read: bool, step: &mut Step) -> Result<LayerRef, Fault> {
         let key = format!("download/{tenant}/{}", layer.digest);
-        let is_intact =
-            |stored: &LayerRef| stored.location.parse().is_ok_and(|blob| self.store.blobs().check(blob).is_ok());
+        // Hashing a base layer again for each image on it would be most of a sweep.
+        let blobs = self.store.blobs();
+        let is_there = |blob| blobs.retain(blob) && (!will_read || blobs.check(blob).is_ok());
+        let is_intact = |stored: &LayerRef| stored.location.parse().is_ok_and(is_there);
         if let Some(stored) = step.get(&key)?.filter(is_intact) {
             return Ok(stored);
         }

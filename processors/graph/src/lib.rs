@@ -134,12 +134,12 @@ impl Graph {
         let contents: BTreeMap<Digest, LayerContents> = contents.collect::<Result<_, Fault>>()?;
         let files = ImageFiles::new(&self.store, &plan.layers, layers, &contents)?;
 
-        let (closure, mut inventory) = rayon::join(
+        let (closure, (mut inventory, opacity)) = rayon::join(
             || reach::trace(&files, &plan.launch, blobs, force),
-            || inventory::collect(&files, &plan.declared),
+            || (inventory::collect(&files, &plan.declared), opacity::summarize(blobs, layers, &files)),
         );
         let reuse::Traced { mut closure, kept_files } = closure?;
-        let (layers, opaque_files) = opacity::summarize(blobs, layers, &files)?;
+        let (layers, opaque_files) = opacity?;
         opacity::mark_packed(&mut closure, &opaque_files);
         let usage = inventory.mark_usage(&closure);
         let inventory::Inventory { distribution, components, mut gaps, .. } = inventory;

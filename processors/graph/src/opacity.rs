@@ -4,9 +4,10 @@
 use crate::files::{ImageFiles, fault};
 use base64::prelude::*;
 use md5::Digest as _;
-use proofline_binary::RootFs;
+use proofline_binary::{FileInfo, RootFs};
 use proofline_blobs::Blobs;
 use proofline_core::Fault;
+use proofline_proof::canonical;
 use proofline_schemas::Score;
 use proofline_schemas::entropy::{LayerEntropy, LayerOpacity, OpaqueFile};
 use proofline_schemas::events::EntropyComputed;
@@ -61,44 +62,56 @@ pub fn summarize(
             .filter(|(rank, file)| *rank < NAMED_FILES || file.is_packed())
             .map(|(_, file)| file),
     );
-    compare_with_packages(&mut files, image).map_err(fault)?;
+    compare_with_packages(&mut files, image, blobs)?;
     Ok((layers, files))
 }
 
-/// Looks for each dense executable's digest in the package databases: MD5 for dpkg, SHA-1 for apk, SHA-256 for rpm.
-fn compare_with_packages(files: &mut [OpaqueFile], image: &ImageFiles) -> std::io::Result<()> {
-    let mut sought = Vec::new();
-    for file in
-        files.iter_mut().filter(|file| file.executable && file.opaque_ratio > COMPARED_RATIO && !file.is_packed())
-    {
-        let Some(current) =
-            image.file(&file.path).filter(|current| current.sha256 == file.sha256 && current.size <= MAX_READ_BYTES)
-        else {
-            continue;
-        };
-        let bytes = image.read(&current, MAX_READ_BYTES)?;
-        let digests = [
-            hex::encode(md5::Md5::digest(&bytes)),
-            format!("Z:Q1{}", BASE64_STANDARD.encode(sha1::Sha1::digest(&bytes))),
-            file.sha256.hex(),
-        ];
-        sought.push((digests, &mut file.matches_package));
+/// Finds the dense executables that a package database vouches for. The answer is the same for every image on one base.
+fn compare_with_packages(files: &mut [OpaqueFile], image: &ImageFiles, blobs: &Blobs) -> Result<(), Fault> {
+    let is_dense = |file: &&mut OpaqueFile| file.executable && file.opaque_ratio > COMPARED_RATIO && !file.is_packed();
+    let still_there = |file: &OpaqueFile| {
+        image.file(&file.path).filter(|current| current.sha256 == file.sha256 && current.size <= MAX_READ_BYTES)
+    };
+    let dense =
+        files.iter_mut().filter(is_dense).filter_map(|file| Some((still_there(file)?, &mut file.matches_package)));
+    let (sought, verdicts): (Vec<_>, Vec<_>) = dense.unzip();
+    if sought.is_empty() {
+        return Ok(());
     }
-    let directories = DPKG_LISTS.iter().chain(&DATABASES).filter(|_| !sought.is_empty());
-    let paths: Vec<_> = directories
-        .flat_map(|directory| image.list(directory).into_iter().map(move |name| format!("{directory}/{name}")))
-        .collect();
-    for record in paths
-        .iter()
-        .filter(|path| !path.contains("/dpkg/") || path.ends_with(".md5sums"))
-        .filter_map(|path| image.file(path))
-    {
-        let bytes = image.read(&record, MAX_READ_BYTES)?;
-        for (digests, matches) in &mut sought {
-            **matches |= digests.iter().any(|digest| memchr::memmem::find(&bytes, digest.as_bytes()).is_some());
+    let directories = DPKG_LISTS.iter().chain(&DATABASES);
+    let paths = directories
+        .flat_map(|directory| image.list(directory).into_iter().map(move |name| format!("{directory}/{name}")));
+    let records = paths.filter(|path| !path.contains("/dpkg/") || path.ends_with(".md5sums"));
+    let records: Vec<_> = records.filter_map(|path| image.file(&path)).collect();
+
+    let hashes = [&sought, &records].map(|files| files.iter().map(|file| file.sha256).collect::<Vec<_>>());
+    let key = format!("vouched-{}-{}", crate::VERSION, canonical::digest(&hashes));
+    let vouched = match blobs.memo(&key) {
+        Some(known) => known.to_vec(),
+        None => {
+            let found = look_up(&sought, &records, image).map_err(fault)?;
+            blobs.put_memo(&key, &found).map(|()| found)?
+        }
+    };
+    verdicts.into_iter().zip(vouched).for_each(|(verdict, vouched)| *verdict = vouched != 0);
+    Ok(())
+}
+
+/// A one for each file whose digest is in a record: MD5 for dpkg, SHA-1 for apk, SHA-256 for rpm.
+fn look_up(files: &[FileInfo], records: &[FileInfo], image: &ImageFiles) -> std::io::Result<Vec<u8>> {
+    let digests = |file: &FileInfo| {
+        let bytes = image.read(file, MAX_READ_BYTES)?;
+        let sha1 = format!("Z:Q1{}", BASE64_STANDARD.encode(sha1::Sha1::digest(&bytes)));
+        Ok([hex::encode(md5::Md5::digest(&bytes)), sha1, file.sha256.hex()])
+    };
+    let (digests, mut found) = (files.iter().map(digests).collect::<std::io::Result<Vec<_>>>()?, vec![0; files.len()]);
+    for record in records {
+        let bytes = image.read(record, MAX_READ_BYTES)?;
+        for (digests, found) in digests.iter().zip(&mut found) {
+            *found |= u8::from(digests.iter().any(|digest| memchr::memmem::find(&bytes, digest.as_bytes()).is_some()));
         }
     }
-    Ok(())
+    Ok(found)
 }
 
 /// A packed file in the closure may run anything, whether or not its stub could be analysed.

@@ -3,9 +3,11 @@
 use crate::decisions::Decisions;
 use crate::index::Watched;
 use crate::reachability::Classifier;
+use crate::recent::{self, Recent};
 use crate::sources::{Sources, damaged};
 use crate::states;
-use proofline_advisories::{Feeds, is_kernel_headers, lists_unfixed, package_key};
+use proofline_advisories::{Feeds, Matches, is_kernel_headers, lists_unfixed, package_key};
+use proofline_binary::Judgement;
 use proofline_blobs::Blobs;
 use proofline_core::Fault;
 use proofline_schemas::Digest;
@@ -18,11 +20,13 @@ use std::collections::BTreeSet;
 pub struct Assessor {
     pub(crate) blobs: Blobs,
     pub(crate) sources: Sources,
+    matches: Recent<Matches>,
+    judgements: Recent<Judgement>,
 }
 
 impl Assessor {
     pub fn new(blobs: Blobs) -> Self {
-        Self { sources: Sources::new(blobs.clone()), blobs }
+        Self { sources: Sources::new(blobs.clone()), blobs, matches: Recent::default(), judgements: Recent::default() }
     }
 
     pub fn assess(&self, analysis: &Analysis, basis: &Basis) -> Result<ImageFacts, Fault> {
@@ -37,6 +41,8 @@ impl Assessor {
         let graph: ImageGraph = self.blobs.get_json(analysis.graph)?;
         let (feeds, distribution) = (self.sources.feeds(&basis.feeds)?, graph.distribution.as_ref());
         let mut classifier = Classifier::new(&graph, analysis.subject.image_digest, &basis.evidence, &self.blobs)?;
+        classifier.judgements = Some(&self.judgements);
+        let setting = recent::key(&(&basis.feeds, distribution));
         let mut decisions = Decisions::new(&graph, analysis.subject.image_digest, basis, &self.blobs)?;
         let (containment, limits) = (decisions.containment()?, &basis.policy.uncertainty);
         let unresolved_code = states::unresolved_code(&graph.closure, limits);
@@ -49,7 +55,8 @@ impl Assessor {
         for component in &graph.components {
             let package = &component.package;
             watched.packages.extend(package_key(distribution, package));
-            let matches = feeds.check(distribution, package).map_err(damaged)?;
+            let check = || feeds.check(distribution, package).map_err(damaged);
+            let matches = self.matches.answer(&(setting, package), |found| found.vulnerabilities.len(), check)?;
             doubtful += u64::from(!component.is_identified() || !matches.undecided.is_empty());
             if let Some(first) = matches.undecided.first() {
                 let count = matches.undecided.len();

@@ -5,6 +5,7 @@ mod assess;
 mod decisions;
 mod index;
 mod reachability;
+mod recent;
 mod sources;
 mod states;
 mod unknowns;

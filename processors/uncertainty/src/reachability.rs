@@ -1,5 +1,6 @@
 //! Classes one finding: by the files that the entrypoint loads, then by its sinks in the stored call graph.
 
+use crate::recent::Recent;
 use proofline_binary::{DebugSymbols, Graph, Judgement};
 use proofline_blobs::Blobs;
 use proofline_core::Fault;
@@ -18,6 +19,8 @@ pub struct Classifier<'a> {
     blobs: &'a Blobs,
     /// Opened when the first sink needs it: most scans have none.
     calls: Option<Graph>,
+    /// Of other images with the same call graph, which is then never opened.
+    pub(crate) judgements: Option<&'a Recent<Judgement>>,
     symbols: Vec<&'a EvidenceRef>,
     sinks: Vec<(&'a EvidenceRef, SinkList)>,
     observed: RuntimeMap,
@@ -36,7 +39,7 @@ impl<'a> Classifier<'a> {
         blobs: &'a Blobs,
     ) -> Result<Self, Fault> {
         let (symbols, sinks, observed, used) = Default::default();
-        let mut classifier = Self { graph, blobs, calls: None, symbols, sinks, observed, used };
+        let mut classifier = Self { graph, blobs, calls: None, judgements: None, symbols, sinks, observed, used };
         for piece in evidence {
             match piece.kind {
                 EvidenceKind::Symbols
@@ -72,6 +75,18 @@ impl<'a> Classifier<'a> {
             self.calls = Some(calls);
         }
         Ok(self.calls.get_or_insert_default())
+    }
+
+    fn judge(&mut self, files: &[String], sinks: &[Sink]) -> Result<Judgement, Fault> {
+        let question = (self.graph.closure.graph, files, sinks);
+        let shared = self.judgements.filter(|_| self.symbols.is_empty() && self.observed.is_empty());
+        let mut judge = || Ok(self.calls()?.judge(files.iter().map(String::as_str), sinks));
+        match shared {
+            Some(shared) => {
+                shared.answer(&question, |found| found.witness.iter().map(|it| it.frames.len()).sum(), judge)
+            }
+            None => judge(),
+        }
     }
 
     /// Adds the sinks that evidence gives for a vulnerability, under any of its names.
@@ -140,7 +155,7 @@ impl<'a> Classifier<'a> {
             },
         };
         if let Some(usage) = usage.filter(|usage| !usage.files.is_empty() && !vulnerability.sinks.is_empty()) {
-            let judgement = self.calls()?.judge(usage.files.iter().map(String::as_str), &vulnerability.sinks);
+            let judgement = self.judge(&usage.files, &vulnerability.sinks)?;
             let is_silent = matches!(judgement.reason, ReachReason::NoSinkData | ReachReason::SinkNotLocated);
             let is_overruled = !unforeseen.is_empty() && judgement.reason != ReachReason::Path;
             if !is_overruled && (!is_silent || verdict.0 != ReachReason::MaybeLoaded) {

@@ -12,7 +12,7 @@ fn reads_fully(writer: &Schema, reader: &Schema) -> bool {
 }
 
 fn fingerprint(schema: &Schema) -> String {
-    hex::encode(&prefix(schema)[2..])
+    const_hex::encode(&prefix(schema)[2..])
 }
 
 const RELEASED: &str = include_str!("../../avro/released.txt");

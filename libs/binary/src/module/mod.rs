@@ -259,8 +259,18 @@ pub(crate) fn guarded<T>(work: impl FnOnce() -> Result<T, Unreadable>) -> Result
 impl Module {
     /// `debug` adds the names, and the function bounds, of a separate debug file.
     pub fn analyse(bytes: &[u8], debug: Option<&DebugSymbols>) -> Result<Self, Unreadable> {
+        Self::analyse_and_tell(bytes, debug, &|_| {})
+    }
+
+    /// `parsed` is shown the header before the long work begins.
+    pub fn analyse_and_tell(
+        bytes: &[u8],
+        debug: Option<&DebugSymbols>,
+        parsed: &dyn Fn(&Header),
+    ) -> Result<Self, Unreadable> {
         guarded(|| {
             let mut layout = format::parse(bytes)?;
+            parsed(&layout.header);
             layout.check_unpacked()?;
             let go = go::read(&layout);
             let embedded = if go.is_none() { DebugSymbols::embedded(bytes) } else { DebugSymbols::default() };
