@@ -2,7 +2,7 @@ SHELL := bash
 .SHELLFLAGS := -euo pipefail -c
 .ONESHELL:
 .SILENT:
-.PHONY: run build test lint bench
+.PHONY: run build test lint bench conformance
 
 PROOFLINE := target/release/proofline
 
@@ -44,6 +44,13 @@ bench:
 	trap 'deploy/dev/kafka stop; rm -rf "$$PROOFLINE_KAFKA_DIR"' EXIT
 	cargo test --release --locked --package proofline --target-dir target --features shared-data --test end_to_end -- \
 		--ignored --nocapture --test-threads 1 "benchmarks::$(ONLY)"
+
+# Real cosign and a real Rekor server. Building them takes too long for CI.
+conformance:
+	scripts/setup ci
+	source scripts/environment
+	tests/conformance/install
+	cargo test --locked --package proofline --features shared-data --test end_to_end -- --ignored audit::conformance
 
 lint:
 	scripts/setup ci

@@ -21,5 +21,10 @@ fn each_release_s_data_directory_replays_and_takes_new_feeds() {
         for revision in 1..=revisions + 1 {
             desk.run(&["score", "replay", scan, "--revision", &revision.to_string()]).ok();
         }
+        desk.run(&["proof", "verify", "bundle.zip", "--key", "key.pem"]).ok();
+        desk.run(&["score", "replay", "--bundle", "bundle.zip", "--key", "key.pem"]).ok();
+        desk.run(&["sink", "ndjson", "lake"]).ok();
+        let added = std::fs::read_to_string(desk.path("lake/revisions/part-00000001.ndjson")).unwrap();
+        assert_eq!(added.lines().count(), 1, "the sink goes on from its place");
     }
 }
