@@ -1,7 +1,7 @@
 //! Computes a revision again from its recorded inputs, and compares every node with the record.
 
 pub mod chain;
-mod cursors;
+pub mod cursors;
 pub mod deep;
 pub mod rebuild;
 pub mod snapshot;

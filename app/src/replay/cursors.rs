@@ -51,6 +51,17 @@ impl Cursors {
         Ok(())
     }
 
+    /// Every topic that carries an event, to its end.
+    pub fn visit_event(
+        &mut self,
+        log: &dyn Log,
+        event: &str,
+        mut visit: impl FnMut(&Incoming) -> Result<()>,
+    ) -> Result<()> {
+        let mut topics = log.topology().topics_of_event(event);
+        topics.try_for_each(|topic| self.visit(log, &topic, &BTreeMap::new(), &mut |record| visit(&record)))
+    }
+
     /// For a topic of small events.
     pub fn take(&mut self, log: &dyn Log, topic: &str) -> Result<Vec<Incoming>> {
         let mut records = Vec::new();

@@ -1,4 +1,4 @@
-//! Consumes the log again into fresh state, in memory, and computes every revision on the way. It writes nothing.
+//! Consumes the log again into fresh state, in memory, and computes every revision on the way. It writes no event.
 //!
 //! The order in which the uncertainty processor met its topics is not on the log, so each revision follows the feeds,
 //! policy and evidence that its assessment recorded.
@@ -9,7 +9,7 @@ use super::{Replayer, deep, differences, signed_differences};
 use crate::output::progress;
 use crate::site::Site;
 use anyhow::{Context as _, Result};
-use proofline_core::{Fault, Incoming, Log, Processors, Sandbox, Store};
+use proofline_core::{Fault, Incoming, Log, Outgoing, Processors, Sandbox, Store};
 use proofline_proof::canonical;
 use proofline_proof::ledger::Mismatch;
 use proofline_proof::merkle::Leaf;
@@ -25,11 +25,11 @@ const SCORES: &str = "score-ledger";
 /// The processors that run as they are, and the parts of their state that no interleaving of topics changes.
 const REBUILT: [(&str, &[&str]); 3] = [
     ("feeds", &["snapshot"]),
-    ("uncertainty", &["snapshot", "policy", "evidence/"]),
+    ("uncertainty", &["snapshot", "policy", "evidence/", "all/", "package/", "vulnerability/"]),
     ("catalog", &["scan/", "retired/", "revision/", "finding/", "policy", "evidence/"]),
 ];
-/// Of the uncertainty processor's inputs, those that put something in force.
-const IN_FORCE: [&str; 3] = ["feed-snapshots", "policies", "evidence"];
+/// The uncertainty processor's notes to itself follow from the order in which it met its topics, so it is given its own.
+const RESCORES: &str = "rescores";
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd)]
 pub enum Depth {
@@ -101,8 +101,11 @@ impl Rebuild {
         let mut run = Run { site, log, depth, processors, replayer, state: &mut self.state, summary };
         let inputs =
             |name| log.topology().processor(name).into_iter().flat_map(|spec| &spec.inputs).map(String::as_str);
-        let causes: BTreeSet<_> =
-            inputs("feeds").chain(IN_FORCE).chain(inputs("catalog")).filter(|topic| *topic != SCORES).collect();
+        let causes: BTreeSet<_> = REBUILT
+            .iter()
+            .flat_map(|(name, _)| inputs(name))
+            .filter(|topic| ![SCORES, RESCORES].contains(topic))
+            .collect();
 
         let in_ledger = self.chain.advance(log, None, &mut |chain| {
             let (ends, unbounded) = (ends_of_scores(log)?, BTreeMap::new());
@@ -228,23 +231,24 @@ impl Run<'_> {
     /// Gives the record to each processor that reads its topic.
     fn process(&mut self, record: &Incoming) -> Result<()> {
         let (topology, topic) = (self.log.topology(), &record.position.topic);
+        let mut rescores = Vec::new();
         for (name, processor) in &self.processors {
-            let reads = |spec: &&proofline_core::ProcessorSpec| {
-                spec.inputs.contains(topic) && (name != "uncertainty" || IN_FORCE.contains(&topic.as_str()))
-            };
-            let Some(spec) = topology.processor(name).filter(reads) else { continue };
+            let Some(spec) = topology.processor(name).filter(|spec| spec.inputs.contains(topic)) else { continue };
             match self.state.processors.entry(name.clone()).or_default().process(topology, spec, &**processor, record) {
                 Ok(outputs) => {
                     let snapshot =
                         outputs.first().and_then(|output| decode::<SnapshotPublished>(&output.record.value).ok());
                     self.state.published.extend(snapshot.map(|snapshot| canonical::digest(&snapshot.body.sources)));
+                    rescores.extend(outputs.into_iter().filter(|output| output.topic == RESCORES));
                 }
                 // The live processor set it aside too, or else the two states differ.
                 Err(Fault::SetAside(_) | Fault::Reject(_)) => {}
                 Err(outage) => return Err(outage.into()),
             }
         }
-        Ok(())
+        rescores.into_iter().try_for_each(|Outgoing { topic, partition, record }| {
+            self.process(&Incoming { position: Position { topic, partition, offset: 0 }, record })
+        })
     }
 
     fn report(&mut self, what: &str, found: impl IntoIterator<Item = Mismatch>) {

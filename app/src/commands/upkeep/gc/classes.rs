@@ -1,7 +1,7 @@
 //! The retention class of each scan: the longest among those of the names that it was ever asked for by.
 
-use super::requests::Cursor;
 use crate::config::Retention;
+use crate::replay::cursors::Cursors;
 use anyhow::Result;
 use proofline_core::Log;
 use proofline_schemas::events::ScanPlanned;
@@ -24,7 +24,7 @@ pub struct Classes<'a> {
 impl<'a> Classes<'a> {
     pub fn of_scans(log: &dyn Log, retention: &'a Retention) -> Result<Self> {
         let mut scans = BTreeMap::<_, (Class, u32)>::new();
-        Cursor::default().visit(log, "ScanPlanned", |record| {
+        Cursors::default().visit_event(log, "ScanPlanned", |record| {
             let Ok(planned) = record.decode::<ScanPlanned>() else { return Ok(()) };
             let matches = |globs: &[String]| globs.iter().any(|glob| matches(glob, &planned.body.asked.reference));
             let (class, days) = match (matches(&retention.compliance), matches(&retention.short)) {

@@ -1,7 +1,7 @@
 //! The blobs that must stay. Any `blake3:` hash in a root counts, and so does any in a JSON blob that counts, so a field
 //! that a later release adds is covered without a word here.
 
-use super::requests::Cursor;
+use crate::replay::cursors::Cursors;
 use crate::site::Site;
 use anyhow::Result;
 use proofline_blobs::{BlobError, Blobs, Listed};
@@ -52,7 +52,7 @@ impl<'a> Marks<'a> {
         let states = feeds.into_iter().chain(catalog.inputs_of_all_tenants()?);
         self.add(states.flat_map(|(_, value)| BlobHash::all_in(&value)))?;
         // A snapshot's state is kept, but not the blobs that the state names: those of retired scans are among them.
-        Cursor::default().visit(catalog.log, "LedgerSnapshotTaken", |record| {
+        Cursors::default().visit_event(catalog.log, "LedgerSnapshotTaken", |record| {
             self.marked.extend(BlobHash::all_in(&record.record.value));
             Ok(())
         })?;

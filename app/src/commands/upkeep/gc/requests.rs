@@ -1,11 +1,12 @@
 //! What requests need on their way to a score: uploaded images, compressed layers, and their analyses.
 
 use super::marks::Marks;
+use crate::replay::cursors::Cursors;
 use anyhow::Result;
 use proofline_blobs::Listed;
 use proofline_catalog::Reader;
-use proofline_core::{Incoming, Log};
-use proofline_schemas::events::{GraphBuilt, Position, ScanRequested};
+use proofline_core::Log;
+use proofline_schemas::events::{GraphBuilt, ScanRequested};
 use proofline_schemas::{BlobHash, RequestId, ScanId, Timestamp};
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -13,43 +14,19 @@ use std::collections::{BTreeMap, BTreeSet};
 const STEPS: [&str; 6] =
     ["ScanRequested", "ScanPlanned", "LayerRequested", "LayerExtracted", "EntropyComputed", "GraphBuilt"];
 const INPUTS: [&str; 3] = ["FeedImported", "PolicyPublished", "EvidenceAdded"];
-const RECORDS_AT_ONCE: usize = 1024;
-
-/// Where each partition is read next.
-#[derive(Default)]
-pub struct Cursor(BTreeMap<(String, i32), i64>);
-
-impl Cursor {
-    /// Shows each record that it has not shown yet, from the topics that carry an event.
-    pub fn visit(&mut self, log: &dyn Log, event: &str, mut visit: impl FnMut(&Incoming) -> Result<()>) -> Result<()> {
-        for topic in log.topology().topics_of_event(event) {
-            for partition in 0..log.topology().partitions_of(&topic) {
-                let next = self.0.entry((topic.clone(), partition)).or_default();
-                loop {
-                    let records =
-                        log.read(&Position { topic: topic.clone(), partition, offset: *next }, RECORDS_AT_ONCE)?;
-                    let Some(last) = records.last() else { break };
-                    *next = last.position.offset + 1;
-                    records.iter().try_for_each(&mut visit)?;
-                }
-            }
-        }
-        Ok(())
-    }
-}
 
 pub struct Requests {
     /// Those that had ended when the collection began, with no dead letter that could be retried.
     ended: BTreeMap<RequestId, Option<ScanId>>,
     graphs: BTreeSet<BlobHash>,
-    cursor: Cursor,
+    cursor: Cursors,
 }
 
 impl Requests {
     pub fn read(catalog: Reader) -> Result<Self> {
-        let mut cursor = Cursor::default();
+        let mut cursor = Cursors::default();
         // Those up to here are in the state that is marked afterwards.
-        INPUTS.iter().try_for_each(|event| cursor.visit(catalog.log, event, |_| Ok(())))?;
+        INPUTS.iter().try_for_each(|event| cursor.visit_event(catalog.log, event, |_| Ok(())))?;
         Ok(Self { ended: catalog.ended_requests()?, graphs: BTreeSet::new(), cursor })
     }
 
@@ -70,7 +47,7 @@ impl Requests {
         whole: &BTreeSet<ScanId>,
     ) -> Result<()> {
         self.ended.retain(|_, scan| scan.is_none_or(|scan| !whole.contains(&scan)));
-        Cursor::default().visit(log, "ScanRequested", |record| {
+        Cursors::default().visit_event(log, "ScanRequested", |record| {
             let asked = record.decode::<ScanRequested>().ok().filter(|asked| asked.body.requested_at > recent);
             asked.and_then(|asked| self.ended.remove(&asked.header.context.request_id?));
             Ok(())
@@ -82,7 +59,7 @@ impl Requests {
     pub fn mark_new(&mut self, log: &dyn Log, marks: &mut Marks) -> Result<()> {
         let mut named = BTreeSet::new();
         for event in STEPS.iter().chain(&INPUTS) {
-            self.cursor.visit(log, event, |record| {
+            self.cursor.visit_event(log, event, |record| {
                 let request = record.record.context.as_ref().and_then(|context| context.request_id);
                 if request.is_none_or(|request| !self.ended.contains_key(&request)) {
                     named.extend(BlobHash::all_in(&record.record.value));
