@@ -34,7 +34,7 @@ pub enum Exit {
 
 fn main() -> ExitCode {
     let exit = commands::Cli::parse().run().unwrap_or_else(|error| {
-        output::note(console::style("error:").red().bold().for_stderr(), &output::describe(&error));
+        output::fatal(&error);
         Exit::Error
     });
     ExitCode::from(exit as u8)

@@ -113,9 +113,20 @@ pub fn note(label: impl std::fmt::Display, text: &str) {
     let line = format!("{label} {}", plain(text));
     COLLECTED.with_borrow_mut(|collected| match collected {
         Some(notes) => notes.push(line),
+        None if is_logging() && line.to_lowercase().contains("warning:") => tracing::warn!("{line}"),
         None if is_logging() => tracing::info!("{line}"),
         None => drop(writeln!(std::io::stderr(), "{line}")),
     });
+}
+
+/// Why the command ends. It is never a log line, which a log level could hide.
+pub fn fatal(error: &anyhow::Error) {
+    let _ = writeln!(
+        std::io::stderr(),
+        "{} {}",
+        console::style("error:").red().bold().for_stderr(),
+        plain(&describe(error))
+    );
 }
 
 pub fn counted(count: impl TryInto<u64>, noun: &str) -> String {

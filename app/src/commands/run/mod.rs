@@ -34,6 +34,8 @@ impl Run {
     pub fn run(self, site: &Site) -> Result<Exit> {
         let names = self.names(site)?;
         start_logs(self.log_level);
+        // A worker that cannot reach its brokers must not look alive.
+        site.log()?;
         work(site, &names, &Monitor::start(self.listen, &names)?)
     }
 
