@@ -47,8 +47,7 @@ fn innermost(error: &(dyn std::error::Error + 'static)) -> String {
 
 impl Client {
     pub fn new() -> Result<Self> {
-        #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds in seconds and needs no CMake")]
-        let _ = rustls::crypto::ring::default_provider().install_default();
+        proofline_tls::install_provider();
         let builder = reqwest::blocking::Client::builder().user_agent(concat!("proofline/", env!("CARGO_PKG_VERSION")));
         // The time-out is for each read, not for the whole download.
         Ok(Self(builder.connect_timeout(Duration::from_secs(10)).timeout(Duration::from_secs(30)).build()?))

@@ -57,8 +57,7 @@ pub fn is_private(url: &Url) -> bool {
 
 /// It follows no redirect, so credentials go where they were meant to.
 pub fn client_for(url: &Url) -> reqwest::blocking::ClientBuilder {
-    #[allow(deprecated, reason = "the other provider is minutes of C to build")]
-    let _ = rustls::crypto::ring::default_provider().install_default();
+    proofline_tls::install_provider();
     let builder = reqwest::blocking::Client::builder().redirect(reqwest::redirect::Policy::none());
     if is_loopback(url) { builder.no_proxy() } else { builder }.connect_timeout(CONNECT_PATIENCE)
 }

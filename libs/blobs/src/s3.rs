@@ -41,9 +41,7 @@ impl S3 {
     pub fn connect(settings: &S3Settings) -> io::Result<Self> {
         let location = settings.url.strip_prefix("s3://").ok_or(io::Error::other("expected s3://BUCKET[/PREFIX]"))?;
         let (bucket, prefix) = location.split_once('/').unwrap_or((location, ""));
-        // Fails only if another part of the process has installed it.
-        #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds in seconds and needs no CMake")]
-        let _ = rustls::crypto::ring::default_provider().install_default();
+        proofline_tls::install_provider();
         // A longer outage is the runner's to wait out, without holding up a partition.
         let retry = RetryConfig { max_retries: 3, retry_timeout: Duration::from_secs(10), ..Default::default() };
         let mut builder = AmazonS3Builder::from_env().with_bucket_name(bucket).with_retry(retry);

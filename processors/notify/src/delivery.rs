@@ -49,8 +49,7 @@ fn key(secret: &str) -> Result<hmac::Key, String> {
 
 impl Courier {
     pub fn new(endpoint: &Endpoint) -> Result<Self, NotifyError> {
-        #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds in seconds and needs no CMake")]
-        let _ = rustls::crypto::ring::default_provider().install_default();
+        proofline_tls::install_provider();
         let make = || {
             let key = endpoint.secret_env.as_deref().map(|name| key(&variable(name)?)).transpose()?;
             let client = reqwest::blocking::Client::builder()

@@ -110,8 +110,7 @@ impl Client {
 
     fn send(&self, request: impl FnOnce(&reqwest::blocking::Client) -> RequestBuilder) -> Result<Response, String> {
         let http = self.http.get_or_init(|| {
-            #[allow(deprecated, reason = "the other provider is minutes of C to build")]
-            let _ = rustls::crypto::ring::default_provider().install_default();
+            proofline_tls::install_provider();
             let host = self.settings.url.0.host_str().unwrap_or_default().trim_matches(['[', ']']);
             let is_loopback = host == "localhost" || host.parse::<std::net::IpAddr>().is_ok_and(|ip| ip.is_loopback());
             let builder =

@@ -35,8 +35,7 @@ impl Postgres {
             config.password(password);
         }
         config.connect_timeout(config.get_connect_timeout().copied().unwrap_or(Duration::from_secs(10)));
-        #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds in seconds and needs no CMake")]
-        let _ = rustls::crypto::ring::default_provider().install_default();
+        proofline_tls::install_provider();
         let client = match MakeRustlsConnect::with_native_certs() {
             Ok((tls, _)) => config.connect(tls),
             // With no authority to trust, only a connection that allows plain text can be made.

@@ -54,8 +54,7 @@ fn refresh(desk: &Desk, images: usize, cold: f64) -> (f64, f64) {
 
 /// Copies the real images to a registry, and adds `count` that are each one of them with a small layer on top.
 fn fill_registry(host: &str, count: usize) {
-    #[allow(deprecated, reason = "the product uses ring too")]
-    let _ = rustls::crypto::ring::default_provider().install_default();
+    proofline_tls::install_provider();
     let client = reqwest::blocking::Client::builder().no_proxy().build().unwrap();
     for base in BASES {
         let target = format!("docker://{host}/team/{base}:base");

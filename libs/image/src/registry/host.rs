@@ -42,8 +42,7 @@ impl Drop for Slot<'_> {
 }
 
 pub fn client_builder() -> reqwest::blocking::ClientBuilder {
-    #[allow(deprecated, reason = "the other provider is minutes of C to build")]
-    let _ = rustls::crypto::ring::default_provider().install_default();
+    proofline_tls::install_provider();
     Client::builder().user_agent(concat!("proofline/", env!("CARGO_PKG_VERSION")))
 }
 
