@@ -50,6 +50,8 @@ conformance:
 	scripts/setup ci
 	source scripts/environment
 	tests/conformance/install
+	export PROOFLINE_KAFKA_DIR=$$(mktemp -d)
+	trap 'deploy/dev/kafka stop; rm -rf "$$PROOFLINE_KAFKA_DIR"' EXIT
 	cargo test --locked --package proofline --features shared-data --test end_to_end -- --ignored audit::conformance
 
 lint:

@@ -4,6 +4,7 @@ pub mod chain;
 pub mod cursors;
 pub mod deep;
 pub mod rebuild;
+pub mod recall;
 pub mod snapshot;
 
 use crate::revision::Revision;

@@ -1,12 +1,15 @@
-//! `topology apply` and `topology status`.
+//! `topology apply`, `status` and `rebuild`.
 
 use crate::Exit;
 use crate::output::{self, Output, table::Table};
+use crate::replay::recall::{Recaller, can_recall};
 use crate::site::Site;
 use anyhow::{Context, Result};
+use proofline_embedded::{Database, StateStore};
 use proofline_proof::keys::{SigningKey, random_bytes};
 use proofline_schemas::RequestId;
 use serde::Serialize;
+use std::sync::Arc;
 
 #[derive(clap::Subcommand)]
 pub enum Topology {
@@ -18,6 +21,14 @@ pub enum Topology {
         /// [default: the broker's]
         #[arg(long, value_parser = clap::value_parser!(i32).range(1..))]
         replication_factor: Option<i32>,
+        #[command(flatten)]
+        output: Output,
+    },
+    /// Replace the stages' state with what the log says of it. It needs no image and no key. Stop the workers first
+    Rebuild {
+        /// [default: all]
+        #[arg(value_name = "PROCESSOR")]
+        processors: Vec<String>,
         #[command(flatten)]
         output: Output,
     },
@@ -59,6 +70,7 @@ impl Topology {
                     || format!("Created {}; the topology is in place.\n", output::counted(created.len(), "topic"));
                 output.print(&serde_json::json!({"created": created}), summary)?;
             }
+            Self::Rebuild { processors, output } => rebuild(site, &processors, &output)?,
             Self::Status { output } => status(site, &output)?,
         }
         Ok(Exit::Done)
@@ -84,6 +96,53 @@ fn status(site: &Site, output: &Output) -> Result<()> {
                 stage.inputs.iter().filter(|(_, lag)| **lag > 0).map(|(topic, lag)| format!("{topic} {lag}")).collect();
             table.row([&stage.processor, &stage.tasks, &stage.lag, &waiting.join(", ")]);
         }
+        table.to_string()
+    })
+}
+
+#[derive(Serialize)]
+struct Rebuilt<'a> {
+    processor: &'a str,
+    /// The entries that were missing, wrong or not on the log.
+    changed: usize,
+    /// The inputs that it will process when it next runs.
+    waiting: usize,
+}
+
+fn rebuild(site: &Site, names: &[String], output: &Output) -> Result<()> {
+    let topology = site.log()?.topology();
+    let mut specs: Vec<_> = topology.processors.iter().filter(|spec| can_recall(spec)).collect();
+    if let Some(unknown) = names.iter().find(|name| specs.iter().all(|spec| spec.name != **name)) {
+        let known: Vec<_> = specs.iter().map(|spec| spec.name.as_str()).collect();
+        anyhow::bail!("{unknown:?} cannot be rebuilt; these can: {}", known.join(", "));
+    }
+    specs.retain(|spec| names.is_empty() || names.contains(&spec.name));
+
+    // A copy of the changelogs that is kept between commands may be part of the damage.
+    let scratch = tempfile::tempdir_in(&site.data)?;
+    let local = Arc::new(Database::try_open(scratch.path())?.context("the scratch directory is in use")?);
+    let mut stages = Vec::new();
+    for spec in specs {
+        // Seizing comes first, so that the stage emits nothing after the log has been read.
+        let seize = |partition| match site.kafka()? {
+            Some(kafka) => {
+                anyhow::Ok(kafka.seize(spec, partition, StateStore::new(local.clone(), &spec.name, partition))?)
+            }
+            None => Ok(site.embedded().seize(spec, partition)?),
+        };
+        let partitions = (0..topology.tasks_of(spec)).map(seize).collect::<Result<Vec<_>>>()?;
+        let mut stage = Rebuilt { processor: &spec.name, changed: 0, waiting: 0 };
+        for (task, mut partition) in Recaller::new(site)?.tasks(spec)?.into_iter().zip(partitions) {
+            stage.waiting += task.waiting;
+            stage.changed += task
+                .write(&mut *partition, spec)
+                .with_context(|| format!("{} is partly rebuilt; run this again before it next works", spec.name))?;
+        }
+        stages.push(stage);
+    }
+    output.print(&stages, || {
+        let mut table = Table::new(["STAGE", "ENTRIES CHANGED", "INPUTS WAITING"]);
+        stages.iter().for_each(|stage| _ = table.row([&stage.processor, &stage.changed, &stage.waiting]));
         table.to_string()
     })
 }

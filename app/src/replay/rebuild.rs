@@ -5,6 +5,7 @@
 
 use super::chain::{Chain, revision_name};
 use super::cursors::{Cursors, ends_of_scores};
+use super::recall::Recaller;
 use super::{Replayer, deep, differences, signed_differences};
 use crate::output::progress;
 use crate::site::Site;
@@ -28,6 +29,9 @@ const REBUILT: [(&str, &[&str]); 3] = [
     ("uncertainty", &["snapshot", "policy", "evidence/", "all/", "package/", "vulnerability/"]),
     ("catalog", &["scan/", "retired/", "revision/", "finding/", "policy", "evidence/"]),
 ];
+/// The stages that would need an image to run. Their state is recalled from what they emitted, which takes the whole log.
+const RECALLED: [(&str, &[&str]); 4] =
+    [("resolve", &["seen/"]), ("extract", &["layer/", "download/"]), ("entropy", &["layer/"]), ("graph", &["scan/"])];
 /// The uncertainty processor's notes to itself follow from the order in which it met its topics, so it is given its own.
 const RESCORES: &str = "rescores";
 
@@ -96,6 +100,7 @@ impl Rebuild {
     /// Goes on to the end of the log.
     pub fn run(&mut self, site: &Site, depth: Depth) -> Result<Summary> {
         let (log, bar) = (site.log()?, progress::bar("replaying the log"));
+        let is_from_zero = self.offsets().is_empty();
         let processors = site.parts.processors(&REBUILT.map(|(name, _)| name.to_owned()))?;
         let (replayer, summary) = (Replayer::new(site.blobs()), Summary::default());
         let mut run = Run { site, log, depth, processors, replayer, state: &mut self.state, summary };
@@ -124,16 +129,18 @@ impl Rebuild {
         let mut summary = run.summary;
         summary.mismatches.extend(in_ledger);
         if depth > Depth::State && summary.mismatches.is_empty() {
-            self.compare_with_live(log, &mut summary)?;
+            self.compare_with_live(site, is_from_zero, &mut summary)?;
         }
         Ok(Summary { matches: summary.mismatches.is_empty(), ..summary })
     }
 
-    fn compare_with_live(&self, log: &dyn Log, summary: &mut Summary) -> Result<()> {
-        let (mut compared, mut mismatches) = (Vec::new(), Vec::new());
+    fn compare_with_live(&self, site: &Site, is_from_zero: bool, summary: &mut Summary) -> Result<()> {
+        let log = site.log()?;
+        let (mut compared, mut mismatches) =
+            if is_from_zero { compare_analysis_stages(site)? } else { Default::default() };
         let ours = [("score", &[SCAN_PREFIX][..]), ("ledger", &[proofline_ledger::LEAF_PREFIX])];
         for (name, prefixes) in REBUILT.into_iter().chain(ours) {
-            if log.lag(name)?.iter().all(|lag| lag.next == lag.end) {
+            if is_at_rest(log, name)? {
                 compared.push(name);
                 for prefix in prefixes {
                     mismatches.extend(state_difference(
@@ -174,6 +181,36 @@ impl Rebuild {
         };
         parsed(processor, entries)
     }
+}
+
+fn is_at_rest(log: &dyn Log, processor: &str) -> Result<bool> {
+    Ok(log.lag(processor)?.iter().all(|lag| lag.next == lag.end))
+}
+
+/// The stages that were compared, and how they differ.
+fn compare_analysis_stages(site: &Site) -> Result<(Vec<&'static str>, Vec<Mismatch>)> {
+    let (log, recaller, (mut compared, mut mismatches)) =
+        (site.log()?, Recaller::new(site)?, <(Vec<_>, Vec<_>)>::default());
+    for (name, prefixes) in RECALLED {
+        let (Some(spec), true) = (log.topology().processor(name), is_at_rest(log, name)?) else { continue };
+        let (before, tasks, mut found) = (log.lag(name)?, recaller.tasks(spec)?, Vec::new());
+        for prefix in prefixes {
+            let entries = tasks.iter().map(|task| task.state.scan(prefix)).collect::<Result<Vec<_>, _>>()?;
+            let (rebuilt, mut live) = (parsed(name, entries.concat())?, parsed(name, log.state(name, prefix)?)?);
+            // What earlier analyzers found stays in the live state, where nothing reads it.
+            if *prefix == "layer/" && !recaller.outdated.is_empty() {
+                let keys: BTreeSet<_> = rebuilt.iter().map(|(key, _)| key).collect();
+                live.retain(|(key, _)| keys.contains(key));
+            }
+            found.extend(state_difference(name, &rebuilt, &live));
+        }
+        // An event that waits for a retry may be answered while no offset moves.
+        if log.lag(name)? == before && (found.is_empty() || log.state(name, "@parked/")?.is_empty()) {
+            compared.push(name);
+            mismatches.append(&mut found);
+        }
+    }
+    Ok((compared, mismatches))
 }
 
 /// The hash of each value, by its key. Partitions that hold the same entry count as one.
@@ -267,14 +304,9 @@ impl Run<'_> {
         let last = self.state.scans.entry(scan).or_default();
         let skipped = (scored.revision != last.revision + 1)
             .then(|| Mismatch::new("image", "", "revision", last.revision + 1, scored.revision));
+        parts.iter().for_each(|part| last.take_findings(part));
         (last.revision, last.proof_root) = (scored.revision, scored.proof_root);
-        let mut changed = Vec::new();
-        for part in parts {
-            part.removed.iter().for_each(|key| _ = last.findings.remove(key));
-            last.findings
-                .extend(part.changed.iter().map(|scored| (scored.finding.key.clone(), scored.finding.proof_ref)));
-            changed.extend(part.changed);
-        }
+        let changed: Vec<_> = parts.into_iter().flat_map(|part| part.changed).collect();
         let found = match self.depth {
             Depth::State => Vec::new(),
             _ => self.recompute(scan, &header, &scored, &changed)?,

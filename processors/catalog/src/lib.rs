@@ -9,7 +9,7 @@ mod scores;
 
 pub use reader::Reader;
 
-use proofline_core::{Fault, Incoming, Processor, Step};
+use proofline_core::{Fault, Incoming, Processor, Recall, Standing, Step};
 use proofline_proof::canonical;
 use proofline_schemas::catalog::DeadLetterEntry;
 use proofline_schemas::events::*;
@@ -53,5 +53,12 @@ impl Processor for Catalog {
             step.put(keys::dead_letter(&entry.id), &entry);
             Ok(())
         }
+    }
+}
+
+/// It emits nothing, so it simply reads everything again.
+impl Recall for Catalog {
+    fn input(&self, input: &Incoming, _: bool, step: &mut Step) -> Result<Standing, Fault> {
+        self.process(input, step).map(|()| Standing::Done)
     }
 }

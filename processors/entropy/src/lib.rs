@@ -5,20 +5,22 @@ mod executable;
 mod explain;
 mod file;
 mod histogram;
+mod recall;
 #[cfg(test)]
 mod tests;
 mod window;
 
 pub use bytes::Bytes;
 pub use file::{Detail, measure};
+pub use recall::Recollection;
 
 use proofline_core::{Fault, Incoming, Processor, Step};
 use proofline_image::{Content, LayerStore};
 use proofline_proof::ledger::input_node;
-use proofline_schemas::BlobHash;
 use proofline_schemas::entropy::{FileEntropy, LayerEntropy};
 use proofline_schemas::events::{EntropyComputed, Envelope, LayerExtracted};
 use proofline_schemas::layer::{EntryKind, FileEntry, LayerContents};
+use proofline_schemas::{BlobHash, Digest};
 use rayon::prelude::*;
 
 pub const VERSION: i32 = 2;
@@ -32,11 +34,15 @@ pub struct Entropy {
     pub store: LayerStore,
 }
 
+fn layer_key(layer: Digest) -> String {
+    format!("layer/{layer}/{VERSION}")
+}
+
 impl Processor for Entropy {
     fn process(&self, input: &Incoming, step: &mut Step) -> Result<(), Fault> {
         let Envelope { header, body: event } = input.decode::<LayerExtracted>()?;
         let extract_node = header.node.ok_or(Fault::SetAside("the event has no proof node".into()))?;
-        let key = format!("layer/{}/{VERSION}", event.layer.digest);
+        let key = layer_key(event.layer.digest);
         let known = step.get(&key)?.filter(|&entropy| !event.force && self.store.blobs().check(entropy).is_ok());
         let entropy = known.map_or_else(|| self.measure_layer(&event, step), Ok)?;
         if known.is_none() {

@@ -1,6 +1,9 @@
 //! Streams a layer once: verifies it, lists its tree, hashes its files and reads its package metadata.
 
 pub mod analyzers;
+mod recall;
+
+pub use recall::Recollection;
 
 use proofline_core::{Fault, Incoming, Processor, Step};
 use proofline_image::LayerStore;
@@ -16,10 +19,18 @@ pub struct Extract {
     pub store: LayerStore,
 }
 
+fn layer_key(layer: &LayerRef) -> String {
+    format!("layer/{}/{VERSION}/{}", layer.digest, analyzers::fingerprint())
+}
+
+fn download_key(tenant: &str, layer: &LayerRef) -> String {
+    format!("download/{tenant}/{}", layer.digest)
+}
+
 impl Processor for Extract {
     fn process(&self, input: &Incoming, step: &mut Step) -> Result<(), Fault> {
         let Envelope { header, body: LayerRequested { layer, stamp, force } } = input.decode()?;
-        let key = format!("layer/{}/{VERSION}/{}", layer.digest, analyzers::fingerprint());
+        let key = layer_key(&layer);
         let known = step.get(&key)?.filter(|&contents| !force && self.store.blobs().check(contents).is_ok());
         let layer = if layer.place == LayerPlace::Registry {
             self.download(&header.context.tenant, layer, known.is_none(), step)?
@@ -53,7 +64,7 @@ impl Processor for Extract {
 impl Extract {
     /// Once for each tenant, because naming another tenant's layer in a manifest must not reveal what is in it.
     fn download(&self, tenant: &str, layer: LayerRef, will_read: bool, step: &mut Step) -> Result<LayerRef, Fault> {
-        let key = format!("download/{tenant}/{}", layer.digest);
+        let key = download_key(tenant, &layer);
         // Hashing a base layer again for each image on it would be most of a sweep.
         let blobs = self.store.blobs();
         let is_there = |blob| blobs.retain(blob) && (!will_read || blobs.check(blob).is_ok());

@@ -1,6 +1,6 @@
 //! Folds imported sources into the next snapshot, and sends it to every partition of the uncertainty processor.
 
-use proofline_core::{Fault, Incoming, Processor, Step};
+use proofline_core::{Fault, Incoming, Processor, Recall, Step};
 use proofline_schemas::advisory::FeedSource;
 use proofline_schemas::events::{Envelope, FeedImported, SnapshotPublished};
 
@@ -27,6 +27,16 @@ impl Processor for Feeds {
         let snapshot = SnapshotPublished { sequence: current.sequence + 1, sources, at };
         step.put(SNAPSHOT_KEY, &snapshot);
         step.emit(&header.context, None, snapshot)
+    }
+}
+
+impl Recall for Feeds {
+    fn output(&self, output: &Incoming, step: &mut Step) -> Result<(), Fault> {
+        let snapshot = output.decode::<SnapshotPublished>()?.body;
+        if step.get::<SnapshotPublished>(SNAPSHOT_KEY)?.is_none_or(|current| current.sequence < snapshot.sequence) {
+            step.put(SNAPSHOT_KEY, &snapshot);
+        }
+        Ok(())
     }
 }
 

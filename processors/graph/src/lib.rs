@@ -6,6 +6,7 @@ mod keeper;
 mod opacity;
 mod ownership;
 mod reach;
+mod recall;
 mod reuse;
 
 pub use ownership::owners;
@@ -51,6 +52,10 @@ fn arrival<E: Event>(input: &Incoming) -> Result<Arrived<E>, Fault> {
     let Envelope { header, body: event } = input.decode()?;
     let node = header.node.ok_or(Fault::SetAside("the event has no proof node".into()))?;
     Ok(Arrived { event, node, position: input.position.clone() })
+}
+
+fn scan_key(subject: &Subject) -> String {
+    format!("scan/{}", subject.scan_id)
 }
 
 impl Processor for Graph {
@@ -99,7 +104,7 @@ impl Graph {
         layers: &[Arrived<EntropyComputed>],
         step: &mut Step,
     ) -> Result<(), Fault> {
-        let key = format!("scan/{}", plan.event.subject.scan_id);
+        let key = scan_key(&plan.event.subject);
         let analysis = match step.get::<Analysis>(&key)? {
             Some(known) if !plan.event.force && self.is_intact(known.graph) => known,
             known => {

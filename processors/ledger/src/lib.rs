@@ -4,6 +4,9 @@
 //! Its input is read only once committed, so no checkpoint ever covers a score that was aborted.
 
 mod reader;
+mod recall;
+
+pub use recall::Recollection;
 
 pub use reader::Reader;
 
@@ -11,7 +14,7 @@ use proofline_blobs::Blobs;
 use proofline_core::{Fault, Incoming, Processor, Step};
 use proofline_proof::dsse;
 use proofline_proof::key_file::KeyFile;
-use proofline_proof::keys::SigningKey;
+use proofline_proof::keys::{PublicKey, SigningKey};
 use proofline_proof::merkle::{self, Checkpoint, Hash, HashReader, Leaf, TreeError};
 use proofline_schemas::events::{CheckpointSigned, Context, Envelope, RootCommitted, SigningRequested};
 use proofline_schemas::proof::{DsseEnvelope, DsseSignature};
@@ -72,8 +75,7 @@ impl Processor for Ledger {
             };
             step.put(answer_key(requested.hash), &answer);
         } else {
-            let Envelope { header, body: RootCommitted { revision, proof_root } } = input.decode()?;
-            append(Leaf { proof_root, revision, scan_id: header.context.scan_id.unwrap_or_default() }, step)?;
+            append(input, step)?;
         }
         // With no key the leaves are kept, and the first event that finds it again signs them all.
         key.map_or(Ok(()), |key| sign_checkpoints(&key, step))
@@ -94,7 +96,9 @@ fn signed_size(step: &Step) -> Result<u64, Fault> {
     Ok(step.get::<CheckpointSigned>(CHECKPOINT_KEY)?.map_or(0, |latest| latest.size as u64))
 }
 
-fn append(leaf: Leaf, step: &mut Step) -> Result<(), Fault> {
+fn append(root: &Incoming, step: &mut Step) -> Result<(), Fault> {
+    let Envelope { header, body: RootCommitted { revision, proof_root } } = root.decode()?;
+    let leaf = Leaf { proof_root, revision, scan_id: header.context.scan_id.unwrap_or_default() };
     let placed = index_key(leaf.scan_id, leaf.revision);
     if step.get::<u64>(&placed)?.is_some() {
         return Ok(());
@@ -108,11 +112,16 @@ fn append(leaf: Leaf, step: &mut Step) -> Result<(), Fault> {
     Ok(())
 }
 
-fn sign_checkpoints(key: &SigningKey, step: &mut Step) -> Result<(), Fault> {
-    let known = format!("{KEY_PREFIX}{}", key.public().id());
+fn remember(key: &PublicKey, step: &mut Step) -> Result<(), Fault> {
+    let known = format!("{KEY_PREFIX}{}", key.id());
     if step.get::<String>(&known)?.is_none() {
-        step.put(known, &key.public().to_pem());
+        step.put(known, &key.to_pem());
     }
+    Ok(())
+}
+
+fn sign_checkpoints(key: &SigningKey, step: &mut Step) -> Result<(), Fault> {
+    remember(&key.public(), step)?;
     let Some(size) = step.get::<u64>(UNSIGNED_SIZE_KEY)? else { return Ok(()) };
     step.delete(UNSIGNED_SIZE_KEY);
     for size in signed_size(step)? + 1..=size {

@@ -1,13 +1,14 @@
 //! Pins a reference to a manifest, a config and a list of layers, and derives the scan's id.
 
 mod attached;
+mod recall;
 
 use proofline_core::{Fault, Incoming, Processor, Step};
 use proofline_image::{Image, LayerStore};
 use proofline_proof::{canonical, ledger::input_node};
 use proofline_schemas::events::*;
 use proofline_schemas::policy::Policy;
-use proofline_schemas::{ScanId, Timestamp};
+use proofline_schemas::{RequestId, ScanId, Timestamp};
 use std::collections::BTreeMap;
 
 pub struct Resolve {
@@ -16,11 +17,15 @@ pub struct Resolve {
     pub analyzers: BTreeMap<String, i32>,
 }
 
+fn seen_key(request: RequestId) -> String {
+    format!("seen/{request}")
+}
+
 impl Processor for Resolve {
     fn process(&self, input: &Incoming, step: &mut Step) -> Result<(), Fault> {
         let Envelope { header, body: request } = input.decode::<ScanRequested>()?;
         let request_id = header.context.request_id.ok_or(Fault::SetAside("the request has no id".into()))?;
-        let seen = format!("seen/{request_id}");
+        let seen = seen_key(request_id);
         if step.get::<ScanId>(&seen)?.is_some() {
             return Ok(());
         }
@@ -77,7 +82,7 @@ mod tests {
     use super::*;
     use proofline_core::testing::Driver;
     use proofline_image::testing::{Layer, Workshop};
-    use proofline_schemas::{RequestId, Seed};
+    use proofline_schemas::Seed;
 
     fn setup() -> (Driver, ScanRequested, Workshop) {
         let mut workshop = Workshop::default();

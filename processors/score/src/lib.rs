@@ -3,7 +3,10 @@
 //! A released version of the rules never changes: a change is a new module beside [`v1`], and old scores replay under
 //! the version that their manifest names.
 
+mod recall;
 mod v1;
+
+pub use recall::Recollection;
 
 use proofline_blobs::Blobs;
 use proofline_core::{Fault, Incoming, Processor, Step};
@@ -13,7 +16,7 @@ use proofline_schemas::assessment::Assessment;
 use proofline_schemas::events::*;
 use proofline_schemas::proof::{Manifest, ProofRoot};
 use proofline_schemas::report::FindingCounts;
-use proofline_schemas::{BlobHash, Digest, Timestamp};
+use proofline_schemas::{BlobHash, Digest, RequestId, Timestamp};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
@@ -66,11 +69,19 @@ pub struct Last {
     pub findings: BTreeMap<String, Digest>,
 }
 
+fn scan_key(context: &Context) -> String {
+    format!("{SCAN_PREFIX}{}", context.scan_id.unwrap_or_default())
+}
+
+fn answered_key(request: RequestId) -> String {
+    format!("answered/{request}")
+}
+
 impl Processor for Scorer {
     fn process(&self, input: &Incoming, step: &mut Step) -> Result<(), Fault> {
         let Envelope { header: Header { context, .. }, body: event } = input.decode::<Assessed>()?;
         if let Some(request) = context.request_id {
-            let answered = format!("answered/{request}");
+            let answered = answered_key(request);
             if step.get::<()>(&answered)?.is_some() && event.asked.is_some() {
                 return self.revise(&Context { request_id: None, ..context }, Assessed { asked: None, ..event }, step);
             }
@@ -84,7 +95,7 @@ impl Processor for Scorer {
 
 impl Scorer {
     fn revise(&self, context: &Context, event: Assessed, step: &mut Step) -> Result<(), Fault> {
-        let key = format!("{SCAN_PREFIX}{}", context.scan_id.unwrap_or_default());
+        let key = scan_key(context);
         let mut last: Last = step.get(&key)?.unwrap_or_default();
         // An interactive assessment may overtake an older one in the bulk lane.
         if event.sequence > last.sequence {

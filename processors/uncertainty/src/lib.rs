@@ -5,6 +5,7 @@ mod assess;
 mod decisions;
 mod index;
 mod reachability;
+mod recall;
 mod recent;
 mod sources;
 mod states;
@@ -16,7 +17,7 @@ pub use reachability::{Classifier, describe};
 use index::Watched;
 use proofline_core::{Fault, Incoming, Processor, Step};
 use proofline_proof::canonical;
-use proofline_schemas::assessment::{Analysis, Assessment, Basis};
+use proofline_schemas::assessment::{Analysis, Assessment, Basis, ImageFacts};
 use proofline_schemas::events::*;
 use proofline_schemas::evidence::{EvidenceKind, EvidenceRef, SinkList};
 use proofline_schemas::policy::{Policy, PolicySet};
@@ -93,6 +94,10 @@ fn evidence_prefix(tenant: &str) -> String {
 
 fn sent_key(scan: ScanId) -> String {
     format!("sent/{scan}")
+}
+
+fn substance(facts: &ImageFacts, basis: &Basis) -> Digest {
+    canonical::digest(&(facts, &basis.policy))
 }
 
 /// Stops rescoring a scan, unless it has been asked for again. The next request tracks it anew.
@@ -189,7 +194,7 @@ impl Uncertainty {
             step.put(scan_key(scan), &Tracked { analysis: analysis.clone(), watched });
         }
 
-        let (sent_key, substance) = (sent_key(scan), canonical::digest(&(&facts, &basis.policy)));
+        let (sent_key, substance) = (sent_key(scan), substance(&facts, &basis));
         let sent: Sent = step.get(&sent_key)?.unwrap_or_default();
         if asked.is_none() && sent.substance == substance {
             return Ok(());

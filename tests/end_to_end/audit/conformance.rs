@@ -69,10 +69,7 @@ impl Rekor {
         let (desk, tiles) = (with_key("ed25519"), free_address());
         desk.run(&["keys", "public", "--output", "rekor.pem"]).ok();
         std::fs::create_dir(desk.path("log")).unwrap();
-        let mut files = Command::new("python3");
-        files.args(["-m", "http.server", "-b", "127.0.0.1", &port(&tiles)]).current_dir(desk.path("log"));
-        let _files = Process::start(&mut files, &desk.path("files.log"));
-        eventually("the file server", 60, || http("GET", &tiles, "/"));
+        let _files = servers::file_server(&desk.path("log"), &tiles);
         Self { desk, address: free_address(), tiles, _files }
     }
 
@@ -103,13 +100,16 @@ impl Rekor {
         text(self.desk.path("rekor.pem"))
     }
 
+    fn section(&self) -> String {
+        let (address, tiles, key) = (&self.address, &self.tiles, self.key());
+        format!(
+            "[rekor]\nurl = 'http://{address}'\nread_url = 'http://{tiles}'\npublic_key = '{key}'\nwait_seconds = 60"
+        )
+    }
+
     fn client(&self) -> Desk {
-        let (mut desk, Self { address, tiles, .. }) = (Desk::new(), self);
-        let rekor = format!(
-            "url = 'http://{address}'\nread_url = 'http://{tiles}'\npublic_key = '{}'\nwait_seconds = 60",
-            self.key()
-        );
-        configure(&mut desk, &format!("[retry]\nfirst_backoff_ms = 100\nmax_backoff_ms = 500\n[rekor]\n{rekor}"));
+        let mut desk = Desk::new();
+        configure(&mut desk, &format!("[retry]\nfirst_backoff_ms = 100\nmax_backoff_ms = 500\n{}", self.section()));
         isolate(&mut desk);
         desk
     }
@@ -203,4 +203,23 @@ fn rekor_takes_each_entry_once_whether_it_was_up_down_or_had_its_answer_lost() {
     for attested in items(&attested) {
         verify_blob(&desk, attested, string(&attested["name"]), "key.pem", &["--trusted-root", &root]).ok();
     }
+}
+
+#[test]
+#[ignore = "needs rekor-tiles"]
+fn a_worker_on_kafka_submits_what_was_scored_while_rekor_was_down() {
+    let rekor = Rekor::new();
+    let mut deployment = crate::kafka::Deployment::on(Desk::new(), servers::brokers(), &rekor.section(), 2);
+    let _worker = deployment.worker("all", &["all"], "data").ready();
+    deployment.desk.import_samples();
+    let image = deployment.desk.numbered_image(0);
+    let desk = &deployment.desk;
+    assert_eq!(items(&desk.scan(&image)["unattested"]).len(), 1);
+    let _server = rekor.start();
+    eventually("the deferred submission", 120, || {
+        (desk.json(&["proof", "status", &image])["rekor"]["status"] == "logged").then_some(())
+    });
+    export(desk, &image, "bundle.zip");
+    let verified = desk.json(&["proof", "verify", "bundle.zip", "--key", "key.pem", "--rekor-key", &rekor.key()]);
+    assert_eq!((&verified["rekorIndex"], rekor.size()), (&json!(0), 1));
 }

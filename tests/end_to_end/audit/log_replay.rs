@@ -5,17 +5,16 @@ use crate::harness::servers::brokers;
 use crate::kafka::Deployment;
 use proofline_schemas::Score;
 use proofline_schemas::events::{FindingsScored, ImageScored};
-use serde_json::json;
 use std::collections::BTreeSet;
 
-type Roots = BTreeSet<[String; 3]>;
+pub type Roots = BTreeSet<[String; 3]>;
 
 fn root(scan: &Value, revision: &Value) -> [String; 3] {
     [scan["scanId"].to_string(), revision["revision"].to_string(), revision["proofRoot"].to_string()]
 }
 
 /// Every revision, as the catalog lists it.
-fn recorded(desk: &Desk) -> Roots {
+pub fn recorded(desk: &Desk) -> Roots {
     let history = |scan: &Value| {
         let revisions = desk.json(&["score", "history", string(&scan["scanId"])]);
         items(&revisions).iter().map(|revision| root(scan, revision)).collect::<Vec<_>>()
@@ -29,7 +28,7 @@ fn replayed(summary: &Value) -> Roots {
 }
 
 /// Scans, feed refreshes, a policy and a waiver, with a snapshot among them. Returns the revisions before and after it.
-fn make_history(desk: &mut Desk) -> (Roots, Roots) {
+pub fn make_history(desk: &mut Desk) -> (Roots, Roots) {
     let flaw = desk.write("flaw.json", advisory("CVE-2001-0001", "libattic").to_string());
     desk.run(&["feeds", "import", &flaw]).ok();
     scan_numbered(desk, 0..3);
@@ -68,9 +67,7 @@ fn on_kafka_with_all_state_deleted_replay_from_zero_and_from_a_snapshot_gives_ev
     assert_eq!(items(&desk.json(&[&["topology", "apply"], &with_rekor[..]].concat())["created"]).len(), 1);
     let attested = desk.json(&[&["attest", string(&scan), "--directory", "signed"], &with_rekor[..]].concat());
     assert_eq!(attested[0]["rekor"]["status"], "queued");
-    eventually("every stage to be at rest", 60, || {
-        items(&desk.json(&["topology", "status"])).iter().all(|stage| stage["lag"] == 0).then_some(())
-    });
+    desk.await_rest();
     drop(worker);
 
     let config: toml::Table = toml::from_str(&config).unwrap();
@@ -89,7 +86,9 @@ fn on_kafka_with_all_state_deleted_replay_from_zero_and_from_a_snapshot_gives_ev
         std::fs::remove_dir_all(desk.path("data/state")).unwrap();
         let summary = desk.json(&["score", "replay", "--from", from]);
         assert_eq!(replayed(&summary), expected);
-        assert_eq!(summary["stateCompared"], json!(["feeds", "uncertainty", "catalog", "score", "ledger"]));
+        let all = Topology::standard().processor_names();
+        let compared: BTreeSet<_> = items(&summary["stateCompared"]).iter().map(string).collect();
+        assert_eq!(compared, all[if from == "0" { 0 } else { 4 }..].iter().map(String::as_str).collect());
     }
     assert_eq!(desk.json(&["ledger", "verify", "--key", "key.pem"])["size"], 18);
     assert_eq!(events(), counts);

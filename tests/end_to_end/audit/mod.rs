@@ -5,6 +5,7 @@ mod conformance;
 mod ledger;
 mod log_replay;
 mod manual;
+mod rebuild;
 mod signers;
 
 use crate::harness::servers::{Process, free_address, http};
@@ -73,13 +74,20 @@ fn records(log: &dyn Log, topic: &str, partition: i32) -> Vec<Incoming> {
 
 /// A data directory with the same blobs and events but for `edit`, and with no state and no key.
 fn edited_copy(desk: &Desk, name: &str, topic: &str, edit: impl Fn(&mut Vec<Incoming>)) -> String {
+    filtered_copy(desk, name, |each, records| {
+        if each == topic {
+            edit(records)
+        }
+    })
+}
+
+/// The same, with an edit of every topic.
+fn filtered_copy(desk: &Desk, name: &str, edit: impl Fn(&str, &mut Vec<Incoming>)) -> String {
     let (from, to) = (open_log(desk, "data"), open_log(desk, name));
     for each in from.topology().topics() {
         for partition in 0..from.topology().partitions_of(&each) {
             let mut records = records(&from, &each, partition);
-            if each == topic {
-                edit(&mut records);
-            }
+            edit(&each, &mut records);
             let outgoing = |input: Incoming| Outgoing { topic: each.clone(), partition, record: input.record };
             if !records.is_empty() {
                 to.append(records.into_iter().map(outgoing).collect()).unwrap();

@@ -159,6 +159,12 @@ impl Desk {
         self.json(&["scan", image, "--deterministic"])
     }
 
+    /// Waits until workers have left no event unread. A stage may get one just after it was looked at, so it looks twice.
+    pub fn await_rest(&self) {
+        let is_at_rest = || items(&self.json(&["topology", "status"])).iter().all(|stage| stage["lag"] == 0);
+        eventually("every stage to be at rest", 120, || (is_at_rest() && is_at_rest()).then_some(()));
+    }
+
     /// Builds the image that `make run` scans.
     pub fn sample_image(&self) -> String {
         tool(repository().join("fixtures/sample/build"), &[&text(self.path("sample"))]);

@@ -23,6 +23,12 @@ impl Process {
         )
     }
 
+    /// Asks it to end, and requires that it does so cleanly.
+    pub fn stop(&mut self) {
+        self.signal("TERM");
+        assert_eq!(super::eventually("a process to stop", 60, || self.0.try_wait().unwrap()).code(), Some(0));
+    }
+
     pub fn signal(&self, name: &str) {
         super::tool("kill", &["-s", name, &self.0.id().to_string()]);
     }
@@ -90,4 +96,14 @@ pub fn s3(desk: &Desk) -> (Process, String) {
     eventually("the S3 server", 120, || http("PUT", &address, "/blobs").filter(|(status, _)| *status == 200));
     let options = "allow_http = 'true'\nregion = 'us-east-1'\naccess_key_id = 'test'\nsecret_access_key = 'test'";
     (server, format!("[s3]\nurl = 's3://blobs/proofline'\n[s3.options]\nendpoint = 'http://{address}'\n{options}\n"))
+}
+
+/// Serves a directory's files over HTTP. Its log is `files.log` in there.
+pub fn file_server(directory: &Path, address: &str) -> Process {
+    let (host, port) = address.rsplit_once(':').unwrap();
+    let mut command = Command::new("python3");
+    command.args(["-m", "http.server", "-b", host, port]).current_dir(directory);
+    let server = Process::start(&mut command, &directory.join("files.log"));
+    super::eventually("the file server", 60, || http("GET", address, "/"));
+    server
 }

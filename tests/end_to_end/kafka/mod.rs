@@ -30,7 +30,7 @@ fn client_settings() -> BTreeMap<String, String> {
 pub struct Deployment {
     pub desk: Desk,
     brokers: String,
-    prefix: String,
+    pub prefix: String,
 }
 
 pub struct Worker {
@@ -44,7 +44,7 @@ impl Deployment {
     }
 
     /// `extra` is added to the config file.
-    fn on(mut desk: Desk, brokers: &str, extra: &str, partitions: u32) -> Self {
+    pub fn on(mut desk: Desk, brokers: &str, extra: &str, partitions: u32) -> Self {
         let (prefix, key) = (unique_prefix(), text(desk.path("signing.pem")));
         let client: String = client_settings().iter().map(|(key, value)| format!("{key} = {value}\n")).collect();
         let retry = "[retry]\nfirst_backoff_ms = 200\nmax_backoff_ms = 1000";
@@ -70,7 +70,7 @@ impl Deployment {
         std::fs::read_to_string(self.desk.path(&format!("{name}.log"))).unwrap()
     }
 
-    fn log(&self) -> KafkaLog {
+    pub fn log(&self) -> KafkaLog {
         let cluster = Cluster::new(self.brokers.clone(), &self.prefix, BTreeMap::new());
         KafkaLog::connect(cluster, proofline_core::Topology::standard(), &self.desk.path("observer")).unwrap()
     }

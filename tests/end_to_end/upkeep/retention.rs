@@ -19,6 +19,7 @@ fn retires_what_is_idle_and_keeps_every_retained_proof(desk: &mut Desk) {
     import_day(desk, 2, "0.2");
     let_a_second_pass();
 
+    desk.run(&["ledger", "snapshot", "before-gc"]).ok();
     let planned = desk.json(&["gc", "--dry-run"]);
     assert_eq!(items(&desk.json(&["score", "list"])).len(), 2);
     let done = desk.json(&["gc"]);
@@ -42,6 +43,7 @@ fn retires_what_is_idle_and_keeps_every_retained_proof(desk: &mut Desk) {
     import_day(desk, 4, "0.4");
     assert_eq!(desk.json(&["score", "replay", &pull])["revision"], 4);
     assert_eq!(desk.json(&["dead-letters", "list"]), json!([]));
+    assert_eq!(items(&desk.json(&["score", "replay", "--from", "before-gc"])["revisions"]).len(), 4);
 }
 
 #[test]
@@ -49,6 +51,18 @@ fn gc_retires_what_is_idle_and_keeps_every_retained_proof() {
     let mut desk = advised(Desk::new());
     configure(&mut desk, AT_ONCE);
     retires_what_is_idle_and_keeps_every_retained_proof(&mut desk);
+
+    // With a scan retired and its graph freed, the state still follows from the log.
+    let_a_second_pass();
+    assert_eq!(desk.json(&["gc"])["retiredScans"], 1);
+    let scans = desk.json(&["score", "list"]);
+    desk.run(&["topology", "rebuild"]).ok();
+    assert_eq!(desk.json(&["score", "list"]), scans);
+    import_day(&desk, 5, "0.5");
+    let pull = image(&mut desk, "pr-1", &["alpha"]);
+    desk.scan(&pull);
+    assert_eq!(items(&desk.json(&["score", "list"])).iter().map(|scan| &scan["revision"]).collect::<Vec<_>>(), [5, 5]);
+    desk.run(&["score", "replay", &pull]).ok();
 }
 
 #[test]

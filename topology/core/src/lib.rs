@@ -4,6 +4,7 @@
 mod fault;
 mod log;
 mod processor;
+mod recall;
 mod sandbox;
 mod task;
 pub mod testing;
@@ -12,6 +13,7 @@ mod topology;
 pub use fault::Fault;
 pub use log::{Commit, Incoming, Lag, Log, LogError, LogExt, Outgoing, Partition, Record, Store, offset_key};
 pub use processor::{Processor, Step};
+pub use recall::{Recall, Recalled, Standing, recall};
 pub use sandbox::Sandbox;
 pub use task::{RetryPolicy, Task, now_millis};
 pub use topology::{KeyKind, ProcessorSpec, Topology, TopologyError};

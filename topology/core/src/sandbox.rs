@@ -5,7 +5,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
-/// One processor's state in memory, for all its partitions together. Each value is JSON.
+/// A processor's state in memory, for one partition or for all together. Each value is JSON.
 #[derive(Default, Serialize, Deserialize)]
 pub struct Sandbox(BTreeMap<String, String>);
 
@@ -18,9 +18,22 @@ impl Sandbox {
         processor: &dyn Processor,
         input: &Incoming,
     ) -> Result<Vec<Outgoing>, Fault> {
-        let (earlier, causes) = (Commit::default(), vec![input.position.clone()]);
-        let mut step = Step { topology, spec, store: self, earlier: &earlier, causes, effects: Commit::default() };
-        processor.process(input, &mut step)?;
+        self.step(topology, spec, |step| {
+            step.also_caused_by(input.position.clone());
+            processor.process(input, step)
+        })
+    }
+
+    /// Runs `body`, and keeps its changes only if it succeeds.
+    pub(crate) fn step(
+        &mut self,
+        topology: &Topology,
+        spec: &ProcessorSpec,
+        body: impl FnOnce(&mut Step) -> Result<(), Fault>,
+    ) -> Result<Vec<Outgoing>, Fault> {
+        let (earlier, causes, effects) = Default::default();
+        let mut step = Step { topology, spec, store: self, earlier: &earlier, causes, effects };
+        body(&mut step)?;
         let Commit { outputs, state, .. } = step.effects;
         for (key, value) in state {
             match value {

@@ -8,6 +8,11 @@ use serde::Deserialize;
 use std::collections::BTreeMap;
 
 const BULK_SUFFIX: &str = "-bulk";
+
+/// The topic that a bulk twin belongs to, or else the name itself.
+pub(crate) fn untwinned(topic: &str) -> &str {
+    topic.strip_suffix(BULK_SUFFIX).unwrap_or(topic)
+}
 /// The runner writes these on any processor's behalf.
 const FAILURE_TOPICS: [&str; 2] = ["request-failures", "dead-letters"];
 
@@ -136,7 +141,7 @@ impl Topology {
     }
 
     fn topic(&self, name: &str) -> Option<&TopicSpec> {
-        self.topics.get(name.strip_suffix(BULK_SUFFIX).unwrap_or(name))
+        self.topics.get(untwinned(name))
     }
 
     pub fn key_kind(&self, topic: &str) -> Option<KeyKind> {

@@ -5,6 +5,7 @@ use crate::storage::{EmbeddedPartition, Storage};
 use crate::{Database, ProcessorFactory, StateStore};
 use proofline_core::{LogError, Processor, ProcessorSpec, RetryPolicy, Task, Topology, now_millis};
 use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::thread::JoinHandle;
 use std::time::Duration;
@@ -19,6 +20,8 @@ struct Engine {
     processors: ProcessorFactory,
     retry: RetryPolicy,
     tasks: Mutex<Vec<JoinHandle<()>>>,
+    /// Its partitions have been handed out, so no task may start.
+    seized: AtomicBool,
     /// The error that stopped a task. Whoever waits for the pipeline is told.
     failure: Arc<OnceLock<LogError>>,
 }
@@ -33,8 +36,8 @@ impl Holder {
     ) -> Result<Option<Self>, LogError> {
         let Some(database) = Database::try_open(directory)? else { return Ok(None) };
         let storage = Arc::new(Storage::open(database, topology.clone())?);
-        let (tasks, failure) = Default::default();
-        let engine = Arc::new(Engine { storage, processors: processors.clone(), retry, tasks, failure });
+        let (tasks, seized, failure) = Default::default();
+        let engine = Arc::new(Engine { storage, processors: processors.clone(), retry, tasks, seized, failure });
         let answering = engine.clone();
         // Where the file system has no sockets, other commands wait for the lock instead.
         let server = Server::start(directory, Arc::new(move |call| answering.answer(call)))
@@ -44,6 +47,16 @@ impl Holder {
 
     pub fn answer(&self, call: Call) -> Result<Answer, LogError> {
         self.engine.answer(call)
+    }
+
+    /// `None` if its tasks have started. Otherwise they never will.
+    pub fn seize(&self, spec: &ProcessorSpec, partition: i32) -> Result<Option<EmbeddedPartition>, LogError> {
+        let tasks = self.engine.tasks.lock().unwrap_or_else(PoisonError::into_inner);
+        if !tasks.is_empty() {
+            return Ok(None);
+        }
+        self.engine.seized.store(true, Ordering::Relaxed);
+        EmbeddedPartition::open(self.engine.storage.clone(), spec, partition).map(Some)
     }
 }
 
@@ -79,7 +92,7 @@ impl Engine {
 
     fn start_tasks(&self) -> Result<(), LogError> {
         let mut tasks = self.tasks.lock().unwrap_or_else(PoisonError::into_inner);
-        if !tasks.is_empty() || self.storage.is_closing() {
+        if !tasks.is_empty() || self.seized.load(Ordering::Relaxed) || self.storage.is_closing() {
             return Ok(());
         }
         let (processors, topology) = ((self.processors)()?, &self.storage.topology);

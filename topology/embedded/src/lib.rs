@@ -12,7 +12,9 @@ pub use database::{Database, StateStore};
 
 use bytes::Bytes;
 use holder::Holder;
-use proofline_core::{Incoming, Lag, Log, LogError, Outgoing, Processors, RetryPolicy, Topology};
+use proofline_core::{
+    Incoming, Lag, Log, LogError, Outgoing, Partition, ProcessorSpec, Processors, RetryPolicy, Topology,
+};
 use proofline_schemas::events::Position;
 use remote::{Answer, Call, Connection};
 use std::path::{Path, PathBuf};
@@ -96,6 +98,17 @@ impl EmbeddedLog {
     /// Copies the log and all state, as they are at one moment, to a new directory at an absolute path.
     pub fn checkpoint(&self, target: &Path) -> Result<(), LogError> {
         ask!(self, Call::Checkpoint(target.to_owned()), Copied)
+    }
+
+    /// A task's partition, for this process alone. No processor runs until it exits.
+    pub fn seize(&self, spec: &ProcessorSpec, partition: i32) -> Result<Box<dyn Partition>, LogError> {
+        self.lag(&spec.name)?;
+        let seized = match &*self.role.lock().unwrap_or_else(PoisonError::into_inner) {
+            Role::Holder(holder) => holder.seize(spec, partition)?,
+            _ => None,
+        };
+        let in_use = || LogError(format!("another command is using {}; stop it first", self.directory.display()));
+        Ok(Box::new(seized.ok_or_else(in_use)?))
     }
 }
 

@@ -2,11 +2,14 @@
 
 use crate::changelog::{catch_up, open_free_slot};
 use crate::cluster::{Cluster, Diagnostics, PATIENCE, changelog_of};
+use crate::partition::KafkaPartition;
 use crate::producer::Sender;
 use crate::reader::Reader;
 use crate::workers::Workers;
 use bytes::Bytes;
-use proofline_core::{Incoming, Lag, Log, LogError, Outgoing, Processors, RetryPolicy, Topology};
+use proofline_core::{
+    Incoming, Lag, Log, LogError, Outgoing, Partition, ProcessorSpec, Processors, RetryPolicy, Topology,
+};
 use proofline_embedded::{Database, StateStore};
 use proofline_schemas::events::Position;
 use rdkafka::Offset;
@@ -60,6 +63,23 @@ impl KafkaLog {
     pub fn start_workers(&self, processors: Processors, retry: RetryPolicy) -> Result<Workers, LogError> {
         self.cluster.verify(&self.reader, &self.topology)?;
         Workers::start(&self.cluster, &self.topology, &self.directory, processors, retry)
+    }
+
+    /// A task's partition, while its processor has no worker. One that starts later takes it back, and commits fail.
+    pub fn seize(
+        &self,
+        spec: &ProcessorSpec,
+        partition: i32,
+        local: StateStore,
+    ) -> Result<Box<dyn Partition>, LogError> {
+        let client = self.cluster.consumer(self.cluster.diagnostics.clone(), &spec.name, &[], &[])?;
+        let groups = client
+            .fetch_group_list(Some(&self.cluster.group(&spec.name)), PATIENCE)
+            .map_err(self.cluster.failed("list a group's members"))?;
+        if groups.groups().iter().any(|group| !["Empty", "Dead"].contains(&group.state())) {
+            return Err(LogError(format!("{} has a worker; stop it first", spec.name)));
+        }
+        Ok(Box::new(KafkaPartition::open(&self.cluster, &self.reader, spec, partition, local)?))
     }
 }
 

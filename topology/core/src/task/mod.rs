@@ -3,11 +3,12 @@
 mod crash_guard;
 mod parking;
 
+pub(crate) use parking::Parking;
 pub use parking::RetryPolicy;
 
 use crate::{Commit, Fault, Incoming, KeyKind, LogError, Partition, Processor, ProcessorSpec, Step, Topology};
 use crash_guard::CrashGuard;
-use parking::{Parked, Parking};
+use parking::Parked;
 use proofline_schemas::events::{Context, DeadLetter, Position, RequestFailed};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;

@@ -6,7 +6,7 @@ pub mod tally;
 
 pub use memory::MemoryLog;
 
-use crate::{Log, LogExt, Processor, Processors, RetryPolicy, Task, Topology};
+use crate::{Log, LogExt, Processor, Processors, Recall, Recalled, RetryPolicy, Task, Topology};
 use memory::MemoryPartition;
 use proofline_schemas::events::{Context, Envelope, Event};
 use std::sync::Arc;
@@ -46,6 +46,18 @@ impl Driver {
                 self.tasks.push(task.expect("memory does not fail to open"));
             }
         }
+    }
+
+    /// Replaces a processor's state with what the log says of it, and restarts. Returns how many entries that changed.
+    pub fn rebuild(&mut self, name: &str, how: &dyn Recall) -> usize {
+        let spec = self.log.topology().processor(name).expect("the topology has the processor");
+        let tasks = crate::recall(&*self.log, spec, how, Default::default()).expect("memory does not fail");
+        let write = |(index, task): (i32, Recalled)| {
+            task.write(&mut MemoryPartition::open(self.log.clone(), spec, index), spec)
+        };
+        let changed = (0..).zip(tasks).map(write).sum::<Result<_, _>>().expect("memory does not fail");
+        self.restart();
+        changed
     }
 
     /// How often a failed commit forced a restart.
