@@ -1,6 +1,7 @@
-# Kafka, S3, workers and Prometheus on one machine, for trying Proofline out. Only Prometheus has a port on the host.
+# Kafka, S3, workers, the server and Prometheus on one machine, for trying Proofline out. The last two have ports on loopback.
 #
 #   docker compose up --detach --scale analysis=2
+#   docker compose logs server      # the sign-in link
 #   docker compose run --rm --volume "$PWD/image.tar:/image.tar:ro" cli scan /image.tar
 name: proofline
 
@@ -77,6 +78,12 @@ services:
     command: [run, score, ledger]
     volumes: [*config, "keys:/keys:ro"]
 
+  server:
+    <<: *worker
+    command: [serve, --listen, "0.0.0.0:8480", --allow-registry, docker.io]
+    ports: ["127.0.0.1:8480:8480"]
+    volumes: [*config, "server:/data"]
+
   cli:
     <<: *proofline
     profiles: [cli]
@@ -88,4 +95,4 @@ services:
       - ../prometheus/prometheus.yml:/etc/prometheus/prometheus.yml:ro
       - ../prometheus/alerts.yml:/etc/prometheus/alerts.yml:ro
 
-volumes: { kafka: {}, blobs: {}, keys: {} }
+volumes: { kafka: {}, blobs: {}, keys: {}, server: {} }

@@ -8,7 +8,11 @@ import sys
 import helm_python
 
 REQUIRED = {"image": "registry.example/proofline:0.1.0", "brokers": "kafka:9092"}
-CASES = [{"bucket": "s3://proofline"}, {"configSecret": "config", "environmentSecret": "aws", "serviceAccountName": "scanner"}]
+CASES: list[dict[str, object]] = [
+    {"bucket": "s3://proofline"},
+    {"configSecret": "config", "environmentSecret": "aws", "serviceAccountName": "scanner"},
+    {"bucket": "s3://proofline", "server": {"enabled": True, "allowedRegistries": ["ghcr.io/team"], "storageClassName": "fast"}},
+]
 
 
 def main(path: str) -> None:

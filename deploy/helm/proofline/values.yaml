@@ -32,3 +32,12 @@ workers:
     replicas: 1
     disk: 10Gi
     resources: { requests: { cpu: 250m, memory: 256Mi }, limits: { memory: 1Gi } }
+
+# The API and the console, as a Service inside the cluster. Its first start logs a sign-in link.
+server:
+  enabled: false
+  # What callers may have it pull: HOST or HOST/PREFIX.
+  allowedRegistries: []
+  disk: 20Gi
+  storageClassName: ""
+  resources: { requests: { cpu: 500m, memory: 1Gi }, limits: { memory: 4Gi } }
