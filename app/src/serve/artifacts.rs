@@ -1,6 +1,6 @@
 //! Exports and reports that were made to be fetched later: the bytes, and a record beside them.
 
-use super::{tenant_directory, write_whole};
+use super::{directory, entries_with_age, tenant_directory, write_whole};
 use crate::commands::report_options::{ReportFormat, View};
 use crate::site::Site;
 use anyhow::Result;
@@ -8,6 +8,7 @@ use proofline_schemas::proof::DsseEnvelope;
 use proofline_schemas::{Digest, ScanId, Timestamp};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use std::time::Duration;
 
 const ARTIFACTS: &str = "artifacts";
 pub const SCHEMA: &str = "proofline/artifact@1";
@@ -49,4 +50,17 @@ impl Artifact {
         anyhow::ensure!(Digest::of(&bytes) == self.sha256, "the artifact {} is damaged", self.artifact_id);
         Ok(bytes)
     }
+}
+
+pub fn drop_older_than(site: &Site, limit: Duration) -> Result<()> {
+    for (tenant, _) in entries_with_age(&directory(site, ARTIFACTS)?)? {
+        let (records, contents): (Vec<_>, Vec<_>) = entries_with_age(&tenant)?
+            .filter(|(_, age)| *age > limit)
+            .map(|(path, _)| path)
+            .partition(|path| path.extension().is_some());
+        records.iter().try_for_each(std::fs::remove_file)?;
+        // A record is written after its content, and must never be left without it.
+        contents.iter().filter(|path| !path.with_extension("json").exists()).try_for_each(std::fs::remove_file)?;
+    }
+    Ok(())
 }

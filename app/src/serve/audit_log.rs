@@ -1,6 +1,6 @@
 //! Who asked for what, and how it ended: a line of JSON for each request, in a file for each day (UTC).
 
-use super::{directory, lock};
+use super::{directory, entries_with_age, lock};
 use crate::site::Site;
 use anyhow::Result;
 use proofline_schemas::Timestamp;
@@ -10,6 +10,7 @@ use std::fs::File;
 use std::io::{BufRead, BufReader, Write};
 use std::path::PathBuf;
 use std::sync::Mutex;
+use std::time::Duration;
 
 #[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
@@ -49,6 +50,13 @@ impl AuditLog {
             None => File::options().create(true).append(true).open(self.path(entry.at))?,
         };
         Ok(today.insert((day, file)).1.write_all(line.as_bytes())?)
+    }
+
+    /// Today's file may be open, so it always stays.
+    pub fn drop_older_than(&self, limit: Duration) -> Result<()> {
+        let today = self.path(Timestamp::now());
+        let mut old = entries_with_age(&self.directory)?.filter(|(path, age)| *age > limit && *path != today);
+        Ok(old.try_for_each(|(path, _)| std::fs::remove_file(path))?)
     }
 
     /// The oldest first. A line that a crash cut short is passed over.

@@ -1,7 +1,7 @@
 //! What the server does unasked. Each chore has a thread, since a download can take minutes.
 
 use super::access::tokens::Tokens;
-use super::{Server, lock, uploads};
+use super::{Server, Settings, artifacts, lock, uploads};
 use crate::commands::feeds;
 use crate::output;
 use crate::revision::Revision;
@@ -82,6 +82,9 @@ fn index(server: &Server) -> Result<Duration> {
 
 fn tidy(server: &Server) -> Result<Duration> {
     uploads::drop_expired(&server.site)?;
+    let Settings { drop_audit_after, drop_exports_after, .. } = server.settings();
+    drop_audit_after.0.map(|age| server.audit_log.drop_older_than(age)).transpose()?;
+    drop_exports_after.0.map(|age| artifacts::drop_older_than(&server.site, age)).transpose()?;
     Tokens::of(&server.site).drop_expired_sessions().map(|()| TIDYING)
 }
 

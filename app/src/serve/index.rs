@@ -63,11 +63,30 @@ pub struct Fleet {
     scans: Vec<Arc<Entry>>,
     pub is_warm: bool,
     ranking: OnceLock<Vec<u32>>,
+    /// The name of each image in the ranking, in small letters.
+    names: OnceLock<Vec<String>>,
+    changes: Memo<Timestamp, Vec<Change>, 8>,
     upgrades: OnceLock<Vec<Upgrade>>,
     searches: Memo<String, Vec<(u32, Hit)>, 64>,
     unknowns: Memo<Option<UnknownKind>, Vec<(u32, u32)>, 6>,
     /// Whole answers, by their path and query.
     pub answers: Memo<String, bytes::Bytes, 64>,
+}
+
+/// How a scan has moved since some time.
+pub struct Change {
+    pub place: u32,
+    /// How many revisions it had by then.
+    pub earlier: usize,
+    /// The score of the last of those, or else of its first.
+    pub score_before: Score,
+}
+
+impl Entry {
+    /// The time and score of each revision that has been read, the oldest first.
+    pub fn scores(&self) -> &[(Timestamp, Score)] {
+        self.detail.as_ref().map_or(&[], |detail| &detail.scores)
+    }
 }
 
 impl Tenant {
@@ -248,10 +267,33 @@ impl Fleet {
         self.scans.iter().map(|entry| &entry.summary).filter(|scan| scan.image_digest == digest).cloned().collect()
     }
 
-    /// Every scan, the riskiest first.
-    pub fn ranked(&self) -> impl Iterator<Item = &Entry> {
+    /// The scans whose images have this in their names, in any case, the riskiest first.
+    pub fn ranked(&self, part: &str) -> impl Iterator<Item = &Entry> {
         let rank = || ranked((0..).zip(&self.scans).map(|(place, entry)| (entry.summary.score, place)));
-        self.ranking.get_or_init(rank).iter().map(|place| self.at(*place))
+        let (ranking, part) = (self.ranking.get_or_init(rank), part.trim().to_ascii_lowercase());
+        let names = self
+            .names
+            .get_or_init(|| ranking.iter().map(|place| self.at(*place).summary.image.to_ascii_lowercase()).collect());
+        let finder = memchr::memmem::Finder::new(&part).into_owned();
+        ranking
+            .iter()
+            .zip(names)
+            .filter(move |(_, name)| part.is_empty() || finder.find(name.as_bytes()).is_some())
+            .map(|(place, _)| self.at(*place))
+    }
+
+    /// The members that have a revision from that time on, the largest change first.
+    pub fn changes(&self, since: Timestamp) -> Arc<Vec<Change>> {
+        let changed = (0..).zip(&self.scans).filter(|(_, it)| it.summary.in_fleet && it.summary.updated_at >= since);
+        let changes = changed.map(|(place, entry)| {
+            let (now, earlier) = (&entry.summary, entry.scores().iter().take_while(|(at, _)| *at < since).count());
+            let before = entry.scores().get(earlier.max(1) - 1).map_or(now.score, |(_, score)| *score);
+            (
+                ((now.score - before).max(before - now.score), now.revision > 1, now.score),
+                Change { place, earlier, score_before: before },
+            )
+        });
+        self.changes.get(since, || ranked(changes))
     }
 
     pub fn upgrades(&self) -> &[Upgrade] {

@@ -118,6 +118,14 @@ fn write_whole(directory: &Path, name: &str, bytes: &[u8]) -> Result<()> {
     Ok(())
 }
 
+/// Each entry of a directory, with the time since it last changed.
+fn entries_with_age(directory: &Path) -> std::io::Result<impl Iterator<Item = (PathBuf, Duration)>> {
+    Ok(std::fs::read_dir(directory)?.flatten().map(|entry| {
+        let age = entry.metadata().and_then(|metadata| metadata.modified()).ok().and_then(|at| at.elapsed().ok());
+        (entry.path(), age.unwrap_or_default())
+    }))
+}
+
 /// One request's panic must not stop the others.
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)

@@ -19,6 +19,9 @@ pub struct Settings {
     /// What one tenant may have it pull besides.
     pub tenant_registries: BTreeMap<String, Vec<Repositories>>,
     pub refresh_feeds: Period,
+    /// Counted from the last entry of a day.
+    pub drop_audit_after: Period,
+    pub drop_exports_after: Period,
     pub max_body_mib: NonZeroU32,
     pub max_upload_mib: NonZeroU32,
     /// For each caller, and for each address that is refused.
@@ -59,6 +62,8 @@ impl Default for Settings {
             registries: Vec::new(),
             tenant_registries: BTreeMap::new(),
             refresh_feeds: Period(Some(Duration::from_secs(6 * 3600))),
+            drop_audit_after: Period(None),
+            drop_exports_after: Period(None),
             max_body_mib: count(16),
             max_upload_mib: count(4096),
             requests_per_second: count(100),

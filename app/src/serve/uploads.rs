@@ -1,7 +1,7 @@
 //! Files that callers send. No caller ever names a path: a file is known by the id that it was given.
 
 use super::http::{Answer, Problem};
-use super::{directory, tenant_directory};
+use super::{directory, entries_with_age, tenant_directory};
 use crate::output;
 use crate::site::Site;
 use anyhow::Result;
@@ -63,9 +63,7 @@ impl Scratch {
 /// Also removes what a killed server left.
 pub fn drop_expired(site: &Site) -> Result<()> {
     for tenant in std::fs::read_dir(directory(site, UPLOADS)?)?.flatten() {
-        for entry in std::fs::read_dir(tenant.path())?.flatten() {
-            let age = entry.metadata().and_then(|metadata| metadata.modified()).ok().and_then(|at| at.elapsed().ok());
-            let (age, path) = (age.unwrap_or_default(), entry.path());
+        for (path, age) in entries_with_age(&tenant.path())? {
             // A directory is a request's, which may be a long one.
             let _ = match path.is_dir() {
                 true if age > 24 * LIFETIME => std::fs::remove_dir_all(path),

@@ -1,7 +1,7 @@
 //! OIDC tokens, DPoP and TLS. Another library makes every token, and OpenSSL every certificate.
 
 use super::server::*;
-use crate::harness::servers::Process;
+use crate::harness::servers::{Process, file_server, free_address};
 use crate::harness::*;
 use base64::prelude::*;
 use proofline_schemas::{Digest, Timestamp};
@@ -200,4 +200,30 @@ fn with_a_client_authority_every_route_but_the_health_checks_needs_its_certifica
     served.remote(&["score", "list", "--server-ca", "rogue.crt"]).refuses("--server-ca names its authority");
     served.remote(&["score", "list", "--server-ca", "ca.crt"]).refuses("needs a client certificate");
     served.remote(&["score", "list", "--server-ca", "ca.crt", "--client-cert", "second.pem"]).ok();
+}
+
+#[test]
+fn a_key_set_at_a_url_is_read_again_for_a_new_key_and_outlasts_its_issuer() {
+    let (desk, address) = (Desk::new(), free_address());
+    let mut issuer = Issuer::start(&desk);
+    let settings = |url: &str| OIDC.replace("keys.json", &format!("{url}/keys.json"));
+    let start_with =
+        |url: &str| desk.run(&["serve", "--listen", "127.0.0.1:0", "--config", &desk.write("try.toml", settings(url))]);
+    start_with(&format!("http://{address}")).refuses("cannot read the key set");
+
+    let files = file_server(&desk.path(""), &address);
+    let served = Served::start(desk, &settings(&format!("http://{address}")));
+    let ask = |token: &str| send(served.anonymous("GET", "session").bearer_auth(token));
+    let old = issuer.token("ec", json!({}), json!({}));
+    ask(&old).ok();
+    served.desk.write("keys.json", json!({"keys": [issuer.key("next", "P-256")["jwk"]]}).to_string());
+    let new = issuer.token("next", json!({}), json!({}));
+    eventually("the new key", 30, || (ask(&new).status == 200).then_some(()));
+
+    drop(files);
+    eventually("a failed reading", 30, || {
+        ask(&old).refuses(401, "no key of the issuer");
+        served.log().contains("the last key set stays in use").then_some(())
+    });
+    ask(&new).ok();
 }

@@ -223,9 +223,43 @@ fn on_kafka_it_answers_for_the_workers() {
     let _worker = deployment.worker("all", &["all"], "data").ready();
     deployment.desk.import_samples();
     let images = [1, 2].map(|number| deployment.desk.numbered_image(number));
+    deployment.desk.environment.push(("PROOFLINE_SIGNING_KEY", "absent.pem".into()));
     let served = Served::start(deployment.desk, "");
     let report = served.remote(&["scan", &images[0], "--format", "json"]).ok().json();
     assert_eq!(report, served.desk.json(&["score", "show", &images[0]]));
     served.desk.scan(&images[1]);
     eventually("the index", 120, || (served.get("fleet/find?name=libgreet")["total"] == 2).then_some(()));
+
+    // It has no private key, so the ledger's worker signs for it.
+    let stored = served.post("reports", json!({"imageDigest": report["imageDigest"]})).json();
+    let key = proofline_proof::keys::SigningKey::load(&served.desk.path("signing.pem")).unwrap().public();
+    let envelope = serde_json::from_value(stored["attestation"].clone()).unwrap();
+    assert!(proofline_proof::dsse::verify(&envelope, "application/vnd.in-toto+json", &key).is_some());
+}
+
+#[test]
+fn old_exports_and_audit_files_are_dropped_only_where_that_is_asked_for() {
+    let mut desk = Desk::with_samples();
+    let image = desk.numbered_image(1);
+    desk.scan(&image);
+    let mut served = Served::start(desk, "");
+    let [old, new] =
+        ["spdx3", "sarif"].map(|format| served.post("exports", json!({"imageDigest": image, "format": format})).json());
+    let [old, new] = [&old, &new].map(|stored| &string(&stored["artifactId"])["sha256:".len()..]);
+    let audit = served.desk.write("data/serve/audit/2020-01-01.ndjson", "");
+    let content = text(served.desk.path(&format!("data/serve/artifacts/tenant-default/{old}")));
+    let aged = [audit, format!("{content}.json"), content];
+    aged.iter().for_each(|file| drop(tool("touch", &["-d", "3 days ago", file])));
+    let status =
+        |served: &Served, id| send(served.request("GET", &format!("catalog/artifacts/sha256:{id}/content"))).status;
+    served.restart();
+    served.restart();
+    assert!(status(&served, old) == 200 && served.desk.path(&aged[0]).exists());
+
+    let config = std::fs::read_to_string(served.desk.path("config.toml")).unwrap();
+    served.desk.write("config.toml", config + "drop_audit_after = '2d'\ndrop_exports_after = '2d'");
+    served.restart();
+    eventually("the old files to go", 60, || aged.iter().all(|file| !served.desk.path(file).exists()).then_some(()));
+    assert_eq!([status(&served, old), status(&served, new)], [404, 200]);
+    assert!(served.get("audit")["total"].as_u64() >= Some(5));
 }

@@ -23,8 +23,7 @@ pub struct Answer {
 }
 
 pub fn client() -> ClientBuilder {
-    #[allow(deprecated, reason = "it is the provider that the product uses")]
-    let _ = rustls::crypto::ring::default_provider().install_default();
+    proofline_tls::install_provider();
     Client::builder().no_proxy().timeout(std::time::Duration::from_secs(300))
 }
 
@@ -102,8 +101,7 @@ impl Served {
 
     /// It must stop cleanly.
     pub fn restart(&mut self) {
-        self.process.signal("TERM");
-        assert_eq!(eventually("the server to stop", 60, || self.process.0.try_wait().unwrap()).code(), Some(0));
+        self.process.stop();
         (self.process, self.url) = launch(&self.desk);
     }
 

@@ -1,7 +1,7 @@
 //! What the server does unasked: feeds on a schedule, pushed images, and waivers that end.
 
 use super::server::*;
-use crate::harness::servers::{Process, free_address};
+use crate::harness::servers::{Process, file_server, free_address};
 use crate::harness::*;
 use proofline_schemas::Timestamp;
 use serde_json::json;
@@ -19,11 +19,7 @@ fn mirror(desk: &mut Desk) -> Process {
     publish_epss(desk, 1, &epss(1, &[("CVE-2001-0001", "0.41")]));
     let feeds = [("PROOFLINE_OSV_URL", "osv"), ("PROOFLINE_EPSS_URL", "epss"), ("PROOFLINE_KEV_URL", "kev")];
     desk.environment.extend(feeds.map(|(name, path)| (name, format!("http://{address}/{path}"))));
-    let arguments =
-        ["-m", "http.server", "-b", "127.0.0.1", "-d", &text(desk.path("mirror")), address.split_once(':').unwrap().1];
-    let server = Process::start(Command::new("python3").args(arguments), &desk.path("mirror.log"));
-    eventually("the mirror", 60, || std::net::TcpStream::connect(&address).ok());
-    server
+    file_server(&desk.path("mirror"), &address)
 }
 
 fn publish_epss(desk: &Desk, day: u64, content: &str) {

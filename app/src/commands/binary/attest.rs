@@ -1,25 +1,13 @@
-//! Signs and checks in-toto statements about graphs.
+//! The in-toto statements about a graph, and their check.
 
 use super::store::Submission;
 use crate::commands::audit::Submitter;
-use proofline_audit::attestation::{Attestation, Statement, Subject, statement};
-use proofline_proof::keys::{PublicKey, SigningKey};
+use proofline_audit::attestation::{Attestation, Statement};
+use proofline_proof::keys::PublicKey;
 use proofline_proof::{canonical, dsse};
 use proofline_schemas::BlobHash;
 use proofline_schemas::proof::DsseEnvelope;
 use proofline_schemas::richgraph::{EDGE_BUNDLE_PREDICATE, EdgeBundle, GRAPH_PREDICATE};
-use serde::Serialize;
-
-pub fn sign(
-    key: &SigningKey,
-    name: &str,
-    subject: &[u8],
-    predicate_type: &str,
-    predicate: impl Serialize,
-) -> DsseEnvelope {
-    let envelope = statement(vec![Subject::of(name, subject)], predicate_type, predicate);
-    DsseEnvelope { signatures: vec![dsse::signature(key, &envelope)], ..envelope }
-}
 
 /// Says why an envelope does not vouch for a graph's canonical bytes.
 pub fn check(envelope: &DsseEnvelope, keys: &[PublicKey], graph: &[u8]) -> Result<(), String> {

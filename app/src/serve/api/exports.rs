@@ -1,13 +1,13 @@
 //! A scan in other formats: at once, or stored and signed.
 
-use crate::commands::audit::{Submitter, standing::RekorStanding};
-use crate::commands::binary::attest;
+use crate::commands::audit::{Submitter, signing, standing::RekorStanding};
+
 use crate::commands::report_options::{ReportFormat, View};
 use crate::revision::Revision;
 use crate::serve::artifacts::{self, Artifact};
 use crate::serve::http::{Answer, Call, Document, NoQuery, Problem, Reply};
 use crate::serve::page;
-use proofline_audit::attestation::Attestation;
+use proofline_audit::attestation::{Attestation, Subject, statement};
 use proofline_proof::canonical;
 use proofline_schemas::proof::Manifest;
 use proofline_schemas::{Digest, Timestamp};
@@ -73,13 +73,9 @@ fn store(call: &Call, revision: &Revision, format: ReportFormat, view: View, is_
         return logged(call, known, content);
     }
     let predicate = json!({"imageDigest": scan.image_digest, "scanId": scan.scan_id, "proofRoot": scored.proof_root, "format": format, "view": view});
-    let parts = &call.site.parts;
-    if is_signed && !parts.makes_key && !parts.key_path.exists() {
-        return Err(Problem::conflict(
-            "this server has no signing key; start it with --signing-key, or ask for the bundle",
-        ));
-    }
-    let key = is_signed.then(|| parts.signing_key()).transpose()?;
+    let mut attestation =
+        is_signed.then(|| statement(vec![Subject::of(&format.to_string(), &content)], EXPORT_PREDICATE, predicate));
+    attestation.as_mut().map(|envelope| signing::sign(&call.site, vec![envelope])).transpose()?;
     let artifact = Artifact {
         schema: artifacts::SCHEMA.into(),
         artifact_id,
@@ -91,7 +87,7 @@ fn store(call: &Call, revision: &Revision, format: ReportFormat, view: View, is_
         size: content.len(),
         sha256,
         created_at: Timestamp::now(),
-        attestation: key.map(|key| attest::sign(&key, &format.to_string(), &content, EXPORT_PREDICATE, predicate)),
+        attestation,
     };
     artifact.save(&call.site, &content)?;
     logged(call, artifact, content)

@@ -1,6 +1,5 @@
 //! Questions about every image at once.
 
-use super::which::mentions;
 use crate::commands::unknowns;
 use crate::holdings::{Holder, Upgrade};
 use crate::serve::http::{Answer, Call, Page, Problem, Reply};
@@ -45,10 +44,6 @@ fn remembered<T: Serialize>(call: &Call, fleet: &Fleet, compute: impl FnOnce() -
     Ok(Reply::encoded(bytes::Bytes::clone(&*fleet.answers.try_get(format!("{} {}", today(), call.uri), encode)?)))
 }
 
-fn scores(entry: &Entry) -> &[(Timestamp, Score)] {
-    entry.detail.as_ref().map_or(&[], |detail| &detail.scores)
-}
-
 #[derive(Deserialize, JsonSchema)]
 pub struct ScanFilter {
     /// A part of the image's name.
@@ -70,13 +65,12 @@ pub fn list(call: &Call, filter: ScanFilter) -> Answer<Reply<Page<RankedScan>>> 
     let keeps = |Entry { summary, .. }: &&Entry| {
         (summary.in_fleet || filter.all == Some(true))
             && filter.verdict.is_none_or(|verdict| summary.verdict == verdict)
-            && mentions(filter.q.as_deref(), [&summary.image])
     };
     let ranked = |entry: &Entry| {
-        let recent = scores(entry).iter().skip(scores(entry).len().saturating_sub(TREND_REVISIONS));
+        let recent = entry.scores().iter().skip(entry.scores().len().saturating_sub(TREND_REVISIONS));
         RankedScan { summary: entry.summary.clone(), trend: recent.map(|(_, score)| *score).collect() }
     };
-    Reply::json(&call.page(call.fleet()?.ranked().filter(keeps))?.map(ranked))
+    Reply::json(&call.page(call.fleet()?.ranked(filter.q.as_deref().unwrap_or_default()).filter(keeps))?.map(ranked))
 }
 
 #[derive(Default, Serialize, JsonSchema)]
@@ -116,7 +110,7 @@ pub fn overview(call: &Call, _: crate::serve::http::NoQuery) -> Answer<Reply<Ove
             overview.fixable += i64::from(findings.fixable);
             overview.kev += i64::from(findings.kev);
             let mut last = None;
-            for (at, score) in scores(entry) {
+            for (at, score) in entry.scores() {
                 let (images, sum) = &mut steps[((at.0 - first_day) / DAY).clamp(0, TREND_DAYS - 1) as usize];
                 (*images, *sum) = (*images + usize::from(last.is_none()), *sum + *score - last.unwrap_or_default());
                 last = Some(*score);
@@ -153,23 +147,12 @@ pub struct ChangedScan {
 
 pub fn changes(call: &Call, query: Since) -> Answer<Reply<Page<ChangedScan>>> {
     let (fleet, since) = (call.whole_fleet()?, query.since.unwrap_or(Timestamp(today())));
-    remembered(call, &fleet, || {
-        let mut changed = Vec::new();
-        for entry in fleet.members().filter(|entry| entry.summary.updated_at >= since) {
-            let earlier = scores(entry).iter().take_while(|(at, _)| *at < since).count();
-            let before = scores(entry).get(earlier.max(1) - 1).map_or(entry.summary.score, |(_, score)| *score);
-            changed.push((&entry.summary, earlier, before));
-        }
-        changed.sort_by_key(|(now, _, before)| {
-            Reverse(((now.score - *before).max(*before - now.score), now.revision > 1, now.score))
-        });
-        Ok(call.page(changed)?.map(|(summary, earlier, score_before)| ChangedScan {
-            summary: summary.clone(),
-            revision_before: earlier.max(1),
-            score_before,
-            is_new: earlier == 0,
-        }))
-    })
+    Reply::json(&call.page(fleet.changes(since).iter())?.map(|change| ChangedScan {
+        summary: fleet.at(change.place).summary.clone(),
+        revision_before: change.earlier.max(1),
+        score_before: change.score_before,
+        is_new: change.earlier == 0,
+    }))
 }
 
 #[derive(Deserialize, JsonSchema)]
