@@ -2,7 +2,7 @@ SHELL := bash
 .SHELLFLAGS := -euo pipefail -c
 .ONESHELL:
 .SILENT:
-.PHONY: run build test lint bench conformance
+.PHONY: run build package test lint bench conformance
 
 PROOFLINE := target/release/proofline
 
@@ -24,6 +24,10 @@ build:
 	scripts/setup build
 	source scripts/environment
 	cargo build --release --locked --package proofline --target-dir target
+
+# A Debian package, which needs no Rust where it is installed.
+package: build
+	deploy/package $(PROOFLINE) target
 
 # FEATURES=shared-data adds the tests that need PROOFLINE_SHARED and PROOFLINE_IMAGES.
 test:
