@@ -34,8 +34,16 @@ async function signIn(page) {
 async function scanAndReplay(page) {
   await follow(page, "New scan");
   await inspect(page, "new-scan");
+  // The stream is held back for as long as it takes to look at the page that waits for it.
+  let release;
+  const held = new Promise((resolve) => {
+    release = resolve;
+  });
+  await page.route("**/events", (route) => held.then(() => route.continue()), { times: 1 });
   await submit(page, given.nginx);
   await page.getByRole("progressbar").waitFor();
+  await inspect(page, "progress");
+  release();
   await page.getByRole("region", { name: "Verdict" }).waitFor();
   await sees(page, "Signature verified");
   const scan = page.url().split("/").at(-1);
