@@ -2,11 +2,12 @@
 
 use crate::revision::Revision;
 use anyhow::Result;
+use bytes::Bytes;
 use proofline_blobs::Blobs;
 use proofline_catalog::Reader;
 use proofline_core::LogExt;
 use proofline_schemas::assessment::Basis;
-use proofline_schemas::catalog::ScanSummary;
+use proofline_schemas::catalog::{RevisionEntry, ScanSummary};
 use proofline_schemas::change::FindingChange;
 use proofline_schemas::events::FindingsScored;
 use proofline_schemas::evidence::EvidenceRef;
@@ -31,10 +32,55 @@ pub struct Entry {
     pub changes: Vec<FindingChange>,
 }
 
+/// A scan's findings at one revision, by key. Comparing goes on from there.
+#[derive(Default)]
+pub struct Known {
+    pub revision: i32,
+    pub findings: BTreeMap<String, Finding>,
+}
+
+/// Raise the version whenever an entry would be worded differently.
+fn memo_key(scan: &ScanSummary, entry: &RevisionEntry) -> String {
+    format!("history/1/{}/{}/{}/{}", scan.scan_id, entry.revision, entry.at.0, entry.proof_root)
+}
+
 pub fn history(catalog: Reader, blobs: &Blobs, scan: &ScanSummary) -> Result<Vec<Entry>> {
-    let (mut entries, mut findings, mut last) = (Vec::new(), BTreeMap::<String, Finding>::new(), None);
+    Ok(serde_json::from_slice(&json(catalog, blobs, scan)?)?)
+}
+
+/// The same in JSON. An entry never changes and costs a reading of every ledger that it changed, so each is memoised.
+pub fn json(catalog: Reader, blobs: &Blobs, scan: &ScanSummary) -> Result<Vec<u8>> {
     let revisions = catalog.revisions(scan)?;
-    for entry in &revisions {
+    let memos: Option<Vec<_>> = revisions.iter().map(|entry| blobs.memo(&memo_key(scan, entry))).collect();
+    let entries = memos.map_or_else(|| compare(catalog, blobs, scan, &revisions, Known::default()), Ok)?;
+    Ok([b"[", &*entries.join(&b','), b"]"].concat())
+}
+
+/// Memoises the entries after `known`, unless the last one is there already.
+pub fn prepare(
+    catalog: Reader,
+    blobs: &Blobs,
+    scan: &ScanSummary,
+    revisions: &[RevisionEntry],
+    known: impl FnOnce() -> Known,
+) -> Result<()> {
+    if revisions.last().is_some_and(|last| blobs.memo(&memo_key(scan, last)).is_none()) {
+        compare(catalog, blobs, scan, revisions, known())?;
+    }
+    Ok(())
+}
+
+fn compare(
+    catalog: Reader,
+    blobs: &Blobs,
+    scan: &ScanSummary,
+    revisions: &[RevisionEntry],
+    known: Known,
+) -> Result<Vec<Bytes>> {
+    let load = |number| Revision::load(catalog, blobs, scan.clone(), Some(number));
+    let mut last = (known.revision > 0).then(|| load(known.revision)?.basis()).transpose()?;
+    let (mut entries, mut findings) = (Vec::new(), known.findings);
+    for entry in revisions.iter().filter(|entry| entry.revision > known.revision) {
         let mut changes = Vec::new();
         // A lone revision has nothing to be compared with.
         for position in entry.findings.iter().filter(|_| revisions.len() > 1) {
@@ -48,19 +94,14 @@ pub fn history(catalog: Reader, blobs: &Blobs, scan: &ScanSummary) -> Result<Vec
         }
         changes.retain(|_| last.is_some());
         changes.sort_by_key(|change| std::cmp::Reverse(change.delta.max(-change.delta)));
-        let revision = Revision::load(catalog, blobs, scan.clone(), Some(entry.revision))?;
-        let basis = revision.basis()?;
+        let revision = load(entry.revision)?;
+        let (basis, verdict) = (revision.basis()?, revision.scored.verdict);
         let causes = last.as_ref().map_or(vec!["the first scan".to_owned()], |before| causes(before, &basis));
-        let (score, verdict) = (entry.score, revision.scored.verdict);
-        entries.push(Entry {
-            revision: entry.revision,
-            at: entry.at,
-            score,
-            verdict,
-            proof_root: entry.proof_root,
-            causes,
-            changes,
-        });
+        let RevisionEntry { revision, at, score, proof_root, .. } = *entry;
+        let json = serde_json::to_vec(&Entry { revision, at, score, verdict, proof_root, causes, changes })?;
+        // A store that cannot be written to can still be read.
+        let _ = blobs.put_memo(&memo_key(scan, entry), &json);
+        entries.push(json.into());
         last = Some(basis);
     }
     Ok(entries)

@@ -3,6 +3,7 @@
 pub mod chain;
 pub mod cursors;
 pub mod deep;
+mod live_state;
 pub mod rebuild;
 pub mod recall;
 pub mod snapshot;

@@ -9,6 +9,7 @@ mod artifacts;
 mod assets;
 mod audit_log;
 mod chores;
+mod fleet;
 mod graphs;
 mod http;
 mod index;

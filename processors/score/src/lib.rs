@@ -20,8 +20,7 @@ use proofline_schemas::{BlobHash, Digest, RequestId, Timestamp};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
-/// The rules that new scores get, and their name among a manifest's versions.
-pub const RULES_VERSION: u32 = 1;
+/// The name of the rules among a manifest's versions.
 pub const RULES: &str = "rules";
 
 /// Findings are sent in events of about this size.

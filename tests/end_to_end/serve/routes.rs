@@ -263,3 +263,25 @@ fn old_exports_and_audit_files_are_dropped_only_where_that_is_asked_for() {
     assert_eq!([status(&served, old), status(&served, new)], [404, 200]);
     assert!(served.get("audit")["total"].as_u64() >= Some(5));
 }
+
+#[test]
+fn the_history_that_the_server_prepares_step_by_step_is_the_one_that_the_log_gives() {
+    let mut desk = Desk::with_samples();
+    let image = desk.numbered_image(1);
+    let served = Served::start(desk, "");
+    let flaw = served.desk.write("flaw.json", advisory("CVE-2001-0001", "libattic").to_string());
+    let scan = string(&served.desk.scan(&image)["scanId"]).to_owned();
+    served.fleet_of(1);
+    let days =
+        [(1, "0.41"), (2, "0.58")].map(|(day, score)| served.desk.write(score, epss(day, &[("CVE-2001-0001", score)])));
+    for (revisions, feed) in (1..).zip([None, Some(&flaw), Some(&days[0]), Some(&days[1])]) {
+        feed.into_iter().for_each(|feed| drop(served.desk.run(&["feeds", "import", feed, "--accept-loss"]).ok()));
+        eventually("the index", 60, || {
+            (items(&served.get("scans")["items"][0]["trend"]).len() == revisions).then_some(())
+        });
+    }
+    let prepared = served.get(&format!("scans/{scan}/history"));
+    assert!(prepared[3]["changes"].to_string().contains("EPSS rose from 0.41 to 0.58"), "{prepared}");
+    std::fs::remove_dir_all(served.desk.path("data/blobs/memo")).unwrap();
+    assert_eq!(served.get(&format!("scans/{scan}/history")), prepared);
+}

@@ -2,8 +2,9 @@
 
 use crate::commands::unknowns;
 use crate::holdings::{Holder, Upgrade};
+use crate::serve::fleet::Fleet;
 use crate::serve::http::{Answer, Call, Page, Problem, Reply};
-use crate::serve::index::{Entry, Fleet};
+use crate::serve::index::Entry;
 use proofline_schemas::catalog::ScanSummary;
 use proofline_schemas::report::{UnknownKind, Verdict};
 use proofline_schemas::{Score, Timestamp};

@@ -177,7 +177,7 @@ pub fn ruby_packages(call: &Call, _: NoQuery) -> Answer<Reply<RubyPackages>> {
 }
 
 pub fn history(call: &Call, _: NoQuery) -> Answer<Reply<Vec<history::Entry>>> {
-    Reply::json(&history::history(call.catalog()?, call.site.blobs(), &call.scan(call.parameter("id"))?)?)
+    Ok(Reply::encoded(history::json(call.catalog()?, call.site.blobs(), &call.scan(call.parameter("id"))?)?))
 }
 
 pub fn policy(call: &Call, query: AtRevision) -> Answer<Reply<serde_json::Value>> {
