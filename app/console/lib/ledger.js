@@ -24,10 +24,29 @@ const TERMS = {
   "d:pressure": "Exploit pressure",
 };
 
+/** @type {Record<string, string>} Evidence in words. The proof tree has it as it was hashed. */
+const PHRASES = {
+  "kev:true": "in KEV",
+  "kev:false": "not in KEV",
+  "seccomp:none": "no seccomp profile",
+  "fs:rw": "writable file system",
+  "fs:ro": "read-only file system",
+  "netFacing:true": "listens on the network",
+  "netFacing:false": "does not listen on the network",
+};
+
+/** @param {string} text */
+function phrase(text) {
+  const [, name = "", value = ""] = /^(\w+):(.*)/s.exec(text) ?? [];
+  if (["reachability", "reason", "basis"].includes(name)) return value.replaceAll("-", " ");
+  const label = { cvss: "CVSS", epss: "EPSS", opaqueRatio: "opaque share", privilege: "runs as" }[name] ?? name;
+  return PHRASES[text] ?? shortHashes(name ? `${label} ${value}` : text);
+}
+
 /** @param {ProofNode} node */
 function grounds({ evidenceRefs }) {
   const short = evidenceRefs.filter((text) => !/^(vector|ledger):/.test(text));
-  return short.map((text) => shortHashes(text).replace(":", " ")).join(" · ");
+  return short.map(phrase).join(" · ");
 }
 
 /** @param {ProofNode[]} nodes */
@@ -85,7 +104,7 @@ export function proofTree(nodes) {
 function replayOutcome({ matches, revision, nodesCompared, rematched, proofRoot, mismatches }) {
   if (matches) {
     const from = rematched ? "the stored graph and feeds" : "the recorded facts";
-    const what = ` ${counted(nodesCompared, "node")} of revision ${revision}, computed again from ${from}, give the proof `;
+    const what = ` ${counted(nodesCompared, "node")} of revision ${revision}, computed again from ${from}, give the whole scan's root `;
     return notice("good", h("b", {}, "It matches."), what, hash(proofRoot), ".");
   }
   const places = mismatches.map((it) =>

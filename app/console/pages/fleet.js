@@ -93,7 +93,7 @@ const CHANGED_COLUMNS = [
   { title: "Score", cell: (it) => scoreMeter(it.score) },
   { title: "Image", cell: (it) => h("a", { href: href(["scans", it.scanId]) }, it.image), class: "name" },
   {
-    title: "Why",
+    title: "The finding that moved most",
     cell: (it) => (it.revision > it.revisionBefore ? region(() => largestChange(it)).element : muted("Its first scan")),
     class: "wide",
   },
@@ -142,7 +142,10 @@ export async function fleetPage() {
   const [overview, any] = await Promise.all([get("fleet"), get("scans", { all: true, limit: 1 })]);
   if (any.total === 0) {
     const start = may("scan") && h("a", { class: "button primary", href: "#/new" }, "Scan an image");
-    const advice = ["From a terminal: ", h("code", {}, `proofline scan IMAGE --server ${location.origin}`)];
+    const advice = [
+      "From a terminal, with a token in PROOFLINE_TOKEN: ",
+      h("code", {}, `proofline scan IMAGE --server ${location.origin}`),
+    ];
     return [
       heading("Fleet"),
       card(null, empty("No image has been scanned yet.", advice), h("div", { class: "row centred" }, start)),

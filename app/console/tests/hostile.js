@@ -70,4 +70,5 @@ await inBrowser(async (page) => {
   await sees(page, "The server does not answer");
   await press(page, "Try again");
   await sees(page, "libgreet");
+  await inspect(page, "upgrades-with-fixes");
 });

@@ -135,7 +135,7 @@ export async function entropyTab(report) {
   const chips = ({ flags, explained }) => [
     riskChips(flags),
     [...new Set(explained.map(({ reason }) => reason))].map((reason) =>
-      badge("good", `Partly ${reason}`, "That part decodes, so it is not counted"),
+      badge("good", `Explained: ${reason.replaceAll("-", " ")}`, "That part decodes, so it is not counted"),
     ),
   ];
   /** @type {Column<(typeof files)[number]>[]} */
