@@ -17,7 +17,6 @@ mod revision;
 mod serve;
 mod site;
 
-use clap::Parser;
 use std::process::ExitCode;
 
 /// How a command ended. Scripts depend on these numbers.
@@ -33,7 +32,7 @@ pub enum Exit {
 }
 
 fn main() -> ExitCode {
-    let exit = commands::Cli::parse().run().unwrap_or_else(|error| {
+    let exit = commands::Cli::from_arguments().and_then(commands::Cli::run).unwrap_or_else(|error| {
         output::fatal(&error);
         Exit::Error
     });

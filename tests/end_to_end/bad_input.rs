@@ -77,3 +77,12 @@ fn a_config_file_is_read_as_people_save_it_and_a_mistake_has_its_line() {
     desk.write("config.toml", "[retry]\nattempt = 3\n");
     desk.run(&["score", "list", "--config", &config]).refuses("config.toml:2: unknown field `attempt`");
 }
+
+#[test]
+fn a_word_of_another_scanner_is_answered_with_ours_and_no_word_with_help() {
+    let desk = Desk::new();
+    desk.run(&["image", "app.tar"]).refuses("use `proofline scan IMAGE`");
+    desk.run(&["scan", "app.tar", "--severity=HIGH"]).refuses("use `--fail-on high`");
+    assert!(desk.run(&["scan", "app.tar", "--severe"]).exits(2).stderr.contains("unexpected argument '--severe'"));
+    assert!(desk.run(&[]).exits(2).stderr.contains("Examples:\n  proofline scan"));
+}

@@ -7,8 +7,10 @@ mod dead_letters;
 mod diff;
 pub mod entropy;
 pub mod evidence;
+mod examples;
 pub mod feeds;
 mod fleet;
+mod habits;
 mod keys;
 mod policy;
 pub mod reach;
@@ -28,25 +30,14 @@ use crate::Exit;
 use crate::remote::Client;
 use crate::site::Site;
 use anyhow::Result;
-use clap::{CommandFactory, Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use std::path::PathBuf;
 
 pub const DEFAULT_TENANT: &str = "default";
-const EXAMPLES: &str = "\
-Examples:
-  proofline scan nginx:1.27
-  proofline feeds update
-  proofline scan oci:./images:nginx
-  proofline scan image.tar --fail-on high --ignore-unreachable
-  proofline score explain image.tar CVE-2024-6119
-  proofline serve --allow-registry docker.io
-
-Exit codes: 0 done; 1 a gate failed or a replay did not match; 2 bad usage, bad input or a fault;
-3 the evidence is too incomplete to decide a gate.";
 
 /// Ranks the risk in container images and proves each number.
 #[derive(Parser)]
-#[command(name = "proofline", version, after_help = EXAMPLES)]
+#[command(name = "proofline", version)]
 pub struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -133,7 +124,7 @@ enum Command {
     Run(run::Run),
     #[command(flatten)]
     Upkeep(upkeep::Upkeep),
-    /// Create Kafka's topics, and show how far each stage is behind
+    /// Create Kafka's topics, show how far each stage is behind, and rebuild state from the log
     #[command(subcommand)]
     Topology(topology::Topology),
     /// List and retry the events that were set aside
@@ -165,6 +156,20 @@ impl Command {
 }
 
 impl Cli {
+    /// clap's own messages, help among them, end the process.
+    pub fn from_arguments() -> Result<Self> {
+        let mut command = examples::add_to(Self::command());
+        // clap would take a variable such as PROOFLINE_DATA for an argument, and print no help.
+        if std::env::args_os().len() < 2 {
+            eprint!("{}", command.render_help());
+            std::process::exit(Exit::Error as i32);
+        }
+        let parsed = command
+            .try_get_matches_from_mut(std::env::args_os())
+            .and_then(|mut found| Self::from_arg_matches_mut(&mut found));
+        parsed.map_err(|error| anyhow::anyhow!(habits::advice(&error).unwrap_or_else(|| error.exit())))
+    }
+
     pub fn run(self) -> Result<Exit> {
         let is_local = matches!(self.command, Command::Serve(_) | Command::Completions { .. });
         if let Some(client) = Client::new(&self.global).transpose().filter(|_| !is_local) {

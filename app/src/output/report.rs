@@ -76,11 +76,12 @@ fn findings(report: &Report, open: &[&Finding], all: bool) -> String {
     let dead = count(&|finding| finding.reachability == Reachability::NotProvenReachable) - unloaded;
     let caveat =
         if unloaded > 0 && !report.closure.open_doors.is_empty() { ", unless started at run time" } else { "" };
-    let mut classes = vec![format!("{unloaded} in code that the entrypoint does not load{caveat}")];
+    let mut classes =
+        Vec::from_iter((unloaded > 0).then(|| format!("{unloaded} in code that the entrypoint does not load{caveat}")));
     classes.extend((dead > 0).then(|| format!("{dead} in functions that it cannot call")));
     let reachable = count(&|finding| finding.reachability == Reachability::Reachable);
     classes.extend((reachable > 0).then(|| format!("{reachable} proven reachable")));
-    if !open.is_empty() {
+    if !classes.is_empty() {
         text += &format!("{}.\n", classes.join("; "));
     }
 

@@ -11,14 +11,8 @@ use std::fs::File;
 use std::path::Path;
 use std::time::Duration;
 
-const EXAMPLES: &str = "\
-Examples:
-  proofline sink parquet ./lake
-  proofline sink ndjson s3://bucket/proofline --follow
-  PGPASSWORD=… proofline sink postgres postgresql://proofline@db.example/analytics?sslmode=require";
-
 #[derive(clap::Args)]
-#[command(after_help = EXAMPLES)]
+
 pub struct Sink {
     #[arg(value_enum, ignore_case = true)]
     kind: Kind,
