@@ -52,13 +52,16 @@ pub(super) fn parse(mut bytes: &[u8]) -> Result<Layout<'_>, Unreadable> {
     }
     layout.entry = layout.header.is_program.then_some(macho.entry);
     let initializers = regions(&macho, &mut layout)?;
-    let mut chained = false;
+    let (mut chained, mut bind_tables) = (false, [(0, 0); 2]);
     for command in &macho.load_commands {
         match &command.command {
             CommandVariant::Uuid(id) => layout.header.build_id = Some(format!("macho-uuid:{}", hex::encode(id.uuid))),
             CommandVariant::FunctionStarts(starts) => function_starts(table(bytes, starts)?, &mut layout),
             CommandVariant::EncryptionInfo64(info) if info.cryptid != 0 => {
                 return Err(Unreadable::Packed("it is encrypted"));
+            }
+            CommandVariant::DyldInfo(info) | CommandVariant::DyldInfoOnly(info) => {
+                bind_tables = [(info.bind_off, info.bind_size), (info.lazy_bind_off, info.lazy_bind_size)]
             }
             CommandVariant::DyldChainedFixups(fixups) => {
                 let fixups = chained_fixups(table(bytes, fixups)?, &mut layout, bytes.len() / 4);
@@ -73,12 +76,17 @@ pub(super) fn parse(mut bytes: &[u8]) -> Result<Layout<'_>, Unreadable> {
         layout.unmarked_pointers.clear();
     } else {
         let mut known = HashMap::new();
-        for import in macho.imports()? {
-            let index = *known.entry(import.name).or_insert_with(|| {
-                layout.imports.push(Import { name: plain(import.name).to_owned(), ..Import::default() });
-                layout.imports.len() as u32 - 1
-            });
-            layout.pointers.push((import.address, Pointee::Import(index)));
+        let segments: Vec<_> = macho.segments.iter().map(|segment| segment.vmaddr).collect();
+        for (offset, size) in bind_tables {
+            let opcodes = bytes.get(offset as usize..).and_then(|rest| rest.get(..size as usize));
+            let bound = opcodes.and_then(|opcodes| bindings(opcodes, &segments, bytes.len() / 8));
+            for (address, name) in bound.ok_or_else(|| malformed("its binding table is damaged"))? {
+                let index = *known.entry(name).or_insert_with(|| {
+                    layout.imports.push(Import { name: plain(name).to_owned(), ..Import::default() });
+                    layout.imports.len() as u32 - 1
+                });
+                layout.pointers.push((address, Pointee::Import(index)));
+            }
         }
     }
     for (name, symbol) in macho.symbols().map_while(Result::ok).filter(|(_, s)| !s.is_stab() && s.n_sect != 0) {
@@ -154,6 +162,40 @@ fn function_starts(table: &[u8], layout: &mut Layout) {
     }
 }
 
+/// The address of each pointer that the loader binds, and its symbol. One opcode can ask for any number, and goblin
+/// would make them all, so they are read here and limited to `most`.
+fn bindings<'a>(opcodes: &'a [u8], segments: &[u64], most: usize) -> Option<Vec<(u64, &'a str)>> {
+    use goblin::mach::bind_opcodes::*;
+    let (mut input, mut bound) = (EndianSlice::new(opcodes, LittleEndian), Vec::new());
+    let (mut name, mut segment, mut offset) = ("", 0, 0u64);
+    while let Ok(opcode) = input.read_u8() {
+        let (immediate, mut count, mut skip) = (opcode & BIND_IMMEDIATE_MASK, 0, 0);
+        match opcode & BIND_OPCODE_MASK {
+            BIND_OPCODE_SET_DYLIB_ORDINAL_ULEB | BIND_OPCODE_SET_ADDEND_SLEB => input.skip_leb128().ok()?,
+            BIND_OPCODE_SET_SYMBOL_TRAILING_FLAGS_IMM => {
+                name = str::from_utf8(input.read_null_terminated_slice().ok()?.slice()).ok()?
+            }
+            BIND_OPCODE_SET_SEGMENT_AND_OFFSET_ULEB => {
+                (segment, offset) = (immediate.into(), input.read_uleb128().ok()?)
+            }
+            BIND_OPCODE_ADD_ADDR_ULEB => offset = offset.wrapping_add(input.read_uleb128().ok()?),
+            BIND_OPCODE_DO_BIND => count = 1,
+            BIND_OPCODE_DO_BIND_ADD_ADDR_ULEB => (count, skip) = (1, input.read_uleb128().ok()?),
+            BIND_OPCODE_DO_BIND_ADD_ADDR_IMM_SCALED => (count, skip) = (1, 8 * u64::from(immediate)),
+            BIND_OPCODE_DO_BIND_ULEB_TIMES_SKIPPING_ULEB => {
+                (count, skip) = (input.read_uleb128().ok()?, input.read_uleb128().ok()?)
+            }
+            _ => {}
+        }
+        for _ in 0..count {
+            let base: &u64 = segments.get::<usize>(segment).filter(|_| bound.len() < most)?;
+            bound.push((base.wrapping_add(offset), name));
+            offset = offset.wrapping_add(skip).wrapping_add(8);
+        }
+    }
+    Some(bound)
+}
+
 /// Each pointer holds its own target and the distance to the next one in its page.
 fn chained_fixups(table: &[u8], layout: &mut Layout, most: usize) -> Option<()> {
     let word = |at: usize| read_u32(table, at).map(|word| word as usize);
@@ -195,4 +237,18 @@ fn chained_fixups(table: &[u8], layout: &mut Layout, most: usize) -> Option<()> 
         }
     }
     Some(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::bindings;
+
+    #[test]
+    fn bindings_follow_their_opcodes_and_are_no_more_than_the_file_could_hold() {
+        let opcodes = b"\x11\x40_a\0\x71\x10\x90\x40_b\0\xb1\xc0\x02\x08\0";
+        let expected = [(0x1010, "_a"), (0x1018, "_b"), (0x1028, "_b"), (0x1038, "_b")];
+        assert_eq!(bindings(opcodes, &[0, 0x1000], 4).unwrap(), expected);
+        assert_eq!(bindings(opcodes, &[0], 4), None);
+        assert_eq!(bindings(b"\xc0\xff\xff\xff\xff\xff\xff\xff\x7f\0", &[0], 1000), None);
+    }
 }

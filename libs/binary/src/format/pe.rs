@@ -24,9 +24,32 @@ impl Header {
     }
 }
 
+/// goblin copies each library's tables, so a small file whose libraries all share one long table would fill memory.
+fn imports_outnumber_bytes(bytes: &[u8], options: &ParseOptions) -> Option<bool> {
+    let header = goblin::pe::header::Header::parse(bytes).ok()?;
+    let (coff, optional) = (header.coff_header, header.optional_header?);
+    let mut at = header.dos_header.pe_pointer as usize + 24 + usize::from(coff.size_of_optional_header);
+    let sections = coff.sections(bytes, &mut at).ok()?;
+    let from = |address: u32| {
+        let alignment = optional.windows_fields.file_alignment;
+        bytes.get(goblin::pe::utils::find_offset(address as usize, &sections, alignment, options)?..)
+    };
+    let word = if optional.container().ok()?.is_big() { 8 } else { 4 };
+    // A library has a lookup table, then at 12 its name and at 16 its address table.
+    let libraries = from(optional.data_directories.get_import_table()?.virtual_address)?.chunks_exact(20);
+    let libraries = libraries.take_while(|library| [12, 16].iter().all(|&at| read_u32(library, at) != Some(0)));
+    let tables = libraries.flat_map(|library| [0, 16].map(|at| from(read_u32(library, at)?))).flatten();
+    let mut entries =
+        tables.flat_map(|table| table.chunks_exact(word).take_while(|entry| entry.iter().any(|&byte| byte != 0)));
+    Some(entries.nth(bytes.len() / 2).is_some())
+}
+
 pub(super) fn parse(bytes: &[u8]) -> Result<Layout<'_>, Unreadable> {
     let mut options = ParseOptions::default();
     (options.parse_attribute_certificates, options.parse_resources) = (false, false);
+    if imports_outnumber_bytes(bytes, &options) == Some(true) {
+        return Err(malformed("its import tables overlap"));
+    }
     let pe = PE::parse_with_opts(bytes, &options)?;
     let arch = match pe.header.coff_header.machine {
         COFF_MACHINE_X86_64 if pe.clr_data.is_none() => Arch::X86_64,
@@ -186,4 +209,29 @@ fn coff_symbols<'a>(pe: &PE, bytes: &'a [u8], layout: &mut Layout<'a>) -> Option
         }
     }
     Some(())
+}
+
+#[cfg(test)]
+mod tests {
+    /// One section, at the same address as in the file. Each library imports the same thousand ordinals.
+    fn file(libraries: usize) -> Vec<u8> {
+        let mut bytes = vec![0; 0x8000];
+        let mut put = |at: usize, word: u32| bytes[at..at + 4].copy_from_slice(&word.to_le_bytes());
+        let header =
+            [(0, 0x5a4d), (0x3c, 0x80), (0x80, 0x4550), (0x84, 0x1_8664), (0x94, 240), (0x98, 0x20b), (0xbc, 0x200)];
+        let directory = [(0x104, 16), (0x110, 0x4000), (0x114, 20)];
+        let section = [(0x190, 0x7000), (0x194, 0x1000), (0x198, 0x7000), (0x19c, 0x1000)];
+        header.into_iter().chain(directory).chain(section).for_each(|(at, word)| put(at, word));
+        (0..1000).for_each(|import| put(0x1004 + 8 * import, 1 << 31));
+        for at in (0x4000..).step_by(20).take(libraries) {
+            [(0, 0x1000), (12, 0x3000), (16, 0x1000)].into_iter().for_each(|(field, word)| put(at + field, word));
+        }
+        bytes
+    }
+
+    #[test]
+    fn libraries_that_share_one_long_import_table_are_refused() {
+        assert_eq!(super::parse(&file(1)).ok().map(|layout| layout.imports.len()), Some(1000));
+        assert!(super::parse(&file(500)).is_err_and(|error| error.to_string().contains("import tables overlap")));
+    }
 }
