@@ -1,42 +1,63 @@
 //! Inflated layers on local disk: the bytes of each layer's regular files, end to end.
 //!
 //! Nothing here is synced. A file's name holds the id of the boot that wrote it, so one that a power cut tore is never
-//! read again, and ages out like any other.
+//! read again, and ages out like any other. Content that this process did not just write is checked against each file's hash.
 
+use crate::compression::Hashing;
 use proofline_schemas::Digest;
 use proofline_schemas::layer::FileEntry;
+use std::collections::{HashMap, HashSet};
 use std::fs::{self, File};
 use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
-use std::time::{Duration, SystemTime};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, Instant, SystemTime};
 use tempfile::NamedTempFile;
 
 /// A file this young may belong to a scan that is under way, so it stays even if the cache is over its size.
 const IN_USE: Duration = Duration::from_secs(3600);
+/// For this long, what this process wrote is not hashed a second time.
+const FRESH: Duration = Duration::from_secs(60);
 
 #[derive(Clone)]
 pub struct Cache {
     pub directory: PathBuf,
     max_bytes: u64,
     boot: String,
+    written: Arc<Mutex<HashMap<Digest, Instant>>>,
 }
 
 impl Cache {
     pub fn new(directory: &Path, max_bytes: u64) -> Self {
         let boot = fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
-        Self { directory: directory.to_owned(), max_bytes, boot: boot.chars().take(8).collect() }
+        Self {
+            directory: directory.to_owned(),
+            max_bytes,
+            boot: boot.chars().take(8).collect(),
+            written: Arc::default(),
+        }
     }
 
     pub fn path(&self, digest: Digest, kind: &str) -> PathBuf {
         self.directory.join(format!("{}.{}.{kind}", digest.hex(), self.boot))
     }
 
-    pub fn open(&self, path: &Path) -> Option<File> {
-        let file = File::open(path).ok()?;
+    pub fn content(&self, layer: Digest) -> Option<Content> {
+        let file = File::open(self.path(layer, CONTENT)).ok()?;
         // The time only orders eviction.
         let _ = file.set_modified(SystemTime::now());
-        Some(file)
+        let written = self.written.lock().unwrap_or_else(PoisonError::into_inner);
+        let is_fresh = written.get(&layer).is_some_and(|at| at.elapsed() < FRESH);
+        Some(Content { file, checked: (!is_fresh).then(Mutex::default) })
+    }
+
+    pub fn keep_content(&self, file: NamedTempFile, layer: Digest) -> io::Result<Content> {
+        let file = self.keep(file, &self.path(layer, CONTENT))?;
+        let mut written = self.written.lock().unwrap_or_else(PoisonError::into_inner);
+        written.retain(|_, at| at.elapsed() < FRESH);
+        written.insert(layer, Instant::now());
+        Ok(Content { file, checked: None })
     }
 
     pub fn begin(&self) -> io::Result<NamedTempFile> {
@@ -91,15 +112,33 @@ struct Cached {
 pub const CONTENT: &str = "content1";
 
 /// One layer's files, read by offset.
-pub struct Content(pub(crate) File);
+pub struct Content {
+    file: File,
+    /// The offset and size of each file that was found whole. `None` where all were just written.
+    checked: Option<Mutex<HashSet<(u64, u64)>>>,
+}
 
 impl Content {
+    /// Whether the file's bytes are those that were listed. A read does not check that.
+    pub fn holds(&self, file: &FileEntry) -> bool {
+        let Some(checked) = &self.checked else { return true };
+        let (checked, place) = (|| checked.lock().unwrap_or_else(PoisonError::into_inner), (file.offset, file.size));
+        if checked().contains(&place) {
+            return true;
+        }
+        let mut hashing = Hashing::new(io::sink());
+        let read = io::copy(&mut io::BufReader::with_capacity(1 << 16, self.reader(file)), &mut hashing);
+        let is_whole = read.is_ok() && Digest::from(hashing.hasher) == file.sha256;
+        checked().extend(is_whole.then_some(place));
+        is_whole
+    }
+
     /// Fills `buffer` from `offset` within the file. The range must lie inside it.
     pub fn read_at(&self, file: &FileEntry, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         if offset.saturating_add(buffer.len() as u64) > file.size {
             return Err(io::ErrorKind::UnexpectedEof.into());
         }
-        self.0.read_exact_at(buffer, file.offset + offset)
+        self.file.read_exact_at(buffer, file.offset + offset)
     }
 
     /// The first `limit` bytes of a file.

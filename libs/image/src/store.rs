@@ -9,6 +9,7 @@ use crate::{Content, ImageError};
 use proofline_blobs::Blobs;
 use proofline_schemas::Digest;
 use proofline_schemas::events::{LayerPlace, LayerRef};
+use proofline_schemas::layer::FileEntry;
 use std::io::{self, BufReader, BufWriter, Read, Write};
 use std::path::{Path, PathBuf};
 
@@ -60,6 +61,9 @@ impl LayerStore {
     }
 
     fn open(&self, layer: &LayerRef) -> Result<Box<dyn Read + Send>, ImageError> {
+        if layer.size as u64 > crate::limits::LAYER_BYTES {
+            return Err(unpack::over(layer, "a size", "layer size", crate::limits::LAYER_BYTES));
+        }
         match layer.place {
             LayerPlace::File => {
                 let member = file_of(layer);
@@ -77,16 +81,18 @@ impl LayerStore {
         let source = self.open(layer)?;
         let file = self.cache.begin().map_err(|error| self.cache_error(error))?;
         let unpacked = unpack::unpack(layer, source, file.as_file(), &|error| self.cache_error(error))?;
-        let kept = self.cache.keep(file, &self.cache.path(layer.digest, CONTENT));
-        Ok((unpacked, Content(kept.map_err(|error| self.cache_error(error))?)))
+        Ok((unpacked, self.cache.keep_content(file, layer.digest).map_err(|error| self.cache_error(error))?))
     }
 
-    /// The layer's files, inflating it again if the cache has lost them.
-    pub fn content(&self, layer: &LayerRef) -> Result<Content, ImageError> {
-        match self.cache.open(&self.cache.path(layer.digest, CONTENT)) {
-            Some(file) => Ok(Content(file)),
-            None => Ok(self.unpack(layer)?.1),
-        }
+    /// The layer's files, inflating it again if the cache has lost or damaged any of those `wanted`.
+    pub fn content<'f>(
+        &self,
+        layer: &LayerRef,
+        wanted: impl IntoIterator<Item = &'f FileEntry>,
+    ) -> Result<Content, ImageError> {
+        let cached = self.cache.content(layer.digest);
+        let whole = cached.filter(|content| wanted.into_iter().all(|file| content.holds(file)));
+        whole.map_or_else(|| Ok(self.unpack(layer)?.1), Ok)
     }
 
     /// Drops a layer's cached content, after a read of it failed.

@@ -1,6 +1,6 @@
 //! The file tree that an image's layers make, with the layer that introduced each file.
 
-use crate::limits;
+use crate::{ImageError, limits};
 use proofline_schemas::layer::{Entry, EntryKind, FileEntry};
 use std::collections::BTreeMap;
 
@@ -51,11 +51,13 @@ pub struct Tree<'a> {
     /// Removed nodes stay here, unreachable.
     nodes: Vec<Node<'a>>,
     layers: u32,
+    entries: usize,
+    directories: usize,
 }
 
 impl Default for Tree<'_> {
     fn default() -> Self {
-        Self { nodes: vec![Node::Directory(BTreeMap::new())], layers: 0 }
+        Self { nodes: vec![Node::Directory(BTreeMap::new())], layers: 0, entries: 0, directories: 0 }
     }
 }
 
@@ -72,7 +74,14 @@ fn path_of(trail: &Trail) -> String {
 
 impl<'a> Tree<'a> {
     /// Applies the next layer. Its whiteouts act on the layers below, wherever they stand in its tar.
-    pub fn apply(&mut self, entries: &'a [Entry]) {
+    pub fn apply(&mut self, entries: &'a [Entry]) -> Result<(), ImageError> {
+        let over = |what, limit| {
+            Err(ImageError::Invalid(format!("the image has more than the {what} count limit of {limit}")))
+        };
+        self.entries += entries.len();
+        if self.entries > limits::ENTRIES_PER_IMAGE {
+            return over("file", limits::ENTRIES_PER_IMAGE);
+        }
         let named = entries.iter().zip(0..).filter_map(|(entry, index)| {
             let (parent, name) = entry.path.rsplit_once('/').filter(|(_, name)| !name.is_empty())?;
             Some((entry, index, parent, name))
@@ -94,8 +103,12 @@ impl<'a> Tree<'a> {
             };
             last_parent = Some((parent, directory));
             self.add(directory, name, entry, Origin { layer: self.layers, entry: index });
+            if self.directories > limits::DIRECTORIES_PER_IMAGE {
+                return over("directory", limits::DIRECTORIES_PER_IMAGE);
+            }
         }
         self.layers += 1;
+        Ok(())
     }
 
     fn add(&mut self, directory: usize, name: &'a str, entry: &'a Entry, origin: Origin) {
@@ -123,6 +136,7 @@ impl<'a> Tree<'a> {
 
     fn insert(&mut self, directory: usize, name: &'a str, node: Node<'a>) -> usize {
         let index = self.nodes.len();
+        self.directories += usize::from(matches!(node, Node::Directory(_)));
         self.nodes.push(node);
         if let Node::Directory(children) = &mut self.nodes[directory] {
             children.insert(name, index);
@@ -132,15 +146,14 @@ impl<'a> Tree<'a> {
 
     /// The directory at `path`, through symlinks. Parts that are missing, or are not directories, are made so.
     fn make_directories(&mut self, path: &'a str) -> usize {
-        let found = self.resolve(path, true).map(|trail| end_of(&trail)).filter(|&node| self.is_directory(node));
-        match (found, path.rsplit_once('/')) {
-            (Some(directory), _) => directory,
-            (None, Some((parent, name))) => {
-                let parent = self.make_directories(parent);
-                self.insert(parent, name, Node::Directory(BTreeMap::new()))
-            }
-            (None, None) => ROOT,
+        let find = |path| self.resolve(path, true).map(|trail| end_of(&trail)).filter(|&node| self.is_directory(node));
+        if let Some(directory) = find(path) {
+            return directory;
         }
+        let ends: Vec<_> = path.match_indices('/').map(|(at, _)| at).collect();
+        let present = ends[..ends.partition_point(|&end| find(&path[..end]).is_some())].last().map_or(0, |&end| end);
+        let (start, missing) = (find(&path[..present]).unwrap_or(ROOT), path[present..].split('/').skip(1));
+        missing.fold(start, |parent, name| self.insert(parent, name, Node::Directory(BTreeMap::new())))
     }
 
     fn is_directory(&self, node: usize) -> bool {

@@ -47,6 +47,10 @@ pub fn damaged(layer: &LayerRef, cause: &dyn std::fmt::Display) -> ImageError {
     ImageError::Invalid(format!("the layer {} is damaged: {cause}", layer.digest))
 }
 
+pub fn over(layer: &LayerRef, what: &str, limit: &str, bytes: impl std::fmt::Display) -> ImageError {
+    ImageError::Invalid(format!("{} has {what} over the {limit} limit of {bytes} bytes", name(layer)))
+}
+
 pub fn check_digest(layer: &LayerRef, actual: Digest) -> Result<(), ImageError> {
     if actual == layer.digest {
         return Ok(());
@@ -158,6 +162,7 @@ impl Walker<'_> {
             _ => damaged(layer, &"it is cut short, or is not a tar"),
         };
         let (mut archive, mut unpacked) = (tar::Archive::new(chunks), Unpacked::default());
+        let mut name_bytes = 0;
         allowance.set(limits::MEMBER_HEADER_BYTES);
         for member in archive.entries().map_err(bad_header)? {
             let mut member = member.map_err(bad_header)?;
@@ -166,10 +171,11 @@ impl Walker<'_> {
             let path = sparse.as_ref().and_then(PaxSparse::name).map_or(member.path_bytes(), Into::into).into_owned();
             let target = member.link_name_bytes().unwrap_or_default();
             if path.len().max(target.len()) > limits::PATH_BYTES {
-                return Err(damaged(
-                    layer,
-                    &format!("a name is over the path length limit of {} bytes", limits::PATH_BYTES),
-                ));
+                return Err(over(layer, "a name", "path length", limits::PATH_BYTES));
+            }
+            name_bytes += path.len() + target.len();
+            if name_bytes > limits::NAME_BYTES_PER_LAYER {
+                return Err(over(layer, "names", "total path length", limits::NAME_BYTES_PER_LAYER));
             }
             let (target, mode) = (name_from_bytes(&target), member.header().mode().unwrap_or(0) & 0o7777);
             let size = sparse.as_ref().map_or(member.size(), |sparse| sparse.size);

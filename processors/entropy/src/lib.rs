@@ -59,7 +59,6 @@ impl Processor for Entropy {
 impl Entropy {
     fn measure_layer(&self, event: &LayerExtracted, step: &mut Step) -> Result<BlobHash, Fault> {
         let contents: LayerContents = self.store.blobs().get_json(event.contents)?;
-        let content = self.store.content(&event.layer)?;
         let file_key =
             |file: &FileEntry| (file.size >= REMEMBERED_BYTES).then(|| format!("file/{}/{VERSION}", file.sha256));
 
@@ -75,11 +74,16 @@ impl Entropy {
         let hits = targets.iter().filter(|(.., known)| known.is_some()).count();
         metrics::counter!("scanner_file_cas_hits_total").increment(hits as u64);
 
+        let unknown = targets.iter().filter(|(.., known)| known.is_none()).map(|(_, file, _)| *file);
+        let content = self.store.content(&event.layer, unknown)?;
         let measured = targets.into_par_iter().map(|(path, file, known)| {
             let result = known.map_or_else(|| measure(&InLayer(&content, file), file.sha256, Detail::Opaque), Ok)?;
             Ok((file, FileEntropy { path: path.to_owned(), ..result }))
         });
         let measured = measured.collect::<std::io::Result<Vec<_>>>().map_err(|error| {
+            if error.kind() == std::io::ErrorKind::StorageFull {
+                return Fault::SetAside(format!("cannot write to {}: {error}", std::env::temp_dir().display()));
+            }
             self.store.forget(event.layer.digest);
             Fault::Retry(format!("cannot read {} from the layer cache: {error}", event.layer.digest))
         })?;

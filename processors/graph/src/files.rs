@@ -1,6 +1,7 @@
 //! An image's final tree, with its files' bytes behind it.
 
 use proofline_binary::{FileInfo, RootFs};
+use proofline_blobs::BlobError;
 use proofline_core::Fault;
 use proofline_image::tree::{Origin, Tree};
 use proofline_image::{Content, ImageError, LayerStore};
@@ -37,7 +38,7 @@ impl<'a> ImageFiles<'a> {
             let source = events.iter().map(|event| &event.layer).find(|layer| layer.digest == *digest);
             let missing = || Fault::SetAside(format!("the plan names the layer {digest}, which was never requested"));
             let (source, contents) = source.zip(contents.get(digest)).ok_or_else(missing)?;
-            tree.apply(&contents.entries);
+            tree.apply(&contents.entries)?;
             layers.push(AppliedLayer { source, contents, content: Mutex::new(None) });
         }
         Ok(Self { tree, layers, store })
@@ -59,7 +60,8 @@ impl<'a> ImageFiles<'a> {
         let (_, file) = self.tree.file(path).ok_or(io::ErrorKind::NotFound)?;
         let layer = &self.layers[file.content.layer as usize];
         let mut content = layer.content.lock().unwrap_or_else(PoisonError::into_inner);
-        let opened = content.clone().map_or_else(|| self.store.content(layer.source).map(Arc::new), Ok);
+        let whole = content.clone().filter(|content| content.holds(file.entry));
+        let opened = whole.map_or_else(|| self.store.content(layer.source, [file.entry]).map(Arc::new), Ok);
         Ok((content.insert(opened.map_err(io::Error::other)?).clone(), file.entry))
     }
 
@@ -81,11 +83,10 @@ impl<'a> ImageFiles<'a> {
     }
 }
 
-/// The fault for an error that came out of a read.
+/// The fault for an error that came out of a read, or out of writing a memo.
 pub fn fault(error: io::Error) -> Fault {
-    error
-        .downcast::<ImageError>()
-        .map_or_else(|error| Fault::Retry(format!("cannot read the image's files: {error}")), Fault::from)
+    let known = error.downcast::<ImageError>().or_else(|error| error.downcast::<BlobError>().map(Into::into));
+    known.map_or_else(|error| Fault::Retry(format!("cannot read the image's files: {error}")), Fault::from)
 }
 
 impl RootFs for ImageFiles<'_> {

@@ -17,7 +17,10 @@ pub fn owners(
     let layers: Vec<LayerContents> =
         graph.layers.iter().map(|layer| blobs.get_json(layer.contents)).collect::<Result<_, _>>()?;
     let mut tree = Tree::default();
-    layers.iter().for_each(|layer| tree.apply(&layer.entries));
+    for (layer, stored) in layers.iter().zip(&graph.layers) {
+        tree.apply(&layer.entries)
+            .map_err(|error| BlobError::Malformed { hash: stored.contents, cause: error.to_string() })?;
+    }
     let mut names = HashMap::<_, BTreeSet<&str>>::new();
     for fact in layers.iter().flat_map(|layer| &layer.metadata).flat_map(|file| &file.facts) {
         let (name, files) = match fact {

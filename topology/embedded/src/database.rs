@@ -10,6 +10,9 @@ use std::sync::Arc;
 
 const FORMAT_KEY: &[u8] = b"format";
 const FORMAT: &[u8] = b"1";
+/// Distributions build RocksDB with assertions, and one ends the process at the next line of its text log after a
+/// write to that failed. So it gets room for the lines that it starts with, and may write no others.
+const ROOM_TO_OPEN: u64 = 1 << 20;
 
 pub struct Database {
     // Closed before the lock is released.
@@ -27,6 +30,14 @@ impl Database {
         match lock.try_lock() {
             Err(TryLockError::WouldBlock) => return Ok(None),
             locked => locked.map_err(|error| failed(&error))?,
+        }
+        let free = rustix::fs::statvfs(path).map_or(u64::MAX, |disk| match disk.f_blocks {
+            // It has no fixed size.
+            0 => u64::MAX,
+            _ => disk.f_bfree.saturating_mul(disk.f_frsize),
+        });
+        if free < ROOM_TO_OPEN {
+            return Err(failed(&"No space left on device; free some and try again"));
         }
         let db = DB::open(&options(), path).map_err(|error| failed(&error))?;
         match db.get(FORMAT_KEY).map_err(|error| failed(&error))? {
@@ -86,7 +97,7 @@ fn options() -> Options {
     options.set_compression_type(DBCompressionType::Lz4);
     options.set_write_buffer_size(32 << 20);
     options.set_max_open_files(256);
-    options.set_log_level(rocksdb::LogLevel::Warn);
+    options.set_log_level(rocksdb::LogLevel::Header);
     options.set_keep_log_file_num(2);
     options
 }

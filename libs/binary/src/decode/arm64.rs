@@ -80,7 +80,7 @@ pub(super) fn sweep(out: &mut Decoder, bytes: &[u8], start: u64) {
     let mut registers: [Register; 32] = [None; 32];
     let (layout, is_fixed) = (out.layout, !out.layout.unmarked_pointers.is_empty());
     for (site, word) in words(bytes, start) {
-        if !out.instructions.insert(site) {
+        if !out.instructions.insert(site) || out.events.len() > super::MAX_EVENTS {
             return;
         }
         let (target, base) = (field(word, 0), field(word, 5));

@@ -122,6 +122,9 @@ impl AddressSet {
     }
 }
 
+/// A sweep stops past this, and the file is not analysed.
+pub(crate) const MAX_EVENTS: usize = 24 << 20;
+
 /// Collects events over many ranges of one file.
 pub(crate) struct Decoder<'a> {
     pub layout: &'a Layout<'a>,

@@ -53,7 +53,7 @@ pub(super) fn sweep(out: &mut Decoder, bytes: &[u8], start: u64) {
     let mut flows_here = false;
     while decoder.can_decode() {
         let (site, position) = (decoder.ip(), decoder.position());
-        if !out.instructions.insert(site) {
+        if !out.instructions.insert(site) || out.events.len() > super::MAX_EVENTS {
             return;
         }
         decoder.decode_out(&mut instruction);

@@ -7,13 +7,12 @@ use super::flow::Flow;
 use super::requests::Watched;
 use super::stubs::Stubs;
 use super::{Arch, Format};
-use crate::decode::{AddressSet, Arguments, Convention, Decoder, Event, Kind};
+use crate::decode::{AddressSet, Arguments, Convention, Decoder, Event, Kind, MAX_EVENTS};
 use crate::format::{Layout, Pointee, Unreadable};
 use std::collections::HashSet;
 use std::ops::Range;
 
 const MAX_TABLE_ENTRIES: u64 = 1 << 16;
-const MAX_EVENTS: usize = 24 << 20;
 /// Rounds in which a jump into the middle of a function shows the jump to be inside that function too.
 const JUMP_ROUNDS: usize = 3;
 
@@ -123,13 +122,13 @@ pub(super) fn recover(layout: &Layout, stubs: &Stubs, is_go: bool) -> Result<Cod
         cut(&region.range, if region.recorded { &[] } else { &declared })
             .into_iter()
             .for_each(|range| decoder.sweep(range));
-        if decoder.events.len() > MAX_EVENTS {
-            return Err(Unreadable::Limit("instructions"));
-        }
     }
     // Data among the instructions, or a jump over a prefix, leaves targets that the sweep stepped over.
     let (mut pending, mut seen) = ([&declared[..], &pointed].concat(), 0);
     while seen < decoder.events.len() || !pending.is_empty() {
+        if decoder.events.len() > MAX_EVENTS {
+            return Err(Unreadable::Limit("instructions"));
+        }
         let events = decoder.events[std::mem::replace(&mut seen, decoder.events.len())..].iter();
         let targets =
             events.filter(|event| event.kind.is_direct() || event.kind == Kind::Take).map(|event| event.target);

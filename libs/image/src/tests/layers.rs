@@ -107,5 +107,18 @@ fn evicted_content_is_rebuilt_from_the_layer() {
     let store = LayerStore::new(workshop.store.blobs().clone(), &cache, 0);
     let EntryKind::File(file) = store.unpack(&image.layers[0]).unwrap().0.entries[0].kind else { panic!("not a file") };
     assert_eq!(std::fs::read_dir(&cache).unwrap().count(), 0);
-    assert_eq!(store.content(&image.layers[0]).unwrap().read(&file, 9).unwrap(), b"one");
+    assert_eq!(store.content(&image.layers[0], [&file]).unwrap().read(&file, 9).unwrap(), b"one");
+}
+
+#[test]
+fn damaged_content_is_rebuilt_from_the_layer() {
+    let mut workshop = Workshop::default();
+    let image = workshop.image(&[&Layer::default().file("a", "one").gzip()]);
+    let cache = workshop.directory.path().join("cache");
+    let store = || LayerStore::new(workshop.store.blobs().clone(), &cache, u64::MAX);
+    let EntryKind::File(file) = store().unpack(&image.layers[0]).unwrap().0.entries[0].kind else { panic!("no file") };
+    for damaged in ["0ne", "on"] {
+        std::fs::write(std::fs::read_dir(&cache).unwrap().next().unwrap().unwrap().path(), damaged).unwrap();
+        assert_eq!(store().content(&image.layers[0], [&file]).unwrap().read(&file, 9).unwrap(), b"one");
+    }
 }

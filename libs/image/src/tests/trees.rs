@@ -13,7 +13,7 @@ fn entries<const N: usize>(layers: [Layer; N]) -> [Vec<Entry>; N] {
 
 fn tree(layers: &[Vec<Entry>]) -> Tree<'_> {
     let mut tree = Tree::default();
-    layers.iter().for_each(|layer| tree.apply(layer));
+    layers.iter().for_each(|layer| tree.apply(layer).unwrap());
     tree
 }
 
