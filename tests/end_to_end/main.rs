@@ -7,6 +7,7 @@ mod benchmarks;
 mod concurrency;
 mod decisions;
 mod fleet;
+mod hard_input;
 mod harness;
 mod kafka;
 mod proofs;

@@ -1,0 +1,79 @@
+//! A damaged blob or cache file gives an error or the right result, never a wrong one, and can be mended.
+
+use super::*;
+use std::fs;
+use std::path::{Path, PathBuf};
+
+const DAMAGES: [fn(&Path); 3] = [invert, halve, |path| fs::remove_file(path).unwrap()];
+
+/// Changes a byte in each hundred, so that no file in a cached layer is spared.
+fn invert(path: &Path) {
+    let mut bytes = fs::read(path).unwrap();
+    bytes.iter_mut().step_by(100).for_each(|byte| *byte = !*byte);
+    fs::write(path, bytes).unwrap();
+}
+
+fn halve(path: &Path) {
+    let bytes = fs::read(path).unwrap();
+    fs::write(path, &bytes[..bytes.len() / 2]).unwrap();
+}
+
+fn files_in(desk: &Desk, directory: &str) -> Vec<PathBuf> {
+    let found = tool("find", &[&text(desk.path(directory)), "-type", "f"]);
+    assert!(!found.is_empty(), "{directory} is empty");
+    found.lines().map(PathBuf::from).collect()
+}
+
+#[test]
+fn damage_to_any_stored_file_is_named_or_harmless_and_can_be_mended() {
+    let mut desk = Desk::with_samples();
+    let image = small_image(&mut desk, "app");
+    let report = desk.scan(&image);
+    let id = string(&report["scanId"]);
+    let readers = [&["score", "show", id, "--format", "json"][..], &["score", "replay", id]];
+    let expected = readers.map(|reader| desk.run(reader).ok().stdout);
+    let (mut refusals, blobs) = (0, files_in(&desk, "data/blobs/blake3"));
+    for path in [blobs.clone(), files_in(&desk, "data/blobs/memo"), files_in(&desk, "data/cache")].concat() {
+        let (whole, name) = (fs::read(&path).unwrap(), path.file_name().unwrap().to_str().unwrap());
+        for damage in DAMAGES {
+            damage(&path);
+            for (reader, expected) in readers.iter().zip(&expected) {
+                let Ran { code, stdout, stderr } = desk.run(reader);
+                let is_named = matches!(code, Some(1 | 2)) && (stdout.contains(name) || stderr.contains(name));
+                assert!(is_named || (code == Some(0) && stdout == *expected), "{name}: {code:?} {stdout}{stderr}");
+                refusals += usize::from(is_named);
+            }
+            if whole.starts_with(b"proofline-feed") {
+                desk.import_samples();
+            }
+            // A repeat scan does not read the kept copies of the image's programs.
+            let force = whole.starts_with(b"\x7fELF") || whole.starts_with(b"#!");
+            let again = desk.run(&[&scan_arguments(&image)[..], &["--force"][..force.into()]].concat()).ok().json();
+            assert_eq!(root(&again), root(&report), "{name}");
+            if blobs.contains(&path) {
+                assert!(fs::read(&path).is_ok_and(|mended| mended == whole), "{name} was not mended");
+            }
+            fs::write(&path, &whole).unwrap();
+        }
+    }
+    assert!(refusals >= 15, "only {refusals} readings met the damage");
+    desk.run(&["score", "replay", id, "--deep"]).ok();
+}
+
+#[test]
+fn results_that_are_made_again_from_a_damaged_cache_are_the_same() {
+    let mut desk = Desk::with_samples();
+    let image = small_image(&mut desk, "app");
+    let report = desk.scan(&image);
+    // With the listing kept, the layer is not inflated again. Entropy, and then the trace, are first to read the cache.
+    for kept in [&[&b"{\"entries\""[..]][..], &[b"{\"entries\"", b"{\"files\""]] {
+        for damage in DAMAGES {
+            let is_kept =
+                |bytes: Vec<u8>| bytes.starts_with(b"proofline-feed") || kept.iter().any(|it| bytes.starts_with(it));
+            let stored = files_in(&desk, "data/blobs").into_iter();
+            stored.filter(|path| !is_kept(fs::read(path).unwrap())).for_each(|path| fs::remove_file(path).unwrap());
+            files_in(&desk, "data/cache").iter().for_each(|path| damage(path));
+            assert_eq!(desk.scan(&image), report);
+        }
+    }
+}
