@@ -33,7 +33,7 @@ use proofline_schemas::reach::{Closure, Launch};
 use std::io;
 
 /// Changes whenever the same input may give another result.
-pub const ANALYZER_VERSION: u32 = 1;
+pub const ANALYZER_VERSION: u32 = 2;
 
 /// Keeps results for single files. A key holds the analyzer's version and the file's hash.
 pub trait Memo: Sync {

@@ -11,6 +11,13 @@ use std::io;
 const MAX_DEPTH: usize = 64;
 /// Syntax nodes that one trace may visit.
 const MAX_STEPS: usize = 200_000;
+/// Steps differ in cost, so their work is limited too. It is counted in bytes copied.
+const MAX_WORK: u64 = 4 << 30;
+/// So a trace parses 8 MiB at most.
+const WORK_TO_PARSE_A_BYTE: u64 = 512;
+const WORK_TO_COPY_A_WORD: u64 = 128;
+/// A copy that is kept to the end counts this many times, which holds such copies to 512 MiB.
+const KEPT: u64 = 8;
 const MAX_SCRIPT_BYTES: u64 = 1 << 20;
 /// What container runtimes set when the image does not.
 pub const DEFAULT_PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
@@ -100,6 +107,7 @@ pub(crate) struct Tracer<'a> {
     pub trace: Trace,
     depth: usize,
     steps: usize,
+    work: u64,
     seen: BTreeSet<(Vec<Value>, Context, Place)>,
     /// Scripts being read, so that one which starts itself again with the same arguments is read once.
     running: Vec<(String, Vec<Value>)>,
@@ -116,7 +124,7 @@ fn add<T: PartialEq>(list: &mut Vec<T>, item: T) {
 impl<'a> Tracer<'a> {
     pub fn new(root: &'a dyn RootFs) -> Self {
         let (trace, seen, running) = Default::default();
-        Self { root, trace, depth: 0, steps: 0, seen, running, terminal_unknown: false, fault: None }
+        Self { root, trace, depth: 0, steps: 0, work: 0, seen, running, terminal_unknown: false, fault: None }
     }
 
     pub fn finish(mut self) -> io::Result<Trace> {
@@ -146,11 +154,29 @@ impl<'a> Tracer<'a> {
 
     /// Counts work. False once the trace has done too much, which leaves it unresolved.
     pub fn step(&mut self, at: &Place) -> bool {
-        self.steps += 1;
+        self.steps = if self.work > MAX_WORK { MAX_STEPS.max(self.steps + 1) } else { self.steps + 1 };
         if self.steps == MAX_STEPS {
             self.lose(at, TraceReason::RecursionLimitReached, "the script takes too many steps", true);
         }
         self.steps < MAX_STEPS
+    }
+
+    /// The next step pays for it.
+    pub fn count_parsing(&mut self, text: &str) {
+        self.work += WORK_TO_PARSE_A_BYTE * text.len() as u64;
+    }
+
+    /// Counts copies of a context and of some words.
+    pub fn count_copies<'w>(&mut self, copies: u64, context: &'w Context, words: impl Iterator<Item = &'w Value>) {
+        let lengths = context
+            .variables
+            .values()
+            .flatten()
+            .chain(&context.directories)
+            .chain(words)
+            .map(|word| word.source().len());
+        let lengths = lengths.chain(context.variables.keys().map(String::len));
+        self.work += copies * lengths.map(|length| length as u64 + WORK_TO_COPY_A_WORD).sum::<u64>();
     }
 
     /// Goes one level down, if there is room. Pair a success with `leave`.
@@ -196,6 +222,7 @@ impl<'a> Tracer<'a> {
 
     /// Notes the commands that a text may name, where it cannot be interpreted.
     pub fn mention(&mut self, text: &str) {
+        self.count_parsing(text);
         let words = text.split(|c: char| !(c.is_ascii_alphanumeric() || "/._+-".contains(c)));
         let words: BTreeSet<_> = words.filter(|word| word.len() > 1).collect();
         self.trace.mentioned.extend(words.into_iter().map(str::to_owned));
@@ -223,6 +250,7 @@ impl<'a> Tracer<'a> {
 
     fn start(&mut self, argv: &[Value], context: &Context, at: &Place, kind: HopKind) {
         let Some((name, arguments)) = argv.split_first() else { return };
+        self.count_copies(KEPT, context, argv.iter());
         if !self.step(at) || !self.seen.insert((argv.to_vec(), context.clone(), at.clone())) {
             return;
         }

@@ -69,6 +69,21 @@ fn reasons(trace: &Trace) -> Vec<TraceReason> {
 }
 
 #[test]
+fn few_steps_that_each_cost_much_end_the_trace_too() {
+    let image = Image::new();
+    image.write("/large", &format!("# {}\n", "x".repeat(900_000)));
+    let large_variables: String = (0..100).map(|number| format!("v{number}=$a$a$a$a$a$a\n")).collect();
+    let commands: String = (0..2000).map(|number| format!("sed {number}\n")).collect();
+    for costly in [". /large\n".repeat(20), format!("a={}\n{large_variables}{commands}", "x".repeat(10_000))] {
+        let trace = image.script(&format!("{costly}exec server"), &[]);
+        assert_eq!(
+            (trace.entry.outcome, reasons(&trace)),
+            (TraceOutcome::Unresolved, vec![TraceReason::RecursionLimitReached])
+        );
+    }
+}
+
+#[test]
 fn hops_carry_file_and_line() {
     let image = Image::new();
     image.write("/start.d/10-tune", "#!/usr/bin/env bash\nsed -i s/a/b/ /etc/conf\n");

@@ -59,6 +59,7 @@ pub(crate) fn interpret(
 
 impl Shell<'_, '_> {
     fn script(&mut self, source: &Source, state: State, last: bool) -> Flow {
+        self.tracer.count_parsing(&source.text);
         let (tree, fault) = source.parse();
         if let Some(at) = fault {
             self.tracer.lose(&at, TraceReason::UnsupportedSyntax, "the script could not be parsed here", false);
@@ -84,6 +85,7 @@ impl Shell<'_, '_> {
             self.tracer.lose(&node.at, TraceReason::RecursionLimitReached, "the script nests too deeply", true);
             return Flow::either(state);
         }
+        self.tracer.count_copies(1, &state.context, state.arguments.iter().flatten());
         if !self.tracer.step(&node.at) {
             return Flow::default();
         }
