@@ -27,7 +27,7 @@ fn files_in(desk: &Desk, directory: &str) -> Vec<PathBuf> {
 #[test]
 fn damage_to_any_stored_file_is_named_or_harmless_and_can_be_mended() {
     let mut desk = Desk::with_samples();
-    let image = small_image(&mut desk, "app");
+    let image = small_image(&mut desk, "app", 0);
     let report = desk.scan(&image);
     let id = string(&report["scanId"]);
     let readers = [&["score", "show", id, "--format", "json"][..], &["score", "replay", id]];
@@ -63,7 +63,7 @@ fn damage_to_any_stored_file_is_named_or_harmless_and_can_be_mended() {
 #[test]
 fn results_that_are_made_again_from_a_damaged_cache_are_the_same() {
     let mut desk = Desk::with_samples();
-    let image = small_image(&mut desk, "app");
+    let image = small_image(&mut desk, "app", 0);
     let report = desk.scan(&image);
     // With the listing kept, the layer is not inflated again. Entropy, and then the trace, are first to read the cache.
     for kept in [&[&b"{\"entries\""[..]][..], &[b"{\"entries\"", b"{\"files\""]] {

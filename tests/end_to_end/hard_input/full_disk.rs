@@ -13,9 +13,9 @@ struct Trial {
 }
 
 impl Trial {
-    fn new() -> Self {
+    fn new(program_bytes: usize) -> Self {
         let mut desk = Desk::new();
-        let images = ["earlier", "later"].map(|tag| small_image(&mut desk, tag));
+        let images = [("earlier", 0), ("later", program_bytes)].map(|(tag, bytes)| small_image(&mut desk, tag, bytes));
         let feed = desk.write("epss.csv", epss(1, &[("CVE-2001-0001", "0.4")]));
         Self { desk, images, feed }
     }
@@ -54,7 +54,7 @@ impl Trial {
 
 #[test]
 fn a_disk_that_fills_is_named_and_nothing_is_lost() {
-    let trial = Trial::new();
+    let trial = Trial::new(0);
     let (desk, source) = (&trial.desk, repository().join("tests/end_to_end/hard_input/full_disk.c"));
     tool("cc", &["-shared", "-fPIC", "-o", &text(desk.path("full_disk.so")), &text(source)]);
     let preload = format!("LD_PRELOAD={}", text(desk.path("full_disk.so")));
@@ -69,7 +69,8 @@ fn a_disk_that_fills_is_named_and_nothing_is_lost() {
 #[test]
 #[ignore = "mounts a file system in a namespace of its own, which many machines forbid, and takes minutes"]
 fn a_real_file_system_that_fills_is_named_and_nothing_is_lost() {
-    let trial = Trial::new();
+    // Its copies, in the cache and as a blob, need more than the room that opening insists on.
+    let trial = Trial::new(1_000_000);
     let (desk, data) = (&trial.desk, text(trial.desk.path("data")));
     let mount = r#"mkdir "$0" && mount -t tmpfs -o size=16m none "$0" && echo mounted && read -r _"#;
     let mut holder = Command::new("unshare");
@@ -87,7 +88,7 @@ fn a_real_file_system_that_fills_is_named_and_nothing_is_lost() {
         });
         run_through(desk, &enter, arguments)
     };
-    let rooms = [0, 8192, 40_960].into_iter().chain((1 << 20..).step_by(4096));
+    let rooms = [0, 8192, 40_960].into_iter().chain((1 << 20..).step_by(20_480));
     trial.sweep(&run, &|| shell(r#"rm -rf "$0"/*"#), rooms);
     drop(holder.stdin.take());
     holder.wait().unwrap();

@@ -25,10 +25,10 @@ fn program(desk: &Desk, assembly: &str) -> Vec<u8> {
 }
 
 /// An image that gives every stage something to store: packages with findings, opaque bytes, a script and a program.
-fn small_image(desk: &mut Desk, tag: &str) -> String {
+fn small_image(desk: &mut Desk, tag: &str, program_bytes: usize) -> String {
     let layer = debian(&[("libgreet", "2.1-3")])
         .file("noise", [Dice(1).bytes(20_000), tag.into()].concat())
-        .executable("bin/main", program(desk, "ret"))
+        .executable("bin/main", program(desk, &format!("ret\n.data\n.fill {program_bytes}")))
         .executable("start", "#!/bin/main\n");
     desk.layout.image(tag, &[&layer.gzip()], json!({"Entrypoint": ["/start"]}))
 }
