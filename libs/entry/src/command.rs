@@ -18,6 +18,7 @@ const WORK_TO_PARSE_A_BYTE: u64 = 512;
 const WORK_TO_COPY_A_WORD: u64 = 128;
 /// A copy that is kept to the end counts this many times, which holds such copies to 512 MiB.
 const KEPT: u64 = 8;
+const MAX_LIMITS_MET: u64 = 256;
 const MAX_SCRIPT_BYTES: u64 = 1 << 20;
 /// What container runtimes set when the image does not.
 pub const DEFAULT_PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
@@ -150,6 +151,10 @@ impl<'a> Tracer<'a> {
             },
         );
         self.terminal_unknown |= terminal;
+        // A script that includes itself twice would meet the limit on depth along 2^64 paths.
+        if terminal && reason == TraceReason::RecursionLimitReached {
+            self.work += MAX_WORK / MAX_LIMITS_MET;
+        }
     }
 
     /// Counts work. False once the trace has done too much, which leaves it unresolved.
