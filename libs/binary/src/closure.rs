@@ -11,12 +11,15 @@ use crate::runtime::Service;
 use crate::{Memo, RootFs};
 use proofline_entry::{FileInfo, Program, Trace, split_name, trace_command};
 use proofline_schemas::reach::{Closure, Launch, LoadState, LoadedFile, ReachReason, Unanalysed};
+use rayon::prelude::*;
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet, VecDeque};
 use std::io;
 use std::sync::Arc;
 
 /// No closure holds more programs than this.
 const MAX_PROGRAMS: usize = 1024;
+/// So many processes are traced side by side, and held in memory together.
+const PROGRAMS_AT_ONCE: usize = 8;
 
 /// Why a program is in the closure, the surest reason first.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -38,7 +41,6 @@ struct Entry {
 struct Assembly<'a> {
     library: &'a Library<'a>,
     launch: &'a Launch,
-    plugins: Plugins,
     pending: VecDeque<(Program, Standing)>,
     tried: HashSet<(Vec<String>, Standing)>,
     entries: Vec<Entry>,
@@ -51,25 +53,16 @@ struct Assembly<'a> {
 pub(crate) fn analyse(root: &dyn RootFs, launch: &Launch, memo: &dyn Memo) -> io::Result<(Closure, Graph)> {
     let mut trace = proofline_entry::trace(root, launch)?;
     let (library, entry) = (Library::new(root, memo)?, std::mem::take(&mut trace.entry));
-    let (plugins, pending, tried, entries, by_path, doors, interpreters, unanalysed) = Default::default();
-    let mut assembly = Assembly {
-        library: &library,
-        launch,
-        plugins,
-        pending,
-        tried,
-        entries,
-        by_path,
-        doors,
-        interpreters,
-        unanalysed,
-    };
+    let (pending, tried, entries, by_path, doors, interpreters, unanalysed) = Default::default();
+    let mut assembly =
+        Assembly { library: &library, launch, pending, tried, entries, by_path, doors, interpreters, unanalysed };
     // Of two equally short paths, the one in the program that keeps running is shown.
     trace.programs.sort_by_key(|program| !entry.terminals.contains(&program.file.path));
     assembly.admit(trace, Standing::Started, None)?;
-    let mut seen = HashSet::new();
+    let (mut seen, plugins) = (HashSet::new(), Plugins::default());
     while !assembly.pending.is_empty() {
         library.prefetch(assembly.pending.iter().take(MAX_PROGRAMS).map(|(program, _)| program.file.clone()).collect());
+        let (mut wanted, mut refused) = (Vec::new(), Vec::new());
         for (program, standing) in std::mem::take(&mut assembly.pending) {
             let Program { file, library_path, preload, children_followed, .. } = program.clone();
             let arguments: Vec<_> =
@@ -85,18 +78,39 @@ pub(crate) fn analyse(root: &dyn RootFs, launch: &Launch, memo: &dyn Memo) -> io
                 )
             };
             if seen.len() >= MAX_PROGRAMS {
-                assembly.cut_short(&program.file.path, "the closure holds too many programs");
+                refused.push(program.file.path);
             } else if !seen.contains(&identity(Standing::Started)) && seen.insert(identity(standing)) {
-                assembly.run(&program, standing)?;
+                wanted.push((with_variables(program, launch), standing));
             }
         }
+        for programs in wanted.chunks(PROGRAMS_AT_ONCE) {
+            let traced = programs.par_iter().map(|(program, standing)| {
+                let mut process = Process::start(&library, program)?;
+                let outcome = late::follow(&mut process, &plugins, *standing == Standing::Started)?;
+                Ok((process, outcome, *standing))
+            });
+            for (process, outcome, standing) in traced.collect::<io::Result<Vec<_>>>()? {
+                assembly.take_in(&process, &outcome, standing)?;
+            }
+        }
+        refused.iter().for_each(|path| assembly.cut_short(path, "the closure holds too many programs"));
     }
+    library.release();
     let (closure, mut graph) = assembly.finish();
     let closure = Closure { entry, ..closure };
     if closure.blindness().is_some() {
         graph.distrust();
     }
     Ok((closure, graph))
+}
+
+/// A variable may name a plug-in, or a directory of them, just as an argument may.
+fn with_variables(mut program: Program, launch: &Launch) -> Program {
+    let variables = launch.env.iter().filter_map(|pair| pair.split_once('='));
+    let values =
+        variables.filter(|(name, _)| !matches!(*name, "PATH" | "HOME")).flat_map(|(_, value)| value.split(':'));
+    program.arguments.extend(values.filter(|path| path.starts_with('/')).map(str::to_owned));
+    program
 }
 
 impl Assembly<'_> {
@@ -171,21 +185,10 @@ impl Assembly<'_> {
         self.admit(trace, standing, (standing == Standing::Named).then(|| format!("named by {by}")).as_deref())
     }
 
-    fn run(&mut self, program: &Program, standing: Standing) -> io::Result<()> {
-        // A variable may name a plug-in, or a directory of them, just as an argument may.
-        let variables = self
-            .launch
-            .env
-            .iter()
-            .filter_map(|pair| pair.split_once('='))
-            .filter(|(name, _)| !matches!(*name, "PATH" | "HOME"));
-        let paths =
-            variables.flat_map(|(_, value)| value.split(':')).filter(|path| path.starts_with('/')).map(str::to_owned);
-        let program =
-            &Program { arguments: program.arguments.iter().cloned().chain(paths).collect(), ..program.clone() };
-        let mut process = Process::start(self.library, program)?;
-        let outcome = late::follow(&mut process, &self.plugins, standing == Standing::Started)?;
-        self.merge(&process, &outcome, standing);
+    /// Adds a traced process, and queues the programs that it may start.
+    fn take_in(&mut self, process: &Process, outcome: &Outcome, standing: Standing) -> io::Result<()> {
+        let program = process.program;
+        self.merge(process, outcome, standing);
         if outcome.is_cut_short {
             self.cut_short(&program.file.path, "it may load too many plug-ins");
         }
@@ -287,12 +290,20 @@ impl Assembly<'_> {
         let binaries = order.iter().filter(|&&index| self.entries[index].analysis.is_some());
         binaries.zip(0..).for_each(|(&index, position)| positions[index] = position);
         let (mut closure, mut graph) = (Closure::default(), Graph::default());
-        for Entry { file, analysis, visits } in order.iter().map(|&index| &self.entries[index]) {
+        let mut entries = self.entries;
+        entries.sort_by(|a, b| a.file.path.cmp(&b.file.path));
+        for Entry { file, analysis, visits } in entries {
             let build_id = analysis.as_ref().and_then(|analysis| analysis.module.header.build_id.clone());
             closure.files.push(LoadedFile { build_id, ..file.clone() });
-            let Some(Analysis { module, fault }) = analysis.as_deref() else { continue };
-            let live_sites =
-                module.sites.iter().zip(visits).filter(|(_, visit)| visit.is_some() && file.state == LoadState::Loaded);
+            let Some(mut analysis) = analysis else { continue };
+            // Only a file that is at several paths is copied.
+            let own = Arc::get_mut(&mut analysis).map(|own| std::mem::take(&mut own.module.functions));
+            let Analysis { module, fault, .. } = &*analysis;
+            let live_sites = module
+                .sites
+                .iter()
+                .zip(&visits)
+                .filter(|(_, visit)| visit.is_some() && file.state == LoadState::Loaded);
             for ((sites, unresolved), _) in live_sites {
                 closure.call_sites += u64::from(*sites);
                 closure.unresolved_call_sites += u64::from(*unresolved);
@@ -324,7 +335,7 @@ impl Assembly<'_> {
                 arch: module.header.arch,
                 build_id: module.header.build_id.clone(),
                 fault: fault.as_ref().map(|fault| fault.reason),
-                functions: module.functions.clone(),
+                functions: own.unwrap_or_else(|| module.functions.clone()),
                 classes,
                 steps: visits.iter().map(|visit| visit.as_ref().map(step)).collect(),
             });

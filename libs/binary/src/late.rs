@@ -80,14 +80,11 @@ pub(crate) fn follow(process: &mut Process, plugins: &Plugins, is_certain: bool)
         let opened = follower.open(variants, member, Arrival::Maybe, "a build for newer processors of")?;
         follower.exposed.extend(opened);
     }
-    let (mut requests, mut linker, mut linked, mut size) = (Vec::new(), Linker::default(), 0, None);
+    let (mut requests, mut linker, mut size) = (Vec::new(), Linker::default(), None);
     let mut round = 0;
     loop {
         let process = &*follower.process;
-        if linked != process.members.len() {
-            linker = Linker::new(process);
-        }
-        linked = process.members.len();
+        linker.bind(process);
         let visits = linker.visit(process, &follower.links(&linker, &requests), is_certain);
         requests = live_requests(process, &visits);
         let is_cut_short = round == MAX_ROUNDS || process.is_full();
@@ -145,7 +142,7 @@ impl Follower<'_, '_> {
         }
         let (names, how) = match (service, &request.argument) {
             (Service::NameSwitch, _) => (plugins::name_services(library)?, "a name service of"),
-            (Service::Converters, _) => (plugins::converters(library), "a character set of"),
+            (Service::Converters, _) => (self.plugins.converters(library).clone(), "a character set of"),
             (_, Some(name)) => (BTreeSet::from([name.clone()]), "opened by"),
             (_, None) => (self.plugins.plausible(self.process, member)?, "may be opened by"),
         };

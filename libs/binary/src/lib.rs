@@ -25,7 +25,9 @@ mod witness;
 pub use format::Unreadable;
 pub use graph::Graph;
 pub use module::MAX_BINARY_BYTES;
-pub use proofline_entry::{FileInfo, HostDir, RootFs, language_of_runtime, language_of_script};
+pub use proofline_entry::{
+    FileInfo, HostDir, RootFs, is_shared_object, language_of_runtime, language_of_script, shared_objects_among,
+};
 pub use sinks::Judgement;
 pub use symbols::{DebugSymbols, SymbolSource, demangle};
 

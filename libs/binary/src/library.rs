@@ -11,13 +11,15 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::io;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
 /// A file's graph. One that could not be read has a fault and no functions.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Analysis {
     pub module: Module,
     pub fault: Option<Fault>,
+    #[serde(skip)]
+    import_keys: OnceLock<Vec<(u64, u64)>>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -36,12 +38,15 @@ pub(crate) struct Needs {
     pub imports: Vec<u64>,
 }
 
+/// Each file's result has a lock of its own, so that a thread waits for one that is under way.
+type Results<T> = Mutex<HashMap<Digest, Arc<Mutex<Option<Arc<T>>>>>>;
+
 pub(crate) struct Library<'a> {
     pub root: &'a dyn RootFs,
     pub search: Search<'a>,
     memo: &'a dyn Memo,
-    analyses: Mutex<HashMap<Digest, Arc<Analysis>>>,
-    needs: Mutex<HashMap<Digest, Arc<Needs>>>,
+    analyses: Results<Analysis>,
+    needs: Results<Needs>,
     started: Mutex<HashSet<Digest>>,
     /// Files that wait for a core, the largest last: one that began late would leave the other cores idle.
     waiting: Mutex<BTreeMap<(u64, Digest), FileInfo>>,
@@ -58,10 +63,16 @@ impl Analysis {
                 let reason =
                     if matches!(error, Unreadable::Packed(_)) { ReachReason::Packed } else { ReachReason::Limit };
                 let fault = Fault { reason, detail: error.to_string(), is_binary: error != Unreadable::NotBinary };
-                Self { module: Module::default(), fault: Some(fault) }
+                Self { module: Module::default(), fault: Some(fault), import_keys: OnceLock::new() }
             },
-            |module| Self { module, fault: None },
+            |module| Self { module, fault: None, import_keys: OnceLock::new() },
         )
+    }
+
+    /// The keys of each import's name and version.
+    pub fn import_keys(&self) -> &[(u64, u64)] {
+        let imports = self.module.imports.iter();
+        self.import_keys.get_or_init(|| imports.map(|import| (key(&import.name), key(&import.version))).collect())
     }
 }
 
@@ -75,10 +86,12 @@ impl<'a> Library<'a> {
         &self,
         kind: &str,
         file: &FileInfo,
-        cache: &Mutex<HashMap<Digest, Arc<T>>>,
+        cache: &Results<T>,
         compute: impl FnOnce(Result<&[u8], Unreadable>) -> T,
     ) -> io::Result<Arc<T>> {
-        if let Some(known) = locked(cache).get(&file.sha256) {
+        let slot = locked(cache).entry(file.sha256).or_default().clone();
+        let mut slot = locked(&slot);
+        if let Some(known) = &*slot {
             return Ok(known.clone());
         }
         let key = format!("binary-{kind}-{ANALYZER_VERSION}-{}", file.sha256.hex());
@@ -92,7 +105,7 @@ impl<'a> Library<'a> {
                 value
             }
         };
-        Ok(locked(cache).entry(file.sha256).or_insert(Arc::new(value)).clone())
+        Ok(slot.insert(Arc::new(value)).clone())
     }
 
     pub fn analysis(&self, file: &FileInfo) -> io::Result<Arc<Analysis>> {
@@ -111,6 +124,11 @@ impl<'a> Library<'a> {
             let imports = layout.imports.iter().filter(|import| import.version.is_empty() && !import.defined);
             Needs { imports: imports.map(|import| key(&import.name)).collect(), header: layout.header }
         })
+    }
+
+    /// Lets go of every graph, so that each is freed by its last user.
+    pub fn release(&self) {
+        locked(&self.analyses).clear();
     }
 
     /// Analyses some files, and the libraries that they are likely to need, on all cores. The loader then finds them

@@ -1,6 +1,6 @@
 //! Binds a process's imports, and finds what its roots reach.
 
-use crate::module::{Edge, EdgeKind, Export, Format, Import, key};
+use crate::module::{Edge, EdgeKind, Export, Format, Import};
 use crate::process::{Arrival, Process};
 use std::collections::VecDeque;
 
@@ -57,35 +57,42 @@ fn definitions<'p>(
 impl Linker {
     /// The first definition among the files loaded at start wins. Which plug-ins are loaded, in what order and with
     /// what scope is not known, so every definition among them counts.
-    pub fn new(process: &Process) -> Self {
-        let members = 0..process.members.len();
+    pub fn bind(&mut self, process: &Process) {
+        let new = self.bound.len()..process.members.len();
+        if new.is_empty() {
+            return;
+        }
         let keys = |member: usize| process.module(member).exports.iter().map(move |export| (export.key, member));
-        let mut index: Vec<_> = members.clone().flat_map(keys).collect();
-        index.sort();
-        index.dedup();
-        let mut linker = Self { bound: Vec::new(), resolvers: Vec::new(), index };
+        self.index.extend(new.flat_map(keys));
+        self.index.sort();
+        self.index.dedup();
+        let mut definers = Vec::new();
+        self.bound.clear();
+        self.resolvers.clear();
         let is_early = |member: &usize| process.members[*member].arrival == Arrival::AtStart;
-        for member in members {
+        for member in 0..process.members.len() {
             let (mut bound, module) = (Bound::default(), process.module(member));
             let is_late = !is_early(&member);
-            for import in &module.imports {
-                let keys = (key(&import.name), key(&import.version));
+            for (import, &keys) in module.imports.iter().zip(process.members[member].analysis.import_keys()) {
                 let defines = |other: &usize| {
                     !(import.copied && *other == member) && definitions(process, *other, import, keys).next().is_some()
                 };
-                let mut definers: Vec<usize> = linker.definers(keys.0).filter(defines).collect();
-                // Windows and macOS bind each import to one named library, which need not be the first.
-                if definers.first().is_some_and(is_early) && module.header.format == Format::Elf {
-                    definers.truncate(1);
+                definers.clear();
+                for definer in self.definers(keys.0).filter(defines) {
+                    definers.push(definer);
+                    // Windows and macOS bind each import to one named library, which need not be the first.
+                    if definers.first().is_some_and(is_early) && module.header.format == Format::Elf {
+                        break;
+                    }
                 }
                 // RTLD_DEEPBIND puts a plug-in's own definitions first, and the loader starts out bound to its own.
                 definers.extend((import.defined && (is_late || Some(member) == process.loader)).then_some(member));
                 definers.dedup();
-                for definer in definers {
+                for &definer in &definers {
                     for export in definitions(process, definer, import, keys) {
                         bound.targets.push((definer, export.node));
                         let kind = if is_late { EdgeKind::Loader } else { EdgeKind::Ifunc };
-                        linker.resolvers.extend(export.is_ifunc.then(|| Link {
+                        self.resolvers.extend(export.is_ifunc.then(|| Link {
                             from: None,
                             member: definer,
                             edge: Edge::unplaced(export.node, kind),
@@ -94,9 +101,8 @@ impl Linker {
                 }
                 bound.ends.push(bound.targets.len() as u32);
             }
-            linker.bound.push(bound);
+            self.bound.push(bound);
         }
-        linker
     }
 
     /// The members that may export a name, in the order of loading.

@@ -39,6 +39,7 @@ fn name_pattern(format: &str) -> Option<String> {
 pub(crate) struct Plugins {
     /// Those outside the system's library directories.
     private: OnceLock<Vec<FileInfo>>,
+    converters: OnceLock<BTreeSet<String>>,
 }
 
 impl Plugins {
@@ -50,6 +51,16 @@ impl Plugins {
             };
             let with_own_path = |path: String| Some(FileInfo { path: path.clone(), ..root.file(&path)? });
             root.shared_objects().into_iter().filter(is_private).filter_map(with_own_path).collect()
+        })
+    }
+
+    pub fn converters(&self, library: &Library) -> &BTreeSet<String> {
+        self.converters.get_or_init(|| {
+            let directories = BTreeSet::from_iter(library.search.system_directories());
+            directories
+                .iter()
+                .flat_map(|directory| expand_glob(library.root, &format!("{directory}/gconv/*.so")))
+                .collect()
         })
     }
 
@@ -132,9 +143,4 @@ pub(crate) fn name_services(library: &Library) -> io::Result<BTreeSet<String>> {
     let lines = text.lines().filter_map(|line| Some(line.split('#').next()?.split_once(':')?.1));
     let services = lines.flat_map(str::split_whitespace).chain(["files", "dns", "compat", "nis"]);
     Ok(services.map(|service| format!("libnss_{service}.so.2")).collect())
-}
-
-pub(crate) fn converters(library: &Library) -> BTreeSet<String> {
-    let directories = library.search.system_directories();
-    directories.iter().flat_map(|directory| expand_glob(library.root, &format!("{directory}/gconv/*.so"))).collect()
 }

@@ -34,6 +34,9 @@ fn entries(text: &str) -> impl Iterator<Item = &str> {
 
 /// What an entry of a search path may stand for, with its variables filled in.
 pub(crate) fn expand(entry: &str, origin: &str, arch: Arch) -> Vec<String> {
+    if !entry.contains(['$', '@']) {
+        return vec![entry.to_owned()];
+    }
     let entry = ["$ORIGIN", "${ORIGIN}", "@loader_path", "@executable_path"]
         .iter()
         .fold(entry.to_owned(), |entry, name| entry.replace(name, origin));

@@ -2,15 +2,26 @@
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use std::cell::RefCell;
 use std::io::{self, Read};
+use zstd::bulk::Compressor;
 
 /// A change to any stored type needs a new tag, and a reader for the old one.
 const TAG: &[u8] = b"PLG1";
 const MAX_DECODED_BYTES: u64 = 1 << 30;
 
+thread_local! {
+    /// Making one costs more than compressing a small graph.
+    static COMPRESSOR: RefCell<Compressor<'static>> = RefCell::default();
+}
+
 pub(crate) fn encode(value: &impl Serialize) -> io::Result<Vec<u8>> {
     let plain = postcard::to_stdvec(value).map_err(io::Error::other)?;
-    Ok([TAG, &zstd::bulk::compress(&plain, 1)?].concat())
+    let packed = COMPRESSOR.with_borrow_mut(|compressor| {
+        compressor.set_compression_level(1)?;
+        compressor.compress(&plain)
+    })?;
+    Ok([TAG, &packed].concat())
 }
 
 pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> io::Result<T> {

@@ -14,7 +14,7 @@ mod wrapper;
 pub use command::{DEFAULT_PATH, runs_its_arguments};
 pub use glob::expand_glob;
 pub use launcher::{language_of_runtime, language_of_script};
-pub use rootfs::{FileInfo, HostDir, RootFs, is_shared_object, join, parent, split_name, walk};
+pub use rootfs::{FileInfo, HostDir, RootFs, is_shared_object, join, parent, shared_objects_among, split_name, walk};
 
 use command::{Context, Tracer};
 use proofline_schemas::reach::{EntryTrace, Launch, Place, TraceOutcome};

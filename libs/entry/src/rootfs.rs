@@ -12,6 +12,7 @@ use std::sync::{Mutex, PoisonError};
 /// Linux gives up after the same number.
 const MAX_SYMLINKS: usize = 40;
 const MAX_TREE_DEPTH: usize = 32;
+const KERNEL_DIRECTORIES: [&str; 3] = ["proc", "sys", "dev"];
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct FileInfo {
@@ -35,7 +36,7 @@ pub trait RootFs: Sync {
 
     /// Every path that is named like a shared object. It is one question, so that other files have no part in the answer.
     fn shared_objects(&self) -> Vec<String> {
-        let tops = self.list("/").into_iter().filter(|name| !matches!(&**name, "proc" | "sys" | "dev"));
+        let tops = self.list("/").into_iter().filter(|name| !KERNEL_DIRECTORIES.contains(&&**name));
         let paths = tops.map(|name| join("/", &name)).flat_map(|top| match self.directory(&top) {
             Some(real) if real == top => walk(self, &top, MAX_TREE_DEPTH),
             Some(_) => Vec::new(),
@@ -45,8 +46,25 @@ pub trait RootFs: Sync {
     }
 }
 
+/// What [`RootFs::shared_objects`] gives, for a root that can find every path with such a name faster than a walk does.
+pub fn shared_objects_among(root: &dyn RootFs, mut paths: Vec<String>) -> Vec<String> {
+    fn top(path: &str) -> &str {
+        path.split('/').nth(1).unwrap_or_default()
+    }
+    paths.retain(|path| {
+        !KERNEL_DIRECTORIES.contains(&top(path))
+            && path.matches('/').count() <= MAX_TREE_DEPTH + 1
+            && root.directory(path).is_none()
+    });
+    paths.sort_by(|a, b| (top(a), a).cmp(&(top(b), b)));
+    paths
+}
+
 pub fn is_shared_object(path: &str) -> bool {
     let name = split_name(path).1;
+    if !name.contains('.') {
+        return false;
+    }
     let versioned =
         name.rsplit_once(".so.").is_some_and(|(_, version)| version.starts_with(|c: char| c.is_ascii_digit()));
     versioned

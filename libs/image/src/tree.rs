@@ -219,6 +219,24 @@ impl<'a> Tree<'a> {
         }
     }
 
+    /// The path of everything but a directory whose name is `wanted`. No link is followed.
+    pub fn paths_named(&self, wanted: impl Fn(&str) -> bool) -> Vec<String> {
+        let (mut found, mut path, mut pending) = (Vec::new(), String::new(), vec![(0, "", ROOT)]);
+        while let Some((parent_length, name, node)) = pending.pop() {
+            let Node::Directory(children) = &self.nodes[node] else { continue };
+            path.truncate(parent_length);
+            path.extend([name, "/"]);
+            for (&name, &child) in children {
+                if self.is_directory(child) {
+                    pending.push((path.len(), name, child));
+                } else if wanted(name) {
+                    found.push(format!("{path}{name}"));
+                }
+            }
+        }
+        found
+    }
+
     /// Calls `visit` with the real path and the origin of every regular and special file, in a fixed order.
     pub fn walk(&self, visit: &mut dyn FnMut(&str, Origin, Option<TreeFile<'a>>)) {
         self.walk_below("/", &|_| true, visit);

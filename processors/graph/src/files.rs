@@ -10,13 +10,15 @@ use proofline_schemas::events::{EntropyComputed, LayerRef};
 use proofline_schemas::layer::{FileEntry, FileMetadata, LayerContents};
 use std::collections::BTreeMap;
 use std::io;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
 pub struct ImageFiles<'a> {
     pub tree: Tree<'a>,
     /// In the order that they apply, as [`Origin::layer`] counts them.
     pub layers: Vec<AppliedLayer<'a>>,
     store: &'a LayerStore,
+    /// Finding them is a walk of the whole tree.
+    shared_objects: OnceLock<Vec<String>>,
 }
 
 pub struct AppliedLayer<'a> {
@@ -41,7 +43,7 @@ impl<'a> ImageFiles<'a> {
             tree.apply(&contents.entries)?;
             layers.push(AppliedLayer { source, contents, content: Mutex::new(None) });
         }
-        Ok(Self { tree, layers, store })
+        Ok(Self { tree, layers, store, shared_objects: OnceLock::new() })
     }
 
     pub fn layer_digest(&self, layer: u32) -> Digest {
@@ -103,10 +105,60 @@ impl RootFs for ImageFiles<'_> {
         self.tree.list(directory).into_iter().map(str::to_owned).collect()
     }
 
+    fn shared_objects(&self) -> Vec<String> {
+        let find =
+            || proofline_binary::shared_objects_among(self, self.tree.paths_named(proofline_binary::is_shared_object));
+        self.shared_objects.get_or_init(find).clone()
+    }
+
     fn read(&self, file: &FileInfo, limit: u64) -> io::Result<Vec<u8>> {
         self.read_checked(&file.path, limit).or_else(|_| {
             self.forget(&file.path);
             self.read_checked(&file.path, limit)
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use proofline_image::testing::{Layer, Workshop};
+
+    /// Finds shared objects as any root does.
+    struct Walked<'a>(&'a ImageFiles<'a>);
+
+    impl RootFs for Walked<'_> {
+        fn file(&self, path: &str) -> Option<FileInfo> {
+            self.0.file(path)
+        }
+
+        fn directory(&self, path: &str) -> Option<String> {
+            self.0.directory(path)
+        }
+
+        fn list(&self, directory: &str) -> Vec<String> {
+            self.0.list(directory)
+        }
+
+        fn read(&self, file: &FileInfo, limit: u64) -> io::Result<Vec<u8>> {
+            self.0.read(file, limit)
+        }
+    }
+
+    #[test]
+    fn the_shared_objects_are_those_that_a_walk_finds_and_in_its_order() {
+        let names = ["top.so", "a/z.so", "a/b/c.so.1", "a/b-c.node", "a-b/x.so", "a/d.so/e.dll", "a/text", "proc/p.so"];
+        let paths = names.map(String::from).into_iter().chain([32, 33].map(|depth| "d/".repeat(depth) + "deep.so"));
+        let links = [("a/folder.so", "b"), ("a/dangling.so", "none"), ("a/link.so", "z.so"), ("lib", "a")];
+        let layer = paths.fold(Layer::default(), |layer, path| layer.file(&path, ""));
+        let layer = links.iter().fold(layer, |layer, (path, target)| layer.symlink(path, target));
+        let mut workshop = Workshop::default();
+        let layer = workshop.image(&[&layer.tar()]).layers.remove(0);
+        let entries = workshop.store.unpack(&layer).unwrap().0.entries;
+        let contents = BTreeMap::new();
+        let mut files = ImageFiles::new(&workshop.store, &[], &[], &contents).unwrap();
+        files.tree.apply(&entries).unwrap();
+        assert_eq!(files.shared_objects(), Walked(&files).shared_objects());
+        assert_eq!(files.shared_objects().len(), 9);
     }
 }

@@ -24,21 +24,23 @@ impl Keeper {
         work: impl FnOnce(&Keeper) -> Result<T, Fault>,
     ) -> Result<(T, BTreeMap<String, BlobHash>), Fault> {
         let (queue, paths) = channel::<String>();
-        let paths = Mutex::new(paths);
+        let (paths, archive) = (Mutex::new(paths), blobs.archive());
         let next = || paths.lock().unwrap_or_else(PoisonError::into_inner).recv().ok();
         let store = |path: String| {
             let (content, entry) = files.locate(&path).map_err(fault)?;
-            Ok((path, blobs.put_stream(|| Ok(content.reader(entry)))?))
+            Ok((path, archive.put_stream(|| Ok(content.reader(entry)))?))
         };
-        std::thread::scope(|scope| {
+        let done = std::thread::scope(|scope| {
             let write = || std::iter::from_fn(next).map(store).collect::<Result<Vec<_>, Fault>>();
             let writers: Vec<_> = (0..WRITERS).map(|_| scope.spawn(write)).collect();
             let (result, mut kept) = (work(&Keeper { queue, asked: Mutex::default() })?, BTreeMap::new());
             for writer in writers {
                 kept.extend(writer.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?);
             }
-            Ok((result, kept))
-        })
+            Ok::<_, Fault>((result, kept))
+        })?;
+        archive.finish()?;
+        Ok(done)
     }
 
     pub fn keep(&self, path: &str) {

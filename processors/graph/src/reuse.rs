@@ -8,10 +8,10 @@ use proofline_proof::canonical;
 use proofline_schemas::reach::{Closure, Launch};
 use proofline_schemas::{BlobHash, Digest};
 use serde::{Deserialize, Serialize};
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, HashSet};
 use std::sync::{Mutex, PoisonError};
 
-#[derive(PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 enum Question {
     File(String),
     Directory(String),
@@ -22,7 +22,7 @@ enum Question {
 /// A tree that notes what it is asked. What is read needs no note: a file's hash is part of the answer that names it.
 pub struct Asking<'a> {
     root: &'a dyn RootFs,
-    questions: Mutex<BTreeSet<Question>>,
+    questions: Mutex<HashSet<Question>>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -80,7 +80,8 @@ impl<'a> Asking<'a> {
 
     /// `layers` reach up to the highest that holds a file of the closure.
     pub fn remember(self, traced: &Traced, launch: &Launch, layers: &[Digest], blobs: &Blobs) -> Result<(), Fault> {
-        let questions = Vec::from_iter(self.questions.into_inner().unwrap_or_else(PoisonError::into_inner));
+        let mut questions = Vec::from_iter(self.questions.into_inner().unwrap_or_else(PoisonError::into_inner));
+        questions.sort_unstable();
         let remembered = Remembered { answers: answers(self.root, &questions), questions, traced };
         Ok(blobs.put_memo(&key(launch, layers), &serde_json::to_vec(&remembered).unwrap_or_default())?)
     }

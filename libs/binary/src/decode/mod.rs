@@ -167,11 +167,13 @@ impl<'a> Decoder<'a> {
     }
 
     /// Emits a call or jump, with its arguments if they are wanted.
+    #[inline(always)]
     fn transfer(&mut self, event: Event, arguments: impl FnOnce() -> Arguments) {
         if matches!(event.kind, Kind::Jump | Kind::Branch) {
             self.joins.insert(event.target);
         }
-        if (self.watch)(&event) {
+        // Compilers seldom make a call of a conditional jump. One that is not watched has unknown arguments.
+        if event.kind != Kind::Branch && (self.watch)(&event) {
             self.arguments.push((event.site, arguments()));
         }
         self.events.push(event);

@@ -1,6 +1,7 @@
 //! Connects a file's functions, data and imports.
 
 use super::flow::{Ending, Flow};
+use super::landmarks::Landmarks;
 use super::recover::{Code, Piece, within};
 use super::requests::Watched;
 use super::stubs::Stubs;
@@ -27,7 +28,7 @@ pub(super) struct Builder<'a> {
     pub pending: Vec<Edge>,
     stubs: &'a Stubs,
     /// Where each function starts, apart from the rest for a quick search.
-    pub starts: Vec<u64>,
+    pub starts: Landmarks,
     pub objects: Vec<Range<u64>>,
     /// For each pointer, whether some node accounts for it. The data node takes the rest.
     claimed: Vec<bool>,
@@ -91,7 +92,7 @@ pub(super) fn connect<'a>(
         },
         pending: Vec::new(),
         stubs,
-        starts: code.pieces.iter().map(|piece| piece.range.start).collect(),
+        starts: Landmarks::new(code.pieces.iter().map(|piece| piece.range.start).collect()),
         objects: objects(layout, code),
         claimed: vec![false; layout.pointers.len()],
         words: HashSet::new(),
@@ -122,6 +123,9 @@ pub(super) fn connect<'a>(
     if !is_go {
         module.hosts = inlining::hosts(layout, &module, strings, described);
     }
+    // It stays in memory with every other file of the closure.
+    module.edges.shrink_to_fit();
+    module.functions.text.shrink_to_fit();
     Ok(module)
 }
 
@@ -131,13 +135,13 @@ impl<'a> Builder<'a> {
     }
 
     pub fn function_at(&self, address: u64) -> Option<u32> {
-        let index = self.starts.partition_point(|&start| start <= address).checked_sub(1)?;
+        let index = self.starts.up_to(address).checked_sub(1)?;
         (address < self.code.pieces[index].range.end).then_some(index as u32)
     }
 
     /// The function or import that a pointer leads to.
     pub fn node(&self, pointee: Pointee) -> Option<u32> {
-        let through_stub = |address| self.layout.pointer_at(self.stubs.slot(self.layout, address)?);
+        let through_stub = |address| self.stubs.pointee(self.layout, self.stubs.slot(self.layout, address)?);
         match if let Pointee::Address(address) = pointee { through_stub(address).unwrap_or(pointee) } else { pointee } {
             Pointee::Import(index) => Some(self.data_node() + 1 + self.objects.len() as u32 + index),
             Pointee::Address(address) => self.function_at(address),
@@ -151,8 +155,7 @@ impl<'a> Builder<'a> {
 
     /// The pointer in a slot, which from now on counts only where code that uses the slot is live.
     fn claim(&mut self, slot: u64) -> Option<Pointee> {
-        let index =
-            self.layout.is_slot(slot).then(|| self.layout.pointers.binary_search_by_key(&slot, |&(at, _)| at))?.ok()?;
+        let index = self.layout.is_slot(slot).then(|| self.stubs.pointer(slot))??;
         self.claimed[index] = true;
         Some(self.layout.pointers[index].1)
     }
@@ -359,7 +362,8 @@ impl<'a> Builder<'a> {
     /// Keeps the surest and earliest edge to each node.
     fn finish_node(&mut self, node: u32) {
         self.pending.retain(|edge| edge.to != node);
-        self.pending.sort_unstable_by_key(|edge| (edge.to, edge.kind, edge.site));
+        self.pending
+            .sort_unstable_by_key(|edge| u128::from(edge.to) << 64 | (edge.kind as u128) << 32 | u128::from(edge.site));
         self.pending.dedup_by_key(|edge| edge.to);
         self.module.edges.append(&mut self.pending);
         self.module.edge_ends.push(self.module.edges.len() as u32);

@@ -52,7 +52,8 @@ pub(super) fn hosts(
     strings.dedup();
     let mut callers: Vec<_> = calls.iter().map(|&(function, callee)| (callee, function)).collect();
     let mut users: Vec<_> = strings.iter().map(|&(function, string)| (string, function)).collect();
-    callers.sort_unstable();
+    // One number is compared with no branch.
+    callers.sort_unstable_by_key(|&(callee, function)| u64::from(callee) << 32 | u64::from(function));
     users.sort_unstable();
     let mut settled: HashSet<u32> = described.iter().filter_map(|&address| functions.at(address)).collect();
     // A library that calls its own export through the loader has left it open to interposition, and so not inlined it.

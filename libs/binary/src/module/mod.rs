@@ -7,6 +7,7 @@ mod edges;
 mod flow;
 mod inlining;
 mod interface;
+mod landmarks;
 mod recover;
 mod requests;
 mod stubs;

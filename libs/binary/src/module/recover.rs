@@ -150,7 +150,10 @@ pub(super) fn recover(layout: &Layout, stubs: &Stubs, is_go: bool) -> Result<Cod
     arguments.sort_by_key(|&(site, _)| site);
     assign(&mut regions, &events);
     let targets = |kinds: &[Kind]| {
-        sorted(events.iter().filter(|e| kinds.contains(&e.kind) && layout.is_code(e.target)).map(|e| e.target))
+        // Most targets have many callers.
+        let mut seen = AddressSet::new(layout);
+        let targets = events.iter().filter(|event| kinds.contains(&event.kind)).map(|event| event.target);
+        sorted(targets.filter(|&target| seen.insert(target) && layout.is_code(target)))
     };
     let firm = sorted(declared.into_iter().chain(targets(&[Kind::Call])));
     let taken = sorted(pointed.into_iter().chain(targets(&[Kind::Take, Kind::Number])));

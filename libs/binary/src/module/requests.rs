@@ -41,10 +41,8 @@ impl Watched {
     }
 
     pub fn wants(&self, layout: &Layout, stubs: &Stubs, event: &Event) -> bool {
-        // Compilers seldom make a call of a conditional jump. One that is not watched has unknown arguments.
-        event.kind != Kind::Branch
-            && (is_start(layout, event.site)
-                || stubs.destination(layout, event.kind, event.target).is_some_and(|to| self.has(to)))
+        is_start(layout, event.site)
+            || stubs.destination(layout, event.kind, event.target).is_some_and(|to| self.has(to))
     }
 }
 

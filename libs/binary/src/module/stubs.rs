@@ -1,5 +1,6 @@
 //! Procedure linkage tables. A call to a stub is treated as a call through the stub's slot.
 
+use super::landmarks::Landmarks;
 use crate::decode::{Convention, Decoder, Kind};
 use crate::format::{Layout, Pointee};
 
@@ -9,6 +10,9 @@ const STUB_BYTES: u64 = 24;
 pub(super) struct Stubs {
     /// Each stub's jump, and the slot that it goes through.
     jumps: Vec<(u64, u64)>,
+    sites: Landmarks,
+    /// Where each of the file's pointers lies.
+    pointers: Landmarks,
     slots: std::collections::HashSet<u64>,
 }
 
@@ -20,7 +24,12 @@ impl Stubs {
         let mut jumps: Vec<_> =
             jumps.map(|jump| (jump.site, if jump.kind == Kind::JumpSlot { jump.target } else { 0 })).collect();
         jumps.sort_unstable();
-        Self { slots: jumps.iter().map(|&(_, slot)| slot).collect(), jumps }
+        Self {
+            slots: jumps.iter().map(|&(_, slot)| slot).collect(),
+            sites: Landmarks::new(jumps.iter().map(|&(site, _)| site).collect()),
+            pointers: Landmarks::new(layout.pointers.iter().map(|&(at, _)| at).collect()),
+            jumps,
+        }
     }
 
     /// Whether a slot is a stub's own. On arm64 ELF, code that takes a function's address uses another.
@@ -29,18 +38,26 @@ impl Stubs {
     }
 
     pub fn slot(&self, layout: &Layout, address: u64) -> Option<u64> {
-        let &(site, slot) = layout
-            .is_stub(address)
-            .then(|| self.jumps.get(self.jumps.partition_point(|&(site, _)| site < address)))??;
+        let earlier = || address.checked_sub(1).map_or(0, |before| self.sites.up_to(before));
+        let &(site, slot) = layout.is_stub(address).then(|| self.jumps.get(earlier()))??;
         (site - address < STUB_BYTES && slot != 0).then_some(slot)
+    }
+
+    /// The index of the pointer in a slot.
+    pub fn pointer(&self, slot: u64) -> Option<usize> {
+        self.pointers.up_to(slot).checked_sub(1).filter(|&index| self.pointers[index] == slot)
+    }
+
+    pub fn pointee(&self, layout: &Layout, slot: u64) -> Option<Pointee> {
+        self.pointer(slot).map(|index| layout.pointers[index].1)
     }
 
     /// Where a call or jump leads.
     pub fn destination(&self, layout: &Layout, kind: Kind, target: u64) -> Option<Pointee> {
         match kind {
-            Kind::CallSlot | Kind::JumpSlot => layout.pointer_at(target).filter(|_| layout.is_slot(target)),
+            Kind::CallSlot | Kind::JumpSlot => self.pointee(layout, target).filter(|_| layout.is_slot(target)),
             Kind::CallIndirect | Kind::JumpIndirect => layout.is_code(target).then_some(Pointee::Address(target)),
-            _ => self.slot(layout, target).map_or(Some(Pointee::Address(target)), |slot| layout.pointer_at(slot)),
+            _ => self.slot(layout, target).map_or(Some(Pointee::Address(target)), |slot| self.pointee(layout, slot)),
         }
     }
 }

@@ -133,7 +133,7 @@ impl DebugSymbols {
     /// The debug information inside an ELF file.
     pub(crate) fn embedded(bytes: &[u8]) -> Self {
         let mut debug = Self::default();
-        let has = |name: &[u8]| memchr::memmem::rfind(&bytes[bytes.len().saturating_sub(1 << 16)..], name).is_some();
+        let has = |name: &[u8]| memchr::memmem::find(&bytes[bytes.len().saturating_sub(1 << 16)..], name).is_some();
         let Some(elf) = (has(b".debug_info\0") || has(b".gnu_debugdata\0")).then(|| Elf::parse(bytes).ok()).flatten()
         else {
             return debug;
