@@ -3,14 +3,21 @@
 use bytes::Bytes;
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::sync::OnceLock;
+use zstd::bulk::Decompressor;
 
 /// The size of a block before compression. A larger row has a block to itself.
 const BLOCK_BYTES: usize = 8 << 10;
 /// A block that claims more is damaged. The kernel's row, the largest in real feeds, is about 1 MB.
 const MAX_BLOCK_BYTES: usize = 256 << 20;
 const COMPRESSION_LEVEL: i32 = 3;
+
+thread_local! {
+    /// Making one costs more than inflating a block.
+    static DECOMPRESSOR: RefCell<Decompressor<'static>> = RefCell::default();
+}
 
 /// The stored bytes do not decode.
 #[derive(Debug, Clone, Copy)]
@@ -125,7 +132,7 @@ impl Table {
 
 impl Block {
     fn plain(&self) -> Result<&[u8], Damaged> {
-        let inflate = || zstd::bulk::decompress(&self.stored, self.header.plain_bytes).ok();
+        let inflate = || DECOMPRESSOR.with_borrow_mut(|it| it.decompress(&self.stored, self.header.plain_bytes).ok());
         self.plain.get_or_init(inflate).as_deref().ok_or(Damaged)
     }
 }

@@ -1,6 +1,7 @@
 //! Objects as files.
 
-use crate::{Listed, Objects};
+use crate::{Keeping, Listed, Objects, direct};
+use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::io::{self, Read};
 use std::os::unix::fs::PermissionsExt;
@@ -31,29 +32,43 @@ fn if_found<T>(result: io::Result<T>) -> io::Result<Option<T>> {
     }
 }
 
+fn sync(directory: &Path) -> io::Result<()> {
+    File::open(directory)?.sync_all()
+}
+
 impl Objects for Directory {
     fn describe(&self) -> String {
         self.root.display().to_string()
     }
 
-    fn write(&self, key: &str, content: &mut dyn Read, durable: bool) -> io::Result<()> {
+    fn write(&self, key: &str, content: &mut dyn Read, keeping: Keeping) -> io::Result<()> {
         let path = self.root.join(key);
         let parent = path.parent().unwrap_or(&self.root);
         let new_directories: Vec<_> = parent.ancestors().take_while(|directory| !directory.exists()).collect();
-        fs::create_dir_all(parent)?;
+        if !new_directories.is_empty() {
+            fs::create_dir_all(parent)?;
+        }
         let mut file =
             tempfile::Builder::new().permissions(fs::Permissions::from_mode(self.mode)).tempfile_in(parent)?;
-        io::copy(&mut io::BufReader::with_capacity(1 << 18, content), file.as_file_mut())?;
-        if durable {
+        if keeping == Keeping::Archived {
+            direct::copy(content, file.as_file())?;
+        } else {
+            io::copy(&mut io::BufReader::with_capacity(1 << 18, content), file.as_file_mut())?;
+        }
+        if keeping != Keeping::Cached {
             file.as_file().sync_data()?;
         }
         file.persist(&path)?;
-        if durable {
-            for directory in parent.ancestors().take(new_directories.len() + 1) {
-                File::open(directory)?.sync_all()?;
-            }
+        if keeping != Keeping::Cached {
+            let changed = parent.ancestors().take(new_directories.len() + 1);
+            changed.skip(usize::from(keeping == Keeping::Archived)).try_for_each(sync)?;
         }
         Ok(())
+    }
+
+    fn settle(&self, keys: &[String]) -> io::Result<()> {
+        let parents: BTreeSet<_> = keys.iter().filter_map(|key| Path::new(key).parent()).collect();
+        parents.into_iter().try_for_each(|parent| sync(&self.root.join(parent)))
     }
 
     fn open(&self, key: &str) -> io::Result<Option<Box<dyn Read + Send>>> {

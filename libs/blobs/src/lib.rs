@@ -1,11 +1,14 @@
 //! Content-addressed blobs. A blob is durable when `put` returns, and is checked against its name when read.
 
+mod archive;
 mod collection;
+mod direct;
 mod directory;
 mod documents;
 mod folder;
 mod s3;
 
+pub use archive::Archive;
 pub use folder::Folder;
 pub use s3::S3Settings;
 
@@ -34,11 +37,26 @@ pub struct Listed {
     pub stored_at: SystemTime,
 }
 
+/// What a written object must survive.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Keeping {
+    /// The process, but not the machine.
+    Cached,
+    /// A power cut.
+    Durable,
+    /// A power cut, once it is settled. It will not be read soon.
+    Archived,
+}
+
 /// Where objects live. Keys are relative paths.
 trait Objects: Send + Sync {
     fn describe(&self) -> String;
-    /// Replaces the object atomically. With `durable` it also survives a power cut.
-    fn write(&self, key: &str, content: &mut dyn Read, durable: bool) -> io::Result<()>;
+    /// Replaces the object atomically.
+    fn write(&self, key: &str, content: &mut dyn Read, keeping: Keeping) -> io::Result<()>;
+    /// Makes the names of archived objects durable.
+    fn settle(&self, _keys: &[String]) -> io::Result<()> {
+        Ok(())
+    }
     fn open(&self, key: &str) -> io::Result<Option<Box<dyn Read + Send>>>;
     fn stat(&self, key: &str) -> io::Result<Option<Listed>>;
     fn list(&self, directory: &str) -> io::Result<Vec<Listed>>;
@@ -93,14 +111,15 @@ impl Blobs {
 
     pub fn put(&self, bytes: &[u8]) -> Result<BlobHash, BlobError> {
         let hash = BlobHash::of(bytes);
-        self.store(hash, bytes.len() as u64, if bytes.starts_with(b"{") { "json" } else { "binary" }, || Ok(bytes))?;
+        let format = if bytes.starts_with(b"{") { "json" } else { "binary" };
+        self.store(hash, bytes.len() as u64, format, Keeping::Durable, || Ok(bytes))?;
         Ok(hash)
     }
 
     /// Stores something too large for memory. `open` is called twice, and must give the same bytes.
     pub fn put_stream<R: Read>(&self, open: impl Fn() -> io::Result<R>) -> Result<BlobHash, BlobError> {
         let (hash, size) = open().and_then(hash_stream).map_err(|error| self.failed(error))?;
-        self.store(hash, size, "content", open)?;
+        self.store(hash, size, "content", Keeping::Durable, open)?;
         Ok(hash)
     }
 
@@ -110,6 +129,7 @@ impl Blobs {
         hash: BlobHash,
         size: u64,
         format: &'static str,
+        keeping: Keeping,
         open: impl Fn() -> io::Result<R>,
     ) -> Result<(), BlobError> {
         let key = blob_key(hash);
@@ -121,7 +141,7 @@ impl Blobs {
                 self.objects.stat(&key)?.is_some_and(|stored| stored.size == size)
             };
             if !present {
-                self.objects.write(&key, &mut open()?, true)?;
+                self.objects.write(&key, &mut open()?, keeping)?;
                 metrics::counter!("scanner_artifact_bytes_total", "format" => format).increment(size);
             }
             Ok(())
@@ -158,7 +178,7 @@ impl Blobs {
     pub fn put_memo(&self, key: &str, value: &[u8]) -> Result<(), BlobError> {
         let checksum = BlobHash::of(value).0;
         let key = sharded("memo", BlobHash::of(key.as_bytes()));
-        self.objects.write(&key, &mut checksum.chain(value), false).map_err(|error| self.failed(error))
+        self.objects.write(&key, &mut checksum.chain(value), Keeping::Cached).map_err(|error| self.failed(error))
     }
 }
 

@@ -54,7 +54,12 @@ fn by_bit_planes(stride: &[u8; 1024]) -> Histogram {
             }
         }
     }
-    bytemuck::must_cast(counts.map(|count| _mm512_cvtepi32_epi16(count)))
+    // A closure would not be inlined across the target features.
+    let mut narrow = [_mm256_setzero_si256(); 16];
+    for high in 0..16 {
+        narrow[high] = _mm512_cvtepi32_epi16(counts[high]);
+    }
+    bytemuck::must_cast(narrow)
 }
 
 #[cfg(test)]

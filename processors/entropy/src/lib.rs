@@ -76,7 +76,7 @@ impl Entropy {
 
         let unknown = targets.iter().filter(|(.., known)| known.is_none()).map(|(_, file, _)| *file);
         let content = self.store.content(&event.layer, unknown)?;
-        let measured = targets.into_par_iter().map(|(path, file, known)| {
+        let measured = targets.into_par_iter().with_max_len(1).map(|(path, file, known)| {
             let result = known.map_or_else(|| measure(&InLayer(&content, file), file.sha256, Detail::Opaque), Ok)?;
             Ok((file, FileEntropy { path: path.to_owned(), ..result }))
         });

@@ -39,7 +39,7 @@ impl Database {
         if free < ROOM_TO_OPEN {
             return Err(failed(&"No space left on device; free some and try again"));
         }
-        let db = DB::open(&options(), path).map_err(|error| failed(&error))?;
+        let db = options().and_then(|options| DB::open(&options, path)).map_err(|error| failed(&error))?;
         match db.get(FORMAT_KEY).map_err(|error| failed(&error))? {
             None => db.put(FORMAT_KEY, FORMAT).map_err(|error| failed(&error))?,
             Some(format) if format == FORMAT => {}
@@ -85,7 +85,7 @@ impl Database {
     }
 }
 
-fn options() -> Options {
+fn options() -> Result<Options, rocksdb::Error> {
     // The table format and compression are pinned so that the bundled RocksDB and a distribution's read each other's files.
     let mut tables = BlockBasedOptions::default();
     tables.set_format_version(5);
@@ -99,7 +99,8 @@ fn options() -> Options {
     options.set_max_open_files(256);
     options.set_log_level(rocksdb::LogLevel::Header);
     options.set_keep_log_file_num(2);
-    options
+    // Reserving room for its logs, and giving it back on closing, costs a short command more than it saves.
+    options.get_options_from_string("allow_fallocate=false")
 }
 
 /// The state of one task.
