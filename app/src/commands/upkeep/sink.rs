@@ -16,7 +16,7 @@ use std::time::Duration;
 pub struct Sink {
     #[arg(value_enum, ignore_case = true)]
     kind: Kind,
-    /// A directory or s3://BUCKET/PREFIX; for postgres, a connection URL
+    /// A directory or s3://BUCKET/PREFIX; for postgres, a connection URL, whose password may be in PGPASSWORD
     #[arg(env = "PROOFLINE_SINK", hide_env_values = true)]
     target: String,
     /// Keep copying until told to stop
