@@ -1,8 +1,9 @@
-use proofline_entry::{HostDir, RootFs, Trace, split_name, trace};
+use proofline_entry::{FileInfo, HostDir, RootFs, Trace, split_name, trace};
 use proofline_schemas::reach::{HopKind, Launch, TraceOutcome, TraceReason};
 use proptest::prelude::*;
 use std::fs;
 use std::os::unix::fs::{PermissionsExt, symlink};
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 const PROGRAMS: &[&str] = &[
     "dash",
@@ -81,6 +82,39 @@ fn few_steps_that_each_cost_much_end_the_trace_too() {
             (TraceOutcome::Unresolved, vec![TraceReason::RecursionLimitReached])
         );
     }
+}
+
+struct CountingReads(HostDir, AtomicUsize);
+
+impl RootFs for CountingReads {
+    fn file(&self, path: &str) -> Option<FileInfo> {
+        self.0.file(path)
+    }
+
+    fn directory(&self, path: &str) -> Option<String> {
+        self.0.directory(path)
+    }
+
+    fn list(&self, directory: &str) -> Vec<String> {
+        self.0.list(directory)
+    }
+
+    fn read(&self, file: &FileInfo, limit: u64) -> std::io::Result<Vec<u8>> {
+        self.1.fetch_add(1, Ordering::Relaxed);
+        self.0.read(file, limit)
+    }
+}
+
+#[test]
+fn a_script_that_includes_itself_twice_is_not_followed_along_every_path() {
+    let image = Image::new();
+    image.write("/start", "#!/bin/sh\n. /start\n. /start\nexec server\n");
+    let root = CountingReads(HostDir::new(image.0.path()), AtomicUsize::new(0));
+    let trace = trace(&root, &Launch { cmd: vec!["/start".into()], ..Launch::default() }).unwrap();
+    assert_eq!(trace.entry.outcome, TraceOutcome::Unresolved);
+    assert!(reasons(&trace).contains(&TraceReason::RecursionLimitReached));
+    let reads = root.1.into_inner();
+    assert!(reads < 1000, "{reads} reads");
 }
 
 #[test]
