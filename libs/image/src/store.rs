@@ -10,8 +10,14 @@ use proofline_blobs::Blobs;
 use proofline_schemas::Digest;
 use proofline_schemas::events::{LayerPlace, LayerRef};
 use proofline_schemas::layer::FileEntry;
+use std::fs::File;
 use std::io::{self, BufReader, BufWriter, Read, Write};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::time::{Duration, UNIX_EPOCH};
+
+/// Of any file system's clock.
+const COARSEST_TICK: Duration = Duration::from_secs(2);
 
 #[derive(Clone)]
 pub struct LayerStore {
@@ -78,9 +84,10 @@ impl LayerStore {
 
     /// Streams the layer once: checks its digest, lists and hashes its files, and leaves their bytes in the cache.
     pub fn unpack(&self, layer: &LayerRef) -> Result<(Unpacked, Content), ImageError> {
-        let source = self.open(layer)?;
+        let (stamp, source) = (stamp(layer), self.open(layer)?);
         let file = self.cache.begin().map_err(|error| self.cache_error(error))?;
         let unpacked = unpack::unpack(layer, source, file.as_file(), &|error| self.cache_error(error))?;
+        stamp.map_or(Ok(()), |stamp| self.blobs.put_memo(&stamp, b""))?;
         Ok((unpacked, self.cache.keep_content(file, layer.digest).map_err(|error| self.cache_error(error))?))
     }
 
@@ -101,12 +108,22 @@ impl LayerStore {
     }
 
     /// Empties the cache of what has not been used for a time, and returns the bytes freed.
-    pub fn free_cache(&self, idle: std::time::Duration, dry_run: bool) -> Result<u64, ImageError> {
+    pub fn free_cache(&self, idle: Duration, dry_run: bool) -> Result<u64, ImageError> {
         self.cache.free(idle, dry_run).map_err(|error| self.cache_error(error))
     }
 
+    /// Checks a layer against its digest, unless its file has not been touched since that was last done.
+    pub fn confirm(&self, layer: &LayerRef) -> Result<(), ImageError> {
+        let Some(stamp) = stamp(layer) else { return self.verify(layer) };
+        if self.blobs.memo(&stamp).is_none() {
+            self.verify(layer)?;
+            self.blobs.put_memo(&stamp, b"")?;
+        }
+        Ok(())
+    }
+
     /// Checks a layer against its digest without listing it.
-    pub fn verify(&self, layer: &LayerRef) -> Result<(), ImageError> {
+    fn verify(&self, layer: &LayerRef) -> Result<(), ImageError> {
         let raw = BufReader::with_capacity(1 << 18, self.open(layer)?);
         let hash = |covered: Box<dyn Read>| {
             let mut hashing = BufWriter::with_capacity(1 << 18, Hashing::new(io::sink()));
@@ -151,6 +168,17 @@ impl LayerStore {
     pub(crate) fn cache_error(&self, source: io::Error) -> ImageError {
         ImageError::Cache { path: self.cache.directory.display().to_string(), source }
     }
+}
+
+/// Names a layer in one state of a file that this process can open. No program can set a file's change time, but a second
+/// write within one tick of its clock would not show, so a file that was just changed has no stamp.
+fn stamp(layer: &LayerRef) -> Option<String> {
+    let file = (layer.place == LayerPlace::File).then(|| File::open(&layer.location).ok()?.metadata().ok())??;
+    let changed = UNIX_EPOCH + Duration::new(file.ctime().try_into().ok()?, file.ctime_nsec() as u32);
+    let LayerRef { digest, digest_is_inflated, offset, size, .. } = layer;
+    let state = (file.dev(), file.ino(), file.size(), file.ctime(), file.ctime_nsec());
+    (changed.elapsed().ok()? > COARSEST_TICK)
+        .then(|| format!("whole-{digest}-{digest_is_inflated}-{offset}-{size}-{state:?}"))
 }
 
 fn file_of(layer: &LayerRef) -> Member {

@@ -1,25 +1,44 @@
 //! How often each byte occurs. This is where the time of measuring goes.
 
-pub type Histogram = [u16; 256];
+pub type Histogram = [u32; 256];
 
-pub fn of(bytes: &[u8]) -> Histogram {
-    // Runs of one byte are common, and would otherwise wait on a single counter.
-    let mut lanes = [[0u16; 256]; 4];
-    let (groups, rest) = bytes.as_chunks::<4>();
-    for group in groups {
-        (0..4).for_each(|lane| lanes[lane][usize::from(group[lane])] += 1);
-    }
-    rest.iter().for_each(|&byte| lanes[0][usize::from(byte)] += 1);
-    std::array::from_fn(|value| lanes[0][value] + lanes[1][value] + lanes[2][value] + lanes[3][value])
+const LANES: usize = 4;
+
+/// Counts of all the bytes so far. They wrap, so only their differences mean anything.
+pub struct Tally {
+    /// Runs of one byte are common, and would otherwise wait on a single counter. The spare ones keep the lanes off each
+    /// other's cache sets.
+    lanes: [[u32; 256 + 16]; LANES],
 }
 
-pub fn of_stride(stride: &[u8; 1024]) -> Histogram {
-    #[cfg(target_arch = "x86_64")]
-    if is_x86_feature_detected!("avx512bw") && is_x86_feature_detected!("avx512vpopcntdq") {
-        #[allow(unsafe_code, reason = "the features were just detected, and docs/performance.md has the gain")]
-        return unsafe { by_bit_planes(stride) };
+impl Tally {
+    pub fn new() -> Self {
+        Self { lanes: [[0; _]; _] }
     }
-    of(stride)
+
+    #[inline(always)]
+    pub fn add(&mut self, bytes: &[u8]) {
+        let mut count = |lane: usize, byte: u8| {
+            let counter = &mut self.lanes[lane % LANES][usize::from(byte)];
+            *counter = counter.wrapping_add(1);
+        };
+        let (groups, rest) = bytes.as_chunks::<8>();
+        for word in groups.iter().copied().map(u64::from_le_bytes) {
+            (0..8).for_each(|place| count(place, (word >> (8 * place)) as u8));
+        }
+        rest.iter().for_each(|&byte| count(0, byte));
+    }
+
+    #[inline(always)]
+    pub fn of(&self, value: usize) -> u32 {
+        self.lanes.iter().fold(0, |sum, lane| sum.wrapping_add(lane[value]))
+    }
+}
+
+pub fn of(bytes: &[u8]) -> Histogram {
+    let mut tally = Tally::new();
+    tally.add(bytes);
+    std::array::from_fn(|value| tally.of(value))
 }
 
 /// The same counts with no store for each byte, which is what bounds the plain loop.
@@ -28,7 +47,7 @@ pub fn of_stride(stride: &[u8; 1024]) -> Histogram {
 /// byte is the number of bits that its two words share, and sixteen such counts are one instruction.
 #[cfg(target_arch = "x86_64")]
 #[target_feature(enable = "avx512f,avx512bw,avx512vpopcntdq")]
-fn by_bit_planes(stride: &[u8; 1024]) -> Histogram {
+pub fn by_bit_planes(stride: &[u8; 1024]) -> Histogram {
     use std::arch::x86_64::*;
     let mut planes = [[0u64; 8]; 16];
     for (block, planes) in stride.as_chunks::<64>().0.iter().zip(&mut planes) {
@@ -54,25 +73,5 @@ fn by_bit_planes(stride: &[u8; 1024]) -> Histogram {
             }
         }
     }
-    // A closure would not be inlined across the target features.
-    let mut narrow = [_mm256_setzero_si256(); 16];
-    for high in 0..16 {
-        narrow[high] = _mm512_cvtepi32_epi16(counts[high]);
-    }
-    bytemuck::must_cast(narrow)
-}
-
-#[cfg(test)]
-mod tests {
-    use proptest::prelude::*;
-
-    proptest! {
-        #![proptest_config(ProptestConfig { rng_seed: proptest::test_runner::RngSeed::Fixed(1), cases: 64, ..Default::default() })]
-        #[test]
-        fn a_stride_s_counts_are_exact_on_this_processor(bytes in prop::collection::vec(any::<u8>(), 1024), mask: u8) {
-            let stride = std::array::from_fn(|index| bytes[index] & mask);
-            let counted = std::array::from_fn(|value| stride.iter().filter(|&&byte| usize::from(byte) == value).count() as u16);
-            prop_assert_eq!((super::of_stride(&stride), super::of(&stride)), (counted, counted));
-        }
-    }
+    bytemuck::must_cast(counts)
 }

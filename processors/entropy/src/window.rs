@@ -1,6 +1,6 @@
 //! Shannon entropy over a sliding window, in integers, so that every machine gets the same bits.
 
-use crate::histogram::{self, Histogram};
+use crate::histogram::{self, Histogram, Tally};
 use proofline_schemas::Score;
 use proofline_schemas::entropy::Window;
 
@@ -10,9 +10,9 @@ pub const OPAQUE_BITS: Score = Score::hundredths(720);
 
 const FRACTION_BITS: u32 = 16;
 
-/// `count × log2(count)`, in units of 2^-16.
-static WEIGHTS: [u32; WINDOW + 1] = {
-    let (mut table, mut count) = ([0; WINDOW + 1], 2);
+/// `count × log2(count)`, in units of 2^-16. Its length makes a bounds check a mask.
+static WEIGHTS: [u32; 2 * WINDOW] = {
+    let (mut table, mut count) = ([0; 2 * WINDOW], 2);
     while count <= WINDOW {
         table[count] = ((count as u64 * log2(count as u64) + (1 << 15)) >> 16) as u32;
         count += 1;
@@ -33,7 +33,7 @@ const fn log2(value: u64) -> u64 {
 
 #[inline(always)]
 fn bits_per_byte(counts: &Histogram, length: usize) -> Score {
-    let spent: u32 = counts.iter().map(|&count| WEIGHTS[usize::from(count).min(WINDOW)]).sum();
+    let spent: u32 = counts.iter().map(|&count| WEIGHTS[count as usize % WEIGHTS.len()]).sum();
     // Inlined with a constant length, the division is a shift.
     let (bits, scale) = (u64::from(WEIGHTS[length].saturating_sub(spent)), (length as u64) << FRACTION_BITS);
     Score::from_millionths(((bits * 1_000_000 + scale / 2) / scale) as i64)
@@ -44,26 +44,95 @@ pub fn single(offset: u64, bytes: &[u8]) -> Window {
     Window { offset, length: bytes.len() as u32, entropy: bits_per_byte(&histogram::of(bytes), bytes.len()) }
 }
 
+/// The instructions that bytes are counted with. All give the same counts.
+#[derive(Debug, Clone, Copy)]
+enum Kernel {
+    Plain,
+    #[cfg(target_arch = "x86_64")]
+    Avx2,
+    #[cfg(target_arch = "x86_64")]
+    Avx512,
+}
+
+impl Kernel {
+    /// The best that this processor has comes first.
+    fn available() -> impl Iterator<Item = Self> {
+        #[cfg(target_arch = "x86_64")]
+        let vector = [
+            (is_x86_feature_detected!("avx512bw") && is_x86_feature_detected!("avx512vpopcntdq"))
+                .then_some(Self::Avx512),
+            (is_x86_feature_detected!("avx2") && is_x86_feature_detected!("bmi2")).then_some(Self::Avx2),
+        ];
+        #[cfg(not(target_arch = "x86_64"))]
+        let vector: [Option<Self>; 0] = [];
+        vector.into_iter().flatten().chain([Self::Plain])
+    }
+}
+
+const STRIDES: usize = WINDOW / STRIDE;
+
 /// Gives the window that ends with each stride that it is fed.
 pub struct Slider {
-    strides: [Histogram; WINDOW / STRIDE],
-    counts: Histogram,
+    kernel: Kernel,
+    tally: Tally,
+    /// The counts from the start to the end of each of the last strides. A window's are the difference of two.
+    totals: [Histogram; STRIDES],
     fed: u64,
 }
 
 impl Slider {
     pub fn new() -> Self {
-        Self { strides: [[0; 256]; WINDOW / STRIDE], counts: [0; 256], fed: 0 }
+        let kernel = Kernel::available().next().unwrap_or(Kernel::Plain);
+        Self { kernel, tally: Tally::new(), totals: [[0; 256]; STRIDES], fed: 0 }
     }
 
+    #[allow(unsafe_code, reason = "only a kernel that was detected is used, and docs/performance.md has the gain")]
     pub fn feed(&mut self, stride: &[u8; STRIDE]) -> Option<Window> {
-        let entering = histogram::of_stride(stride);
-        let leaving = std::mem::replace(&mut self.strides[self.fed as usize % (WINDOW / STRIDE)], entering);
-        (0..256).for_each(|value| self.counts[value] = self.counts[value] + entering[value] - leaving[value]);
+        let entropy = match self.kernel {
+            Kernel::Plain => self.slide(stride),
+            #[cfg(target_arch = "x86_64")]
+            Kernel::Avx2 => unsafe { self.slide_with_avx2(stride) },
+            #[cfg(target_arch = "x86_64")]
+            Kernel::Avx512 => unsafe { self.slide_with_avx512(stride) },
+        };
         self.fed += 1;
         let offset = (self.fed * STRIDE as u64).checked_sub(WINDOW as u64)?;
-        Some(Window { offset, length: WINDOW as u32, entropy: bits_per_byte(&self.counts, WINDOW) })
+        Some(Window { offset, length: WINDOW as u32, entropy })
     }
+
+    #[inline(always)]
+    fn slide(&mut self, stride: &[u8; STRIDE]) -> Score {
+        self.tally.add(stride);
+        let tally = &self.tally;
+        advance(&mut self.totals[self.fed as usize % STRIDES], |value| tally.of(value))
+    }
+
+    #[cfg(target_arch = "x86_64")]
+    #[target_feature(enable = "avx2,bmi2")]
+    fn slide_with_avx2(&mut self, stride: &[u8; STRIDE]) -> Score {
+        self.slide(stride)
+    }
+
+    #[cfg(target_arch = "x86_64")]
+    #[target_feature(enable = "avx512f,avx512bw,avx512vpopcntdq")]
+    fn slide_with_avx512(&mut self, stride: &[u8; STRIDE]) -> Score {
+        let (mut totals, place) = (histogram::by_bit_planes(stride), self.fed as usize % STRIDES);
+        for (total, before) in totals.iter_mut().zip(&self.totals[(place + STRIDES - 1) % STRIDES]) {
+            *total = total.wrapping_add(*before);
+        }
+        advance(&mut self.totals[place], |value| totals[value])
+    }
+}
+
+/// Replaces the totals at a window's start with those at its end, and gives its entropy.
+#[inline(always)]
+fn advance(totals: &mut Histogram, at_end: impl Fn(usize) -> u32) -> Score {
+    let mut counts = [0; 256];
+    for (value, (count, total)) in counts.iter_mut().zip(totals).enumerate() {
+        let end = at_end(value);
+        *count = end.wrapping_sub(std::mem::replace(total, end));
+    }
+    bits_per_byte(&counts, WINDOW)
 }
 
 #[cfg(test)]
@@ -81,6 +150,18 @@ mod tests {
 
     proptest! {
         #![proptest_config(ProptestConfig { rng_seed: proptest::test_runner::RngSeed::Fixed(1), cases: 64, ..Default::default() })]
+        #[test]
+        fn every_kernel_of_this_processor_gives_each_window_as_if_alone(bytes in prop::collection::vec(any::<u8>(), 10 * STRIDE), mask: u8) {
+            let bytes: Vec<_> = bytes.iter().map(|byte| byte & mask).collect();
+            let alone = bytes.windows(WINDOW).enumerate().step_by(STRIDE).map(|(offset, bytes)| single(offset as u64, bytes));
+            let alone: Vec<_> = alone.collect();
+            for kernel in Kernel::available() {
+                let mut slider = Slider { kernel, ..Slider::new() };
+                let slid: Vec<_> = bytes.as_chunks().0.iter().filter_map(|stride| slider.feed(stride)).collect();
+                prop_assert_eq!(&slid, &alone, "{:?}", kernel);
+            }
+        }
+
         #[test]
         fn agrees_with_floating_point(bytes in prop::collection::vec(any::<u8>(), 1..=WINDOW), mask: u8) {
             let bytes: Vec<_> = bytes.iter().map(|byte| byte & mask).collect();

@@ -41,7 +41,7 @@ impl Processor for Extract {
             Some(contents) => {
                 // Knowing a digest is not having the layer, and this copy may be damaged.
                 if layer.place == LayerPlace::File {
-                    self.store.verify(&layer)?;
+                    self.store.confirm(&layer)?;
                 }
                 metrics::counter!("scanner_layer_cache_hits_total").increment(1);
                 contents

@@ -6,7 +6,7 @@ use crate::real_images::{import_real_feeds, real_image, shared};
 use std::process::Command;
 use std::time::Instant;
 
-const RUNS: usize = 3;
+const RUNS: usize = 5;
 /// Trivy lists packages only, and reads no jar without a database that it would download.
 const TRIVY: &str = "image -q --format cyclonedx --offline-scan --skip-db-update --skip-java-db-update \
                      --skip-version-check --disable-telemetry --cache-backend memory --skip-files **/*.jar";
@@ -25,7 +25,7 @@ fn inflating(layout: &str) -> f64 {
 #[test]
 #[ignore = "a benchmark"]
 fn a_complete_scan_ends_before_trivy_has_listed_the_packages() {
-    let (prepared, mut misses) = (Desk::new(), Vec::new());
+    let (prepared, mut misses, mut used) = (Desk::new(), Vec::new(), Vec::new());
     import_real_feeds(&prepared);
     eprintln!(
         "image | cold s | repeat s | Trivy s | Syft s | cold/Trivy | repeat/Trivy | inflating s | MiB | Trivy MiB | Syft MiB"
@@ -36,6 +36,9 @@ fn a_complete_scan_ends_before_trivy_has_listed_the_packages() {
         let round = |_| {
             let desk = copy_of(&prepared);
             let [cold, repeat] = [(); 2].map(|()| measure(&desk, &["scan", &layout]));
+            // The small files stay to the end: ext4 is slow to make files just after many were deleted.
+            std::fs::remove_dir_all(desk.path("data/cache")).unwrap();
+            used.push(desk);
             [
                 cold,
                 repeat,

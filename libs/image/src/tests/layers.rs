@@ -2,7 +2,9 @@ use super::shell;
 use crate::testing::{Layer, Workshop, gzip};
 use crate::{LayerStore, limits};
 use proofline_schemas::Digest;
+use proofline_schemas::events::LayerRef;
 use proofline_schemas::layer::EntryKind;
+use std::os::unix::fs::FileExt;
 
 /// The path and bytes of each regular file, or the error.
 fn files(layer: &[u8]) -> Result<Vec<(String, Vec<u8>)>, String> {
@@ -33,6 +35,26 @@ fn every_compression_gives_the_same_files() {
     assert_eq!(expected.iter().map(|(_, bytes)| bytes.len()).collect::<Vec<_>>(), [3, 0, 700_000, 1]);
     for layer in [gzip(&tar), [gzip(head), gzip(tail)].concat(), [skippable, zstd(head), zstd(tail)].concat()] {
         assert_eq!(files(&layer).unwrap(), expected);
+    }
+}
+
+#[test]
+fn a_confirmed_layer_is_hashed_again_once_its_file_is_touched() {
+    let mut workshop = Workshop::default();
+    let layer = workshop.image(&[&sample()]).layers.remove(0);
+    std::thread::sleep(std::time::Duration::from_millis(2100));
+    workshop.store.confirm(&layer).unwrap();
+    let misnamed = LayerRef { digest: Digest::of(b"another"), ..layer.clone() };
+    assert!(workshop.store.confirm(&misnamed).unwrap_err().to_string().contains("does not match its digest"));
+
+    // The same file, size and modification time.
+    let file = std::fs::File::options().write(true).open(&layer.location).unwrap();
+    let modified = file.metadata().unwrap().modified().unwrap();
+    file.write_all_at(b"?", 0).unwrap();
+    file.set_modified(modified).unwrap();
+    for wait in [0, 2100] {
+        std::thread::sleep(std::time::Duration::from_millis(wait));
+        assert!(workshop.store.confirm(&layer).unwrap_err().to_string().contains("does not match its digest"));
     }
 }
 
