@@ -1,5 +1,6 @@
 //! The `proofline` command.
 
+mod allocator;
 mod commands;
 mod config;
 mod expiry;
@@ -32,6 +33,7 @@ pub enum Exit {
 }
 
 fn main() -> ExitCode {
+    allocator::keep_one_heap_for_each_core();
     let exit = commands::Cli::from_arguments().and_then(commands::Cli::run).unwrap_or_else(|error| {
         output::fatal(&error);
         Exit::Error

@@ -7,10 +7,11 @@ use serde::{Deserialize, Serialize};
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct LayerContents {
-    pub schema: String,
     /// In tar order, whiteouts included.
     pub entries: Vec<Entry>,
     pub metadata: Vec<FileMetadata>,
+    /// Last as in canonical JSON, which then need not copy the rest to sort it.
+    pub schema: String,
 }
 
 /// One tar member. The keys are short because a layer may hold millions.

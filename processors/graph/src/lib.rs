@@ -143,6 +143,9 @@ impl Graph {
             || reach::trace(&files, &plan.launch, blobs, force),
             || (inventory::collect(&files, &plan.declared), opacity::summarize(blobs, layers, &files)),
         );
+        // A large image's listings would otherwise be held while its graph is written.
+        drop(files);
+        drop(contents);
         let reuse::Traced { mut closure, kept_files } = closure?;
         let (layers, opaque_files) = opacity?;
         opacity::mark_packed(&mut closure, &opaque_files);

@@ -77,9 +77,7 @@ impl Inventory {
                 .depends_on
                 .extend(declared.depends_on.iter().filter_map(|&index| Some(ids.get(index)?.0.clone())));
             for holder in holders {
-                for file in &holder.evidence {
-                    self.owners.entry(file.sha256).or_default().insert(id.clone());
-                }
+                self.owners.add(id, holder.evidence.iter().map(|file| file.sha256));
                 // A jar inside another file is loaded with that file.
                 if holder.evidence.iter().any(|file| file.member.is_some()) {
                     self.unlisted.insert(id.clone());

@@ -3,12 +3,14 @@
 mod declared;
 mod dependencies;
 mod history;
+mod owners;
 mod survey;
 #[cfg(test)]
 mod tests;
 
 use crate::files::ImageFiles;
 use history::History;
+use owners::Owners;
 use proofline_binary::{language_of_runtime, language_of_script};
 use proofline_schemas::Digest;
 use proofline_schemas::graph::Usage;
@@ -32,8 +34,7 @@ pub struct Inventory {
     /// By id.
     pub components: BTreeMap<String, Component>,
     pub gaps: Vec<Coverage>,
-    /// The components that ship each content. A copy of a package's library is still that package's code.
-    owners: HashMap<Digest, BTreeSet<String>>,
+    owners: Owners,
     /// Components whose files are not recorded, so that nothing can be ruled out for them.
     unlisted: BTreeSet<String>,
     /// Each component with the languages that it holds scripts of.
@@ -70,13 +71,9 @@ pub fn collect(files: &ImageFiles, declared: &[DeclaredInventory]) -> Inventory 
         }
         let languages: BTreeSet<_> = owned.iter().filter_map(|(path, _)| language_of_script(path)).collect();
         inventory.scripts.extend(languages.into_iter().map(|language| (id.clone(), language)));
-        for (path, file) in owned {
-            if file.size > 0 {
-                inventory.owners.entry(file.sha256).or_default().insert(id.clone());
-            }
-            if package.ecosystem.is_operating_system() {
-                system_files.insert(path, id.clone());
-            }
+        inventory.owners.add(&id, owned.iter().filter(|(_, file)| file.size > 0).map(|(_, file)| file.sha256));
+        if package.ecosystem.is_operating_system() {
+            system_files.extend(owned.into_iter().map(|(path, _)| (path, id.clone())));
         }
         let component = inventory.components.entry(id.clone()).or_insert_with(|| {
             let layer = files.layer_digest(history.introducing_layer(found.origin, package));
@@ -108,10 +105,11 @@ impl Found<'_> {
 
 impl Inventory {
     fn add_unowned(&mut self, files: &ImageFiles, binaries: &BTreeMap<String, Binary>) {
-        let unowned: Vec<_> = binaries.iter().filter(|(_, binary)| !self.owners.contains_key(&binary.sha256)).collect();
+        let unowned: Vec<_> =
+            binaries.iter().filter(|(_, binary)| self.owners.of(binary.sha256).next().is_none()).collect();
         for (path, &Binary { sha256, layer, build_id }) in unowned {
             let id = binary_id(sha256);
-            self.owners.entry(sha256).or_default().insert(id.clone());
+            self.owners.add(&id, [sha256]);
             let component = self.components.entry(id.clone()).or_insert_with(|| {
                 let package = Package::new(Ecosystem::Generic, path.rsplit('/').next().unwrap_or(path), "");
                 Component {
@@ -129,10 +127,8 @@ impl Inventory {
         let maybe = || Usage { state: LoadState::MaybeLoaded, files: Vec::new(), interpreter: None };
         let mut usage = BTreeMap::new();
         for file in &closure.files {
-            for owner in
-                self.owners.get(&file.sha256).into_iter().flatten().filter(|id| self.components.contains_key(*id))
-            {
-                let used = usage.entry(owner.clone()).or_insert_with(maybe);
+            for owner in self.owners.of(file.sha256).filter(|id| self.components.contains_key(*id)) {
+                let used = usage.entry(owner.to_owned()).or_insert_with(maybe);
                 used.state = used.state.max(file.state);
                 used.files.push(file.path.clone());
             }

@@ -45,7 +45,7 @@ fn a_node_package_needs_the_nearest_copy_and_owns_only_its_own_addons() {
     let (found, _) = inventory(vec![layer.file("node_modules/a/node_modules/b/x.node", PROGRAM)], &[]);
     let needs: Vec<_> = found.components.values().map(|component| component.depends_on.join(" ")).collect();
     assert_eq!(needs, ["pkg:npm/b@2", "pkg:npm/a@1", "pkg:npm/c@1", "pkg:npm/b@1"]);
-    assert_eq!(found.owners[&Digest::of(PROGRAM)], ["pkg:npm/b@2".to_owned()].into());
+    assert_eq!(Vec::from_iter(found.owners.of(Digest::of(PROGRAM))), ["pkg:npm/b@2"]);
 }
 
 #[test]
@@ -101,7 +101,7 @@ fn an_attached_sbom_names_only_exact_hashes_and_a_trusted_one_stands_in() {
     };
     let (attached, trusted) = (with(Standing::Attached), with(Standing::Trusted));
     assert_eq!(ids(&attached), ["pkg:cargo/tool@1", "pkg:npm/a@1"]);
-    assert!(attached.owners[&Digest::of(PROGRAM)].contains("pkg:cargo/tool@1"));
+    assert!(attached.owners.of(Digest::of(PROGRAM)).any(|owner| owner == "pkg:cargo/tool@1"));
     assert_eq!(ids(&trusted), ["pkg:cargo/other@1", "pkg:cargo/tool@1"]);
     assert_eq!(trusted.unlisted, ["pkg:cargo/other@1".to_owned()].into());
 }
