@@ -100,7 +100,7 @@ fn a_changed_byte_is_a_wrong_digest_and_leaves_nothing_in_the_cache() {
         layer[3000] ^= 1;
         std::fs::write(workshop.layout.blob_path(image.layers[0].digest), &layer).unwrap();
         let store: &LayerStore = &workshop.store;
-        for error in [store.unpack(&image.layers[0]).err(), store.verify(&image.layers[0]).err()] {
+        for error in [store.unpack(&image.layers[0]).err(), store.confirm(&image.layers[0]).err()] {
             assert!(error.unwrap().to_string().ends_with(&format!("its content hashes to {}", Digest::of(&layer))));
         }
         assert_eq!(std::fs::read_dir(workshop.directory.path().join("data/cache")).unwrap().count(), 0);
