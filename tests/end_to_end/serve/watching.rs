@@ -41,11 +41,16 @@ fn feeds_are_fetched_for_a_first_scan_and_refreshed_on_a_schedule_but_never_offl
     assert_eq!(scan(&served)["findings"], json!([]));
     served.post_bytes("feeds/update", "").refuses(409, "--offline");
     served.desk.offline = false;
-    assert!(!std::fs::read_to_string(served.desk.path("mirror.log")).unwrap().contains("GET"));
+    let feed_requests = |desk: &Desk| {
+        let log = std::fs::read_to_string(desk.path("mirror/files.log")).unwrap();
+        log.lines().filter(|line| line.contains("GET /") && !line.contains("GET / ")).count()
+    };
+    assert_eq!(feed_requests(&served.desk), 0);
 
     served.restart();
     let report = scan(&served);
     assert_eq!(json!([report["findings"][0]["id"], report["findings"][0]["epss"]]), json!(["CVE-2001-0001", 0.41]));
+    assert_ne!(feed_requests(&served.desk), 0);
     let epss_now = || served.get("fleet/find?name=alpha")["items"][0]["findings"][0]["epss"].take();
 
     publish_epss(&served.desk, 2, "<html>Down for maintenance</html>");
