@@ -45,7 +45,7 @@ function phrase(text) {
 
 /** @param {ProofNode} node */
 function grounds({ evidenceRefs }) {
-  const short = evidenceRefs.filter((text) => !/^(vector|ledger):/.test(text));
+  const short = evidenceRefs.filter((text) => !/^(vector:|ledger:|reason:path$)/.test(text));
   return short.map(phrase).join(" · ");
 }
 
