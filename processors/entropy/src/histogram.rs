@@ -22,9 +22,12 @@ impl Tally {
             let counter = &mut self.lanes[lane % LANES][usize::from(byte)];
             *counter = counter.wrapping_add(1);
         };
-        let (groups, rest) = bytes.as_chunks::<8>();
-        for word in groups.iter().copied().map(u64::from_le_bytes) {
-            (0..8).for_each(|place| count(place, (word >> (8 * place)) as u8));
+        let (groups, rest) = bytes.as_chunks::<16>();
+        for group in groups {
+            // Taking a 64-bit word apart needs more shifts, and is a tenth slower.
+            for word in group.as_chunks().0.iter().copied().map(u32::from_le_bytes) {
+                (0..4).for_each(|place| count(place, (word >> (8 * place)) as u8));
+            }
         }
         rest.iter().for_each(|&byte| count(0, byte));
     }
