@@ -142,7 +142,7 @@ fn rebuild(site: &Site, names: &[String], output: &Output) -> Result<()> {
     }
     output.print(&stages, || {
         let mut table = Table::new(["STAGE", "ENTRIES CHANGED", "INPUTS WAITING"]);
-        stages.iter().for_each(|stage| _ = table.row([&stage.processor, &stage.changed, &stage.waiting]));
+        stages.iter().for_each(|stage| table.row([&stage.processor, &stage.changed, &stage.waiting]));
         table.to_string()
     })
 }
