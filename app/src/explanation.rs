@@ -52,7 +52,12 @@ impl From<ScoredUnknown> for Proof {
 }
 
 pub fn of_image(revision: &Revision) -> Result<ImageProof> {
-    let (Revision { scan, scored, .. }, result) = (revision, revision.result()?);
+    #[derive(Deserialize)]
+    struct OwnLedger {
+        reasons: Vec<Reason>,
+        ledger: Vec<ProofNode>,
+    }
+    let (Revision { scan, scored, .. }, result) = (revision, revision.part_of_result::<OwnLedger>()?);
     Ok(ImageProof {
         scan_id: scan.scan_id,
         image: scan.image.clone(),

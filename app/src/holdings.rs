@@ -49,6 +49,14 @@ pub struct Package {
     source_name: Option<String>,
 }
 
+pub fn packages_of(revision: &Revision) -> Result<Vec<Package>> {
+    #[derive(Deserialize)]
+    struct Inventory {
+        components: Vec<Package>,
+    }
+    Ok(revision.graph::<Inventory>()?.components)
+}
+
 /// A finding apart from its proof, which is all that most images' copies differ in.
 struct SharedFinding {
     finding: Finding,
@@ -82,11 +90,7 @@ impl Pool {
         (shared, proof)
     }
 
-    pub fn packages(&mut self, revision: &Revision) -> Result<Arc<[Arc<Package>]>> {
-        #[derive(Deserialize)]
-        struct Inventory {
-            components: Vec<Package>,
-        }
+    pub fn share_packages(&mut self, packages: Vec<Package>) -> Arc<[Arc<Package>]> {
         let share = |package: Package| {
             self.packages.get(&package).cloned().unwrap_or_else(|| {
                 let package = Arc::new(package);
@@ -94,7 +98,7 @@ impl Pool {
                 package
             })
         };
-        Ok(revision.graph::<Inventory>()?.components.into_iter().map(share).collect())
+        packages.into_iter().map(share).collect()
     }
 }
 
@@ -127,6 +131,8 @@ pub struct Holdings {
     pub packages: Arc<[Arc<Package>]>,
     /// Sorted by the hash of the name.
     names: Vec<(u16, Place)>,
+    /// Each finding under the place of its package, sorted.
+    by_package: Vec<(u32, u32)>,
     fixes: Vec<Fix>,
 }
 
@@ -181,7 +187,11 @@ impl Holdings {
         names.dedup();
         names.shrink_to_fit();
         let fixes = fixes.into_values().collect();
-        Self { findings, packages, names, fixes }
+        let places: HashMap<_, u32> = packages.iter().map(|package| &package.id).zip(0..).collect();
+        let owners = findings.iter().map(|(shared, _)| places.get(&shared.finding.component).copied());
+        let mut by_package: Vec<_> = owners.zip(0..).filter_map(|(owner, index)| Some((owner?, index))).collect();
+        by_package.sort_unstable();
+        Self { findings, packages, names, by_package, fixes }
     }
 
     /// The findings, in the order of reports. Their `proof_ref` is blank, and the true one is beside each.
@@ -190,18 +200,22 @@ impl Holdings {
     }
 
     fn findings_at(&self, place: Place) -> impl Iterator<Item = (&Finding, Digest)> {
-        let (range, component) = match place {
-            Place::Finding(index) => (index as usize..index as usize + 1, None),
-            Place::Package(index) => (0..self.findings.len(), Some(&self.packages[index as usize].id)),
+        let start_of = |package| self.by_package.partition_point(|(owner, _)| *owner < package);
+        let (alone, of_package) = match place {
+            Place::Finding(index) => (Some(index), 0..0),
+            Place::Package(index) => (None, start_of(index)..start_of(index + 1)),
         };
-        let all = self.findings[range].iter().map(|(shared, proof)| (&shared.finding, *proof));
-        all.filter(move |(finding, _)| component.is_none_or(|id| finding.component == *id))
+        let indexes = alone.into_iter().chain(self.by_package[of_package].iter().map(|(_, index)| *index));
+        indexes.map(|index| &self.findings[index as usize]).map(|(shared, proof)| (&shared.finding, *proof))
     }
 
     /// Where a vulnerability's id or alias, or a package's name or source name, occurs.
     pub fn find(&self, name: &str) -> impl Iterator<Item = Hit> {
         let (hash, is_name) = (name_hash(name), move |known: &String| known.eq_ignore_ascii_case(name));
-        let candidates = self.names[self.names.partition_point(|(known, _)| *known < hash)..].iter();
+        // Hashes are spread evenly. Walking from where this one should be misses the cache less often than bisecting.
+        let guess = (usize::from(hash) * self.names.len()) >> u16::BITS;
+        let start = self.names[..guess].iter().rposition(|(known, _)| *known < hash).unwrap_or(0);
+        let candidates = self.names[start..].iter().skip_while(move |(known, _)| *known < hash);
         let places = candidates.take_while(move |(known, _)| *known == hash).map(|(_, place)| *place);
         let is_named = move |place: &Place| match *place {
             Place::Finding(index) => names_of_finding(&self.findings[index as usize].0.finding).any(is_name),

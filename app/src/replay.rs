@@ -164,7 +164,7 @@ impl<'a> Replayer<'a> {
 pub fn replay(revision: &Revision) -> Result<Outcome> {
     let Revision { scan, scored, catalog, .. } = revision;
     let outcome = |found| Outcome::new(revision_leaf(revision), scored.score, &scored.root, found);
-    let again = match Replayer::new(revision.blobs).recompute(scored, &revision.assessed.assessment)? {
+    let again = match Replayer::new(revision.blobs).recompute(scored, &revision.assessment_document()?)? {
         Ok(again) => again,
         Err(changed) => return Ok(outcome((changed, 0))),
     };

@@ -4,9 +4,10 @@ use anyhow::{Context, Result};
 use proofline_blobs::Blobs;
 use proofline_catalog::Reader;
 use proofline_core::LogExt;
+use proofline_schemas::Document;
 use proofline_schemas::assessment::{Analysis, Assessment, Basis};
 use proofline_schemas::catalog::ScanSummary;
-use proofline_schemas::events::{Assessed, ImageResult, ImageScored};
+use proofline_schemas::events::{Assessed, ImageResult, ImageScored, Position};
 use proofline_schemas::graph::ImageGraph;
 use proofline_schemas::report::{REPORT_SCHEMA, Report};
 use serde::{Deserialize, de::DeserializeOwned};
@@ -16,8 +17,8 @@ pub struct Revision<'a> {
     pub blobs: &'a Blobs,
     pub scan: ScanSummary,
     pub scored: ImageScored,
-    /// The event that caused it.
-    pub assessed: Assessed,
+    /// The `Assessed` event that caused it.
+    cause: Position,
 }
 
 impl<'a> Revision<'a> {
@@ -28,12 +29,16 @@ impl<'a> Revision<'a> {
             || format!("the scan {} has revisions 1 to {}, and no revision {number}", scan.scan_id, scan.revision);
         let scored =
             catalog.log.event_at::<ImageScored>(&catalog.revision(&scan, number)?.with_context(absent)?.scored)?;
-        let cause = scored.header.causes.first().context("the score does not name its assessment")?;
-        Ok(Self { assessed: catalog.log.event_at(cause)?.body, scored: scored.body, catalog, blobs, scan })
+        let cause = scored.header.causes.into_iter().next().context("the score does not name its assessment")?;
+        Ok(Self { cause, scored: scored.body, catalog, blobs, scan })
+    }
+
+    pub fn assessment_document(&self) -> Result<Document> {
+        Ok(self.catalog.log.event_at::<Assessed>(&self.cause)?.body.assessment)
     }
 
     pub fn assessment(&self) -> Result<Assessment> {
-        Ok(self.blobs.get_document(&self.assessed.assessment)?)
+        Ok(self.blobs.get_document(&self.assessment_document()?)?)
     }
 
     /// The facts, which are most of an assessment, are passed over.
@@ -42,7 +47,7 @@ impl<'a> Revision<'a> {
         struct Based {
             basis: Basis,
         }
-        Ok(self.blobs.get_document::<Based>(&self.assessed.assessment)?.basis)
+        Ok(self.blobs.get_document::<Based>(&self.assessment_document()?)?.basis)
     }
 
     /// The image's graph, or as much of it as `T` names.
@@ -51,11 +56,16 @@ impl<'a> Revision<'a> {
         struct Analysed {
             analysis: Analysis,
         }
-        let Analysed { analysis } = self.blobs.get_document(&self.assessed.assessment)?;
+        let Analysed { analysis } = self.blobs.get_document(&self.assessment_document()?)?;
         Ok(self.blobs.get_json(analysis.graph)?)
     }
 
     pub fn result(&self) -> Result<ImageResult> {
+        self.part_of_result()
+    }
+
+    /// As much of the result as `T` names. The ledgers are most of it, and passing over them is far quicker.
+    pub fn part_of_result<T: DeserializeOwned>(&self) -> Result<T> {
         Ok(self.blobs.get_document(&self.scored.result)?)
     }
 

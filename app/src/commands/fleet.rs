@@ -39,7 +39,12 @@ impl Fleet {
         let scans: Vec<_> = catalog.scans("")?.into_iter().filter(|scan| scan.in_fleet).collect();
         let mut read = |scan: &ScanSummary, with_packages: bool| -> Result<Holdings> {
             let packages = match with_packages {
-                true => pool.packages(&Revision::load(catalog, site.blobs(), scan.clone(), None)?)?,
+                true => pool.share_packages(holdings::packages_of(&Revision::load(
+                    catalog,
+                    site.blobs(),
+                    scan.clone(),
+                    None,
+                )?)?),
                 false => Default::default(),
             };
             Ok(Holdings::new(&mut pool, catalog.findings(scan, scan.revision)?, packages))

@@ -6,7 +6,7 @@
 use super::fleet::Fleet;
 use super::lock;
 use crate::history;
-use crate::holdings::{Holdings, Pool};
+use crate::holdings::{Holdings, Pool, packages_of};
 use crate::revision::Revision;
 use crate::site::Site;
 use anyhow::Result;
@@ -18,6 +18,7 @@ use proofline_schemas::report::{Finding, UnknownKind};
 use proofline_schemas::{ScanId, Score, Timestamp};
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::panic::resume_unwind;
 use std::sync::{Arc, Mutex};
 
 const RECORDS_PER_READ: usize = 256;
@@ -169,7 +170,15 @@ impl Index {
             .iter()
             .flat_map(|(name, tenant)| tenant.stale.iter().take(limit).map(|scan| (name.clone(), *scan)))
             .collect();
-        stale.iter().try_for_each(|(tenant, scan)| self.read(site, tenant, *scan))?;
+        // Searches are refused until the first reading ends, so it takes every core. Later ones leave the rest to requests.
+        let is_warm = lock(&self.tenants).values().all(|tenant| tenant.is_warm);
+        let threads = if is_warm { 1 } else { std::thread::available_parallelism().map_or(1, usize::from) };
+        let read = |share: &[(String, ScanId)]| share.iter().try_for_each(|(name, scan)| self.read(site, name, *scan));
+        std::thread::scope(|scope| {
+            let shares = stale.chunks(stale.len().div_ceil(threads).max(1));
+            let readers: Vec<_> = shares.map(|share| scope.spawn(|| read(share))).collect();
+            readers.into_iter().try_for_each(|reader| reader.join().unwrap_or_else(|panic| resume_unwind(panic)))
+        })?;
         Ok(!stale.is_empty())
     }
 
@@ -212,14 +221,15 @@ impl Index {
         });
         let unknowns =
             revision.result()?.unknowns.into_iter().map(|scored| (scored.unknown.score, scored.unknown.kind));
-        let pool = &mut *lock(&self.pool);
         // A scan's id covers its image and its analyzers, so its packages never change.
-        let packages =
-            detail.as_ref().map_or_else(|| pool.packages(&revision), |old| Ok(old.holdings.packages.clone()))?;
+        let packages = match detail {
+            Some(old) => old.holdings.packages.clone(),
+            None => packages_of(&revision).map(|packages| lock(&self.pool).share_packages(packages))?,
+        };
         Ok(Detail {
             revision: summary.revision,
             scores: revisions.iter().map(|entry| (entry.at, entry.score)).collect(),
-            holdings: Holdings::new(pool, findings, packages),
+            holdings: Holdings::new(&mut lock(&self.pool), findings, packages),
             unknowns: unknowns.collect(),
         })
     }

@@ -285,3 +285,24 @@ fn the_history_that_the_server_prepares_step_by_step_is_the_one_that_the_log_giv
     std::fs::remove_dir_all(served.desk.path("data/blobs/memo")).unwrap();
     assert_eq!(served.get(&format!("scans/{scan}/history")), prepared);
 }
+
+#[cfg(feature = "shared-data")]
+#[test]
+fn a_search_finds_every_package_of_a_real_image_with_just_its_own_findings() {
+    use crate::real_images::{import_real_feeds, real_image};
+    let desk = Desk::new();
+    import_real_feeds(&desk);
+    let report = desk.scan(&real_image("base"));
+    let served = Served::start(desk, "");
+    eventually("the index", 120, || (send(served.request("GET", "fleet/upgrades")).status == 200).then_some(()));
+    let mut found = 0;
+    for component in items(&report["components"]) {
+        let own: Vec<_> = items(&report["findings"]).iter().filter(|it| it["component"] == component["id"]).collect();
+        let page = served.get(&format!("fleet/find?name={}", string(&component["name"]).replace('+', "%2B")));
+        let is_it =
+            |holder: &&Value| (&holder["package"], &holder["version"]) == (&component["name"], &component["version"]);
+        assert_eq!(items(&page["items"]).iter().find(is_it).unwrap()["findings"], json!(own), "{}", component["id"]);
+        found += own.len();
+    }
+    assert!(found > 50 && found == items(&report["findings"]).len());
+}

@@ -65,7 +65,10 @@ impl Database {
         let mut entries = Vec::new();
         while let Some((key, value)) = cursor.item().filter(|_| entries.len() < limit) {
             entries.push((key[prefix.len()..].to_vec(), Bytes::copy_from_slice(value)));
-            cursor.next();
+            // A step past the last one would read and unpack the next record, which may be a large one.
+            if entries.len() < limit {
+                cursor.next();
+            }
         }
         cursor.status().map_err(|error| self.failed(error))?;
         Ok(entries)

@@ -99,12 +99,9 @@ pub fn seal(site: &Site, revision: &Revision, rekor: Option<LogEntry>) -> Result
     let records = feed_records(revision, &assessment, &report).context("the feeds that it used cannot be read")?;
     // The name that it was last asked for by may change, and may be a path.
     (report.image, report.findings) = (format!("image@{}", scored.image_digest), Vec::new());
+    let assessment_hash = revision.assessment_document()?.hash;
     let read = |(name, hash)| {
-        let bytes = if hash == revision.assessed.assessment.hash {
-            canonical::to_vec(&assessment).into()
-        } else {
-            blobs.get(hash)?
-        };
+        let bytes = if hash == assessment_hash { canonical::to_vec(&assessment).into() } else { blobs.get(hash)? };
         Ok((name, bytes))
     };
     let contents = Contents {

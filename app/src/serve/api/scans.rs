@@ -49,6 +49,10 @@ pub struct Download {
 }
 
 pub fn state(call: &Call, _: NoQuery) -> Answer<Reply<ScanState>> {
+    #[derive(Deserialize)]
+    struct Reasons {
+        reasons: Vec<Reason>,
+    }
     // First, so that a scan which ends between the two reads is found by one of them.
     let pending = call
         .parameter("id")
@@ -65,7 +69,7 @@ pub fn state(call: &Call, _: NoQuery) -> Answer<Reply<ScanState>> {
         format,
         url: format!("{SCANNER}/sboms/{}?format={format}", revision.scan.scan_id),
     };
-    let (artifacts, reasons) = (exports::FORMATS.map(download).into(), revision.result()?.reasons);
+    let (artifacts, reasons) = (exports::FORMATS.map(download).into(), revision.part_of_result::<Reasons>()?.reasons);
     let standing = call.site.config.rekor.as_ref().map(|_| standing(&call.site, &revision)).transpose()?;
     let rekor = standing.and_then(|standing| standing.rekor.map(Box::new));
     Reply::json(&ScanState::Succeeded { summary: Box::new(revision.scan), reasons, artifacts, rekor })
