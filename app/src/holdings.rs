@@ -1,7 +1,5 @@
 //! What one scan holds, in a form small enough to keep for a whole fleet: for `fleet find` and `fleet upgrades`.
 
-use crate::revision::Revision;
-use anyhow::Result;
 use proofline_advisories::{Purl, version};
 use proofline_schemas::catalog::ScanSummary;
 use proofline_schemas::inventory::Ecosystem;
@@ -47,14 +45,6 @@ pub struct Package {
     name: String,
     version: String,
     source_name: Option<String>,
-}
-
-pub fn packages_of(revision: &Revision) -> Result<Vec<Package>> {
-    #[derive(Deserialize)]
-    struct Inventory {
-        components: Vec<Package>,
-    }
-    Ok(revision.graph::<Inventory>()?.components)
 }
 
 /// A finding apart from its proof, which is all that most images' copies differ in.

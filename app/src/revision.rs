@@ -4,12 +4,12 @@ use anyhow::{Context, Result};
 use proofline_blobs::Blobs;
 use proofline_catalog::Reader;
 use proofline_core::LogExt;
-use proofline_schemas::Document;
 use proofline_schemas::assessment::{Analysis, Assessment, Basis};
 use proofline_schemas::catalog::ScanSummary;
 use proofline_schemas::events::{Assessed, ImageResult, ImageScored, Position};
 use proofline_schemas::graph::ImageGraph;
 use proofline_schemas::report::{REPORT_SCHEMA, Report};
+use proofline_schemas::{BlobHash, Document};
 use serde::{Deserialize, de::DeserializeOwned};
 
 pub struct Revision<'a> {
@@ -19,6 +19,15 @@ pub struct Revision<'a> {
     pub scored: ImageScored,
     /// The `Assessed` event that caused it.
     cause: Position,
+}
+
+/// The components of an image's graph, or as much of each as `T` names.
+pub fn inventory<T: DeserializeOwned>(blobs: &Blobs, graph: BlobHash) -> Result<Vec<T>> {
+    #[derive(Deserialize)]
+    struct Inventory<T> {
+        components: Vec<T>,
+    }
+    Ok(blobs.get_json::<Inventory<T>>(graph)?.components)
 }
 
 impl<'a> Revision<'a> {
@@ -50,14 +59,17 @@ impl<'a> Revision<'a> {
         Ok(self.blobs.get_document::<Based>(&self.assessment_document()?)?.basis)
     }
 
-    /// The image's graph, or as much of it as `T` names.
-    pub fn graph<T: DeserializeOwned>(&self) -> Result<T> {
+    pub fn graph_hash(&self) -> Result<BlobHash> {
         #[derive(Deserialize)]
         struct Analysed {
             analysis: Analysis,
         }
-        let Analysed { analysis } = self.blobs.get_document(&self.assessment_document()?)?;
-        Ok(self.blobs.get_json(analysis.graph)?)
+        Ok(self.blobs.get_document::<Analysed>(&self.assessment_document()?)?.analysis.graph)
+    }
+
+    /// The image's graph, or as much of it as `T` names.
+    pub fn graph<T: DeserializeOwned>(&self) -> Result<T> {
+        Ok(self.blobs.get_json(self.graph_hash()?)?)
     }
 
     pub fn result(&self) -> Result<ImageResult> {

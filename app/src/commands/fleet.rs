@@ -4,7 +4,7 @@ use crate::Exit;
 use crate::holdings::{self, Holder, Holdings, Pool, Upgrade};
 use crate::output::{Output, counted, short, table::Table};
 use crate::remote::Client;
-use crate::revision::Revision;
+use crate::revision::{Revision, inventory};
 use crate::site::Site;
 use anyhow::Result;
 use proofline_schemas::catalog::ScanSummary;
@@ -39,12 +39,10 @@ impl Fleet {
         let scans: Vec<_> = catalog.scans("")?.into_iter().filter(|scan| scan.in_fleet).collect();
         let mut read = |scan: &ScanSummary, with_packages: bool| -> Result<Holdings> {
             let packages = match with_packages {
-                true => pool.share_packages(holdings::packages_of(&Revision::load(
-                    catalog,
-                    site.blobs(),
-                    scan.clone(),
-                    None,
-                )?)?),
+                true => {
+                    let graph = Revision::load(catalog, site.blobs(), scan.clone(), None)?.graph_hash()?;
+                    pool.share_packages(inventory(site.blobs(), graph)?)
+                }
                 false => Default::default(),
             };
             Ok(Holdings::new(&mut pool, catalog.findings(scan, scan.revision)?, packages))

@@ -6,8 +6,8 @@
 use super::fleet::Fleet;
 use super::lock;
 use crate::history;
-use crate::holdings::{Holdings, Pool, packages_of};
-use crate::revision::Revision;
+use crate::holdings::{Holdings, Pool};
+use crate::revision::{Revision, inventory};
 use crate::site::Site;
 use anyhow::Result;
 use proofline_catalog::Reader;
@@ -15,7 +15,7 @@ use proofline_core::Log;
 use proofline_schemas::catalog::ScanSummary;
 use proofline_schemas::events::Position;
 use proofline_schemas::report::{Finding, UnknownKind};
-use proofline_schemas::{ScanId, Score, Timestamp};
+use proofline_schemas::{BlobHash, ScanId, Score, Timestamp};
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::panic::resume_unwind;
@@ -51,6 +51,7 @@ pub struct Entry {
 
 pub struct Detail {
     pub revision: i32,
+    pub graph: BlobHash,
     /// The time and score of each revision, the oldest first.
     pub scores: Vec<(Timestamp, Score)>,
     pub holdings: Holdings,
@@ -221,13 +222,15 @@ impl Index {
         });
         let unknowns =
             revision.result()?.unknowns.into_iter().map(|scored| (scored.unknown.score, scored.unknown.kind));
+        let graph = revision.graph_hash()?;
         // A scan's id covers its image and its analyzers, so its packages never change.
         let packages = match detail {
             Some(old) => old.holdings.packages.clone(),
-            None => packages_of(&revision).map(|packages| lock(&self.pool).share_packages(packages))?,
+            None => inventory(site.blobs(), graph).map(|packages| lock(&self.pool).share_packages(packages))?,
         };
         Ok(Detail {
             revision: summary.revision,
+            graph,
             scores: revisions.iter().map(|entry| (entry.at, entry.score)).collect(),
             holdings: Holdings::new(&mut lock(&self.pool), findings, packages),
             unknowns: unknowns.collect(),

@@ -9,7 +9,7 @@ use crate::commands::report_options::{ReportFormat, View};
 use crate::commands::scan::Progress;
 use crate::gate::Ignore;
 use crate::history;
-use crate::revision::Revision;
+use crate::revision::{Revision, inventory};
 use crate::serve::http::{Answer, Call, NoQuery, Page, Reply};
 use crate::serve::page;
 use proofline_formats::diff::Diff;
@@ -139,12 +139,12 @@ pub fn findings(call: &Call, filter: FindingFilter) -> Answer<Reply<Page<Finding
     Reply::json(&call.page(findings.into_iter().filter(|finding| filter.keeps(finding)))?)
 }
 
-fn inventory(revision: &Revision) -> Answer<Vec<Component>> {
-    #[derive(Deserialize)]
-    struct Inventory {
-        components: Vec<Component>,
-    }
-    Ok(revision.graph::<Inventory>()?.components)
+fn latest_components(call: &Call, scan: &ScanSummary) -> Answer<Vec<Component>> {
+    let graph = match call.server.index.detail_of(&call.site.tenant, scan.scan_id, scan.revision) {
+        Some(detail) => detail.graph,
+        None => call.revision_of(scan.clone(), None)?.graph_hash()?,
+    };
+    Ok(inventory(call.site.blobs(), graph)?)
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -161,7 +161,8 @@ pub fn components(call: &Call, filter: ComponentFilter) -> Answer<Reply<Page<Com
             && filter.ecosystem.is_none_or(|ecosystem| component.package.ecosystem == ecosystem)
             && mentions(filter.q.as_deref(), [&component.package.name, &component.id])
     };
-    Reply::json(&call.page(inventory(&call.named_revision(None)?)?.into_iter().filter(keeps))?)
+    let components = latest_components(call, &call.scan(call.parameter("id"))?)?;
+    Reply::json(&call.page(components.into_iter().filter(keeps))?)
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -174,9 +175,10 @@ pub struct RubyPackages {
 }
 
 pub fn ruby_packages(call: &Call, _: NoQuery) -> Answer<Reply<RubyPackages>> {
-    let revision = call.named_revision(None)?;
-    let packages = inventory(&revision)?.into_iter().filter(|it| it.package.ecosystem == Ecosystem::Gem).collect();
-    let ScanSummary { scan_id, image_digest, created_at, .. } = revision.scan;
+    let scan = call.scan(call.parameter("id"))?;
+    let packages =
+        latest_components(call, &scan)?.into_iter().filter(|it| it.package.ecosystem == Ecosystem::Gem).collect();
+    let ScanSummary { scan_id, image_digest, created_at, .. } = scan;
     Reply::json(&RubyPackages { scan_id, image_digest, generated_at: created_at, packages })
 }
 
