@@ -2,9 +2,8 @@
 
 use crate::revision::Revision;
 use anyhow::Result;
-use proofline_core::LogExt;
 use proofline_schemas::callgraph::Witness;
-use proofline_schemas::events::{FindingsScored, ScoredFinding, ScoredUnknown};
+use proofline_schemas::events::{ScoredFinding, ScoredUnknown};
 use proofline_schemas::proof::{DsseEnvelope, ProofNode};
 use proofline_schemas::reach::Reachability;
 use proofline_schemas::report::{Finding, Reason, Unknown, Verdict};
@@ -74,7 +73,8 @@ pub fn of_image(revision: &Revision) -> Result<ImageProof> {
 
 /// By a vulnerability's id or alias, a finding's key or proofRef, or an unknown's id. Empty if there is none.
 pub fn named(revision: &Revision, name: &str) -> Result<Vec<Proof>> {
-    if let Some(scored) = by_key(revision, name)? {
+    // The console asks by key, and that takes one event to answer.
+    if let Some(scored) = revision.catalog.unchanged_finding(&revision.scan, revision.scored.revision, name)? {
         return with_paths(revision, vec![scored]);
     }
     if let Some(scored) = revision.result()?.unknowns.into_iter().find(|scored| scored.unknown.id == name) {
@@ -93,26 +93,6 @@ pub fn all(revision: &Revision) -> Result<Vec<Proof>> {
     let findings = revision.catalog.recorded_findings(&revision.scan, revision.scored.revision)?;
     let unknowns = revision.result()?.unknowns.into_iter().map(Proof::from);
     Ok(with_paths(revision, findings)?.into_iter().chain(unknowns).collect())
-}
-
-/// The console asks by key, so that case reads no more events than it must: the newest first.
-fn by_key(revision: &Revision, key: &str) -> Result<Option<ScoredFinding>> {
-    if !key.bytes().all(|byte| byte.is_ascii_hexdigit()) {
-        return Ok(None);
-    }
-    let revisions = revision.catalog.revisions(&revision.scan)?.into_iter().rev();
-    for position in revisions.filter(|entry| entry.revision <= revision.scored.revision).flat_map(|it| it.findings) {
-        let record = revision.catalog.log.record_at(&position)?;
-        // Avro writes a string as its bytes, so an event that lacks them need not be decoded.
-        if memchr::memmem::find(&record.record.value, key.as_bytes()).is_some() {
-            let FindingsScored { changed, removed, .. } = record.decode()?.body;
-            let found = changed.into_iter().find(|scored| scored.finding.key == key);
-            if found.is_some() || removed.iter().any(|gone| gone == key) {
-                return Ok(found);
-            }
-        }
-    }
-    Ok(None)
 }
 
 fn with_paths(revision: &Revision, mut findings: Vec<ScoredFinding>) -> Result<Vec<Proof>> {

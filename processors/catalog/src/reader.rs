@@ -70,6 +70,19 @@ impl Reader<'_> {
         Ok(self.recorded_findings(scan, revision)?.into_iter().map(|scored| scored.finding).collect())
     }
 
+    /// One finding with its ledger, if it has not changed since that revision.
+    pub fn unchanged_finding(
+        &self,
+        scan: &ScanSummary,
+        revision: i32,
+        key: &str,
+    ) -> Result<Option<ScoredFinding>, LogError> {
+        let entries = self.values::<FindingEntry>(&keys::finding(scan.scan_id, key))?;
+        let Some(entry) = entries.into_iter().find(|entry| entry.finding.key == key) else { return Ok(None) };
+        let event: FindingsScored = self.log.event_at(&entry.ledger)?.body;
+        Ok(event.changed.into_iter().find(|scored| scored.finding.key == key && event.revision <= revision))
+    }
+
     /// The findings of a revision with their ledgers, as the log recorded them, sorted by key.
     pub fn recorded_findings(&self, scan: &ScanSummary, revision: i32) -> Result<Vec<ScoredFinding>, LogError> {
         let mut findings = BTreeMap::new();

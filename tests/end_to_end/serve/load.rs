@@ -60,14 +60,20 @@ fn list_and_detail_routes_answer_32_clients_within_100_ms() {
     let of_scan = |rest| move |dice: &mut Dice| format!("scans/{}{rest}", scan(dice, "scanId"));
     let proof = |[scan, key, ..]: &[String; 4]| format!("scans/{scan}/proofs/{key}");
 
-    // The report is a download of the whole scan, so it is measured and has no goal.
-    let routes: [(&str, bool, Paths); 17] = [
+    let find = |name: &str| format!("fleet/find?name={}", name.replace('+', "%2B"));
+    let inventory = |scan: &Value| served.get(&format!("scans/{}/components?limit=1000", string(&scan["scanId"])));
+    let inventories: Vec<_> = scans.iter().step_by(scans.len().div_ceil(20)).map(inventory).collect();
+    let packages: Vec<_> = inventories.iter().flat_map(|page| column(&page["items"], "name")).collect();
+
+    // Two have no goal: the download of a whole scan, and more different searches than the server remembers.
+    let routes: [(&str, bool, Paths); 18] = [
         ("a page of scans", true, &|dice| format!("scans?offset={}", dice.below(images))),
         ("scans by name", true, &|dice| format!("scans?q={}", dice.below(1000))),
         ("overview", true, &|_| "fleet".into()),
         ("changes", true, &|dice| format!("fleet/changes?since=2000-01-01&offset={}", dice.below(images))),
-        ("find a CVE", true, &|dice| format!("fleet/find?name={}", finding(dice)[2])),
-        ("find a package", true, &|dice| format!("fleet/find?name={}", finding(dice)[3].replace('+', "%2B"))),
+        ("find a CVE", true, &|dice| find(&finding(dice)[2])),
+        ("find a package", true, &|dice| find(&finding(dice)[3])),
+        ("find any package", false, &|dice| find(packages[dice.below(packages.len() as u64) as usize])),
         ("upgrades", true, &|_| "fleet/upgrades".into()),
         ("unknowns", true, &|dice| format!("unknowns?offset={}", 50 * dice.below(20))),
         ("a scan", true, &of_scan("")),

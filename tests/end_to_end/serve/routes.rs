@@ -37,6 +37,9 @@ fn lists_follow_the_commands_that_share_the_data_directory_and_come_in_pages() {
     };
     agrees(&served);
     let before = served.fleet_of(5);
+    let holder = served.get("fleet/find?name=SAMPLE-0001")["items"][0].take();
+    let ledger = format!("scans/{}/proofs/{}", string(&holder["scanId"]), string(&holder["findings"][0]["key"]));
+    let first_ledger = served.get(&ledger);
     let mut worse = advisory("SAMPLE-0001", "libgreet");
     worse["modified"] = "2030-01-01T00:00:00Z".into();
     worse["affected"][0]["ranges"][0]["events"] = json!([{"introduced": "0"}, {"fixed": "9"}]);
@@ -45,6 +48,8 @@ fn lists_follow_the_commands_that_share_the_data_directory_and_come_in_pages() {
     agrees(&served);
     served.restart();
     agrees(&served);
+    assert_eq!(served.get(&format!("{ledger}?revision=1")), first_ledger);
+    assert_eq!(served.get(&ledger)[0]["finding"]["fixedVersion"], "9");
 
     let (now, changes) = (served.fleet_of(5), served.get("fleet/changes?since=2000-01-01"));
     for change in items(&changes["items"]) {

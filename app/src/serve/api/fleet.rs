@@ -166,17 +166,19 @@ pub struct Search {
 
 pub fn find(call: &Call, Search { name, reachable }: Search) -> Answer<Reply<Page<Holder>>> {
     let fleet = call.whole_fleet()?;
-    let hits = fleet.find(name.trim());
-    let hits = hits.iter().filter(|(_, hit)| hit.is_reachable || reachable != Some(true));
-    let page = call.page(hits)?.try_map(|(place, hit)| {
-        let Entry { summary, detail } = fleet.at(*place);
-        Ok(detail
-            .as_ref()
-            .ok_or_else(|| anyhow::anyhow!("a search hit a scan that has not been read"))?
-            .holdings
-            .holder(summary, *hit))
-    })?;
-    Reply::json(&Page { unread: fleet.unread(), ..page })
+    remembered(call, &fleet, || {
+        let hits = fleet.find(name.trim());
+        let hits = hits.iter().filter(|(_, hit)| hit.is_reachable || reachable != Some(true));
+        let page = call.page(hits)?.try_map(|(place, hit)| {
+            let Entry { summary, detail } = fleet.at(*place);
+            Ok(detail
+                .as_ref()
+                .ok_or_else(|| anyhow::anyhow!("a search hit a scan that has not been read"))?
+                .holdings
+                .holder(summary, *hit))
+        })?;
+        Ok(Page { unread: fleet.unread(), ..page })
+    })
 }
 
 #[derive(Deserialize, JsonSchema)]

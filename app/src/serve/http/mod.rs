@@ -6,6 +6,7 @@ pub mod openapi;
 mod problem;
 mod reply;
 mod route;
+mod turns;
 
 pub use call::Call;
 pub use listener::Listener;
@@ -25,6 +26,7 @@ use listener::Peer;
 use proofline_schemas::Timestamp;
 use std::sync::Arc;
 use std::time::Instant;
+use turns::Turns;
 
 /// No inline script or style, nothing from another origin, and no string may become markup.
 const CONTENT_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
@@ -32,12 +34,12 @@ const CONTENT_POLICY: &str = "default-src 'none'; script-src 'self'; style-src '
 const MAX_AUDITED_CHARS: usize = 1000;
 
 fn router(server: &Arc<Server>) -> axum::Router {
-    let mut router = axum::Router::new();
+    let (mut router, turns) = (axum::Router::new(), Arc::new(Turns::for_this_machine()));
     for route in api::routes().into_iter().map(Arc::new) {
         for path in &route.paths {
-            let (server, route) = (server.clone(), route.clone());
+            let (server, turns, route) = (server.clone(), turns.clone(), route.clone());
             let Ok(method) = MethodFilter::try_from(route.method.clone()) else { continue };
-            router = router.route(path, on(method, async move |request| dispatch(server, route, request).await));
+            router = router.route(path, on(method, async move |request| dispatch(server, turns, route, request).await));
         }
     }
     for (path, media_type, content) in assets::served() {
@@ -66,13 +68,15 @@ async fn harden(mut response: Response) -> Response {
     response
 }
 
-/// The log and the blob store block, so all of a request's work is on a thread that may.
-async fn dispatch(server: Arc<Server>, route: Arc<Route>, request: Request) -> Response {
+async fn dispatch(server: Arc<Server>, turns: Arc<Turns>, route: Arc<Route>, request: Request) -> Response {
     let (mut parts, body) = request.into_parts();
     let parameters = RawPathParams::from_request_parts(&mut parts, &()).await.ok();
     let parameters = parameters.map(|all| all.iter().map(|(name, value)| (name.into(), value.into())).collect());
-    let work = tokio::task::spawn_blocking(move || answer(server, &route, parts, parameters, body));
-    work.await.unwrap_or_else(|panic| Problem::from(panic).into_response())
+    let is_open = matches!(route.handler, route::Handler::Open(_));
+    let work = move || answer(server, &route, parts, parameters, body);
+    // A health check must not wait behind a crowd.
+    let answered = if is_open { tokio::task::spawn_blocking(work).await } else { turns.take(work).await };
+    answered.unwrap_or_else(|panic| Problem::from(panic).into_response())
 }
 
 fn answer(
