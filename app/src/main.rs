@@ -33,7 +33,6 @@ pub enum Exit {
 }
 
 fn main() -> ExitCode {
-    allocator::keep_one_heap_for_each_core();
     let exit = commands::Cli::from_arguments().and_then(commands::Cli::run).unwrap_or_else(|error| {
         output::fatal(&error);
         Exit::Error

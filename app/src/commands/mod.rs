@@ -171,6 +171,10 @@ impl Cli {
     }
 
     pub fn run(self) -> Result<Exit> {
+        // A rescore keeps every partition's thread busy at once, and waiting for shared heaps makes it a fifth slower.
+        if !matches!(self.command, Command::Feeds(_) | Command::Policy(_)) {
+            crate::allocator::keep_one_heap_for_each_core();
+        }
         let is_local = matches!(self.command, Command::Serve(_) | Command::Completions { .. });
         if let Some(client) = Client::new(&self.global).transpose().filter(|_| !is_local) {
             return self.command.run_remote(&client?);
