@@ -41,7 +41,7 @@ fn list_and_detail_routes_answer_32_clients_within_100_ms() {
     let (started, served) = (Instant::now(), Served::start(desk, ""));
     let images = served.get("scans")["total"].as_u64().unwrap();
     println!("{images} images, listed after {:.1?}", started.elapsed());
-    eventually("the index", 3600, || (send(served.request("GET", "fleet/upgrades")).status == 200).then_some(()));
+    served.wait_until_searchable(3600);
     println!("searchable after {:.1?}", started.elapsed());
 
     let pages = (0..images).step_by(1000).map(|offset| served.get(&format!("scans?limit=1000&offset={offset}")));
@@ -60,7 +60,6 @@ fn list_and_detail_routes_answer_32_clients_within_100_ms() {
     let of_scan = |rest| move |dice: &mut Dice| format!("scans/{}{rest}", scan(dice, "scanId"));
     let proof = |[scan, key, ..]: &[String; 4]| format!("scans/{scan}/proofs/{key}");
 
-    let find = |name: &str| format!("fleet/find?name={}", name.replace('+', "%2B"));
     let inventory = |scan: &Value| served.get(&format!("scans/{}/components?limit=1000", string(&scan["scanId"])));
     let inventories: Vec<_> = scans.iter().step_by(scans.len().div_ceil(20)).map(inventory).collect();
     let packages: Vec<_> = inventories.iter().flat_map(|page| column(&page["items"], "name")).collect();
@@ -71,9 +70,9 @@ fn list_and_detail_routes_answer_32_clients_within_100_ms() {
         ("scans by name", true, &|dice| format!("scans?q={}", dice.below(1000))),
         ("overview", true, &|_| "fleet".into()),
         ("changes", true, &|dice| format!("fleet/changes?since=2000-01-01&offset={}", dice.below(images))),
-        ("find a CVE", true, &|dice| find(&finding(dice)[2])),
-        ("find a package", true, &|dice| find(&finding(dice)[3])),
-        ("find any package", false, &|dice| find(packages[dice.below(packages.len() as u64) as usize])),
+        ("find a CVE", true, &|dice| search_for(&finding(dice)[2])),
+        ("find a package", true, &|dice| search_for(&finding(dice)[3])),
+        ("find any package", false, &|dice| search_for(packages[dice.below(packages.len() as u64) as usize])),
         ("upgrades", true, &|_| "fleet/upgrades".into()),
         ("unknowns", true, &|dice| format!("unknowns?offset={}", 50 * dice.below(20))),
         ("a scan", true, &of_scan("")),

@@ -299,11 +299,11 @@ fn a_search_finds_every_package_of_a_real_image_with_just_its_own_findings() {
     import_real_feeds(&desk);
     let report = desk.scan(&real_image("base"));
     let served = Served::start(desk, "");
-    eventually("the index", 120, || (send(served.request("GET", "fleet/upgrades")).status == 200).then_some(()));
+    served.wait_until_searchable(120);
     let mut found = 0;
     for component in items(&report["components"]) {
         let own: Vec<_> = items(&report["findings"]).iter().filter(|it| it["component"] == component["id"]).collect();
-        let page = served.get(&format!("fleet/find?name={}", string(&component["name"]).replace('+', "%2B")));
+        let page = served.get(&search_for(string(&component["name"])));
         let is_it =
             |holder: &&Value| (&holder["package"], &holder["version"]) == (&component["name"], &component["version"]);
         assert_eq!(items(&page["items"]).iter().find(is_it).unwrap()["findings"], json!(own), "{}", component["id"]);

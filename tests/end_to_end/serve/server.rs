@@ -65,6 +65,10 @@ impl Answer {
     }
 }
 
+pub fn search_for(name: &str) -> String {
+    format!("fleet/find?name={}", name.replace('+', "%2B"))
+}
+
 pub fn token(desk: &Desk, tenant: &str, scopes: &str, expires: &str) -> String {
     let made = desk.run(&["token", "create", "test", "--tenant", tenant, "--scope", scopes, "--expires", expires]);
     made.ok().stdout.trim().to_owned()
@@ -137,6 +141,11 @@ impl Served {
 
     pub fn post_bytes(&self, path: &str, body: impl Into<Vec<u8>>) -> Answer {
         send(self.request("POST", path).body(body.into()))
+    }
+
+    #[track_caller]
+    pub fn wait_until_searchable(&self, seconds: u64) {
+        eventually("the index", seconds, || (send(self.request("GET", "fleet/upgrades")).status == 200).then_some(()));
     }
 
     /// The fleet, once it has this many scans.
