@@ -1,4 +1,4 @@
-//! What an earlier release stored still opens, replays and rescores.
+//! What an earlier release stored still opens, replays and rescores, and its commands still answer as they did.
 
 use crate::harness::*;
 
@@ -32,4 +32,58 @@ fn each_release_s_data_directory_replays_and_takes_new_feeds() {
         desk.run(&["topology", "rebuild"]).ok();
         assert_eq!(desk.json(&["score", "list"]), scans);
     }
+}
+
+/// Runs the commands of a recording with this build. `tests/releases/answers.py` says what must stay the same.
+fn check_answers(desk: &Desk, recording: &std::path::Path) -> Ran {
+    let proofline = desk.command(&[]);
+    let mut python = std::process::Command::new("python3");
+    python.arg(repository().join("tests/releases/answers.py"));
+    python.arg("check").arg(proofline.get_program()).arg(recording);
+    Ran::from(python.output().unwrap())
+}
+
+#[test]
+fn each_release_s_commands_still_give_their_recorded_answers() {
+    let mut checked = 0;
+    for entry in std::fs::read_dir(repository().join("tests/releases")).unwrap() {
+        let path = entry.unwrap().path();
+        if path.extension().is_some_and(|kind| kind == "json") {
+            check_answers(&Desk::new(), &path).ok();
+            checked += 1;
+        }
+    }
+    assert!(checked > 0);
+}
+
+#[test]
+fn an_answer_may_gain_a_field_but_not_lose_or_change_one() {
+    let desk = Desk::new();
+    let check = |exit: i32, answer: serde_json::Value| {
+        let step = serde_json::json!({"command": "scan oci:old --format json", "exit": exit, "answer": answer});
+        desk.write("recording.json", format!("[{step}]"));
+        check_answers(&desk, &desk.path("recording.json"))
+    };
+    check(0, serde_json::json!({"verdict": "warn", "scanId": "<string>"})).ok();
+
+    let recorded = serde_json::json!({
+        "removed": 1,
+        "verdict": "pass",
+        "scanId": "<number>",
+        "components": [],
+        "coverage": [{"name": "Alpine:v3.20"}, "..."],
+    });
+    let problems = check(0, recorded).exits(1).stderr;
+    for expected in [
+        "answer.removed is gone",
+        r#"answer.verdict was "pass", and is "warn""#,
+        r#"answer.scanId was "<number>""#,
+        "answer.components had 0 items, and has 3",
+        "answer.coverage has no item like",
+    ] {
+        assert!(problems.contains(expected), "{problems}");
+    }
+
+    let problems = check(3, serde_json::json!({})).exits(1).stderr;
+    assert!(problems.contains("it exited 3, and exits 0"), "{problems}");
 }
