@@ -121,7 +121,7 @@ pub fn read_public_keys(path: &Path) -> Result<Vec<PublicKey>> {
 impl Config {
     /// With the optional processors that this file sets up.
     pub fn topology(&self) -> Topology {
-        Topology::standard().with_optional("rekor", self.rekor.is_some())
+        if self.rekor.is_some() { Topology::standard().with_optional("rekor") } else { Topology::standard() }
     }
 
     pub fn load(path: &Path) -> Result<Self> {

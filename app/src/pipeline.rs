@@ -6,7 +6,7 @@ use proofline_core::{Processor, Processors};
 use proofline_image::LayerStore;
 use proofline_proof::key_file::KeyFile;
 use proofline_proof::keys::{Algorithm, SigningKey};
-use proofline_uncertainty::{Assessor, Uncertainty};
+use proofline_uncertainty::{Assessor, UncertaintyProcessor};
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -39,10 +39,10 @@ pub fn analyzer_versions() -> BTreeMap<String, i32> {
 pub fn analysis_stage(name: &str, store: &LayerStore) -> Option<Arc<dyn Processor>> {
     let store = store.clone();
     Some(match name {
-        "resolve" => Arc::new(proofline_resolve::Resolve { store, analyzers: analyzer_versions() }),
-        "extract" => Arc::new(proofline_extract::Extract { store }),
-        "entropy" => Arc::new(proofline_entropy::Entropy { store }),
-        "graph" => Arc::new(proofline_graph::Graph { store }),
+        "resolve" => Arc::new(proofline_resolve::ResolveProcessor { store, analyzers: analyzer_versions() }),
+        "extract" => Arc::new(proofline_extract::ExtractProcessor { store }),
+        "entropy" => Arc::new(proofline_entropy::EntropyProcessor { store }),
+        "graph" => Arc::new(proofline_graph::GraphProcessor { store }),
         _ => return None,
     })
 }
@@ -75,21 +75,21 @@ impl Parts {
     fn processor(&self, name: &str) -> Result<Arc<dyn Processor>> {
         let blobs = self.store.blobs().clone();
         Ok(match name {
-            "feeds" => Arc::new(proofline_feeds::Feeds),
-            "uncertainty" => Arc::new(Uncertainty { assessor: Assessor::new(blobs) }),
-            "score" => Arc::new(proofline_score::Scorer {
+            "feeds" => Arc::new(proofline_feeds::FeedsProcessor),
+            "uncertainty" => Arc::new(UncertaintyProcessor { assessor: Assessor::new(blobs) }),
+            "score" => Arc::new(proofline_score::ScoreProcessor {
                 blobs,
                 key: self.signer()?,
                 requires_signature: self.config.require_signature,
             }),
-            "ledger" => Arc::new(proofline_ledger::Ledger { blobs, key: self.signer()? }),
+            "ledger" => Arc::new(proofline_ledger::LedgerProcessor { blobs, key: self.signer()? }),
             "rekor" => {
                 let settings = self.config.rekor.clone().context("the config file has no [rekor]")?;
                 let log_keys = read_public_keys(&settings.public_key)
                     .map_err(|error| anyhow::anyhow!("rekor.public_key: {error:#}"))?;
-                Arc::new(proofline_rekor::Rekor::new(settings, log_keys))
+                Arc::new(proofline_rekor::RekorProcessor::new(settings, log_keys))
             }
-            "catalog" => Arc::new(proofline_catalog::Catalog),
+            "catalog" => Arc::new(proofline_catalog::CatalogProcessor),
             _ => analysis_stage(name, &self.store).with_context(|| format!("there is no processor called {name}"))?,
         })
     }

@@ -4,7 +4,7 @@ use crate::pipeline::{analysis_stage, analyzer_versions};
 use crate::site::Site;
 use anyhow::{Context as _, Result, bail};
 use proofline_blobs::Blobs;
-use proofline_core::{Incoming, Outgoing, Sandbox, Topology};
+use proofline_core::{InMemoryState, Incoming, Outgoing, Topology};
 use proofline_image::LayerStore;
 use proofline_image::registry::{ImageName, Registries};
 use proofline_proof::ledger::{Mismatch, first_difference};
@@ -69,7 +69,7 @@ pub fn compare(recorded: &Analysis, image: &str, setting: Setting) -> Result<Opt
 
 /// Passes each event to the stages that read its topic, until the graph is built.
 fn analyse(store: &LayerStore, context: &Context, request: ScanRequested) -> Result<Analysis> {
-    let (topology, mut states) = (Topology::standard(), BTreeMap::<_, Sandbox>::new());
+    let (topology, mut states) = (Topology::standard(), BTreeMap::<_, InMemoryState>::new());
     let mut queue = VecDeque::from(topology.records_of(context, request)?);
     while let Some(Outgoing { topic, partition, record }) = queue.pop_front() {
         let input = Incoming { position: Position { topic, partition, offset: 0 }, record };

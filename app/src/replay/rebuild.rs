@@ -10,14 +10,14 @@ use super::{Replayer, deep, differences, signed_differences};
 use crate::output::progress;
 use crate::site::Site;
 use anyhow::Result;
-use proofline_core::{Fault, Incoming, Log, Outgoing, Processors, Sandbox, Store};
+use proofline_core::{Fault, InMemoryState, Incoming, Log, Outgoing, Processors, Store};
 use proofline_proof::canonical;
 use proofline_proof::ledger::Mismatch;
 use proofline_proof::merkle::Leaf;
 use proofline_schemas::assessment::Assessment;
 use proofline_schemas::events::*;
 use proofline_schemas::{Digest, ScanId};
-use proofline_score::{Last, SCAN_PREFIX};
+use proofline_score::LastRevision as Last;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use std::collections::{BTreeMap, BTreeSet};
@@ -52,7 +52,7 @@ pub struct Rebuild {
 
 #[derive(Default, Serialize, Deserialize)]
 struct State {
-    processors: BTreeMap<String, Sandbox>,
+    processors: BTreeMap<String, InMemoryState>,
     /// The hash of each analysis, set of feeds and piece of evidence that the log has put in force.
     published: BTreeSet<Digest>,
     scans: BTreeMap<ScanId, Last>,
@@ -135,7 +135,10 @@ impl Rebuild {
         let log = site.log()?;
         let (mut compared, mut mismatches) =
             if is_from_zero { compare_analysis_stages(site)? } else { Default::default() };
-        let ours = [("score", &[SCAN_PREFIX][..]), ("ledger", &[proofline_ledger::LEAF_PREFIX])];
+        let ours = [
+            ("score", &[proofline_score::SCANS.prefix()][..]),
+            ("ledger", &[proofline_ledger::state::LEAVES.prefix()]),
+        ];
         for (name, prefixes) in REBUILT.into_iter().chain(ours) {
             if is_at_rest(log, name)? {
                 compared.push(name);

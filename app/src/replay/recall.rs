@@ -4,11 +4,11 @@ use super::cursors::Cursors;
 use crate::pipeline::analyzer_versions;
 use crate::site::Site;
 use anyhow::Result;
-use proofline_core::{ProcessorSpec, Recall, Recalled, recall};
+use proofline_core::{ProcessorSpec, Restore, RestoredTask, restore};
 use proofline_proof::keys::PublicKey;
 use proofline_schemas::events::{Event, ImageScored, ScanPlanned};
 use proofline_schemas::{ScanId, Timestamp};
-use proofline_uncertainty::{Assessor, Uncertainty};
+use proofline_uncertainty::{Assessor, UncertaintyProcessor};
 use std::collections::BTreeSet;
 
 pub struct Recaller<'a> {
@@ -33,21 +33,21 @@ impl<'a> Recaller<'a> {
         Ok(Self { site, outdated })
     }
 
-    pub fn tasks(&self, spec: &ProcessorSpec) -> Result<Vec<Recalled>> {
+    pub fn tasks(&self, spec: &ProcessorSpec) -> Result<Vec<RestoredTask>> {
         let (store, outdated) = (self.site.parts.store.clone(), &self.outdated);
-        let how: &dyn Recall = match spec.name.as_str() {
-            "resolve" => &proofline_resolve::Resolve { store, analyzers: analyzer_versions() },
-            "extract" => &proofline_extract::Recollection { outdated },
-            "entropy" => &proofline_entropy::Recollection { outdated },
-            "graph" => &proofline_graph::Graph { store },
-            "feeds" => &proofline_feeds::Feeds,
-            "uncertainty" => &Uncertainty { assessor: Assessor::new(store.blobs().clone()) },
-            "score" => &proofline_score::Recollection,
-            "ledger" => &proofline_ledger::Recollection { keys: self.public_keys()? },
-            "catalog" => &proofline_catalog::Catalog,
+        let how: &dyn Restore = match spec.name.as_str() {
+            "resolve" => &proofline_resolve::ResolveProcessor { store, analyzers: analyzer_versions() },
+            "extract" => &proofline_extract::ExtractRestorer { outdated },
+            "entropy" => &proofline_entropy::EntropyRestorer { outdated },
+            "graph" => &proofline_graph::GraphProcessor { store },
+            "feeds" => &proofline_feeds::FeedsProcessor,
+            "uncertainty" => &UncertaintyProcessor { assessor: Assessor::new(store.blobs().clone()) },
+            "score" => &proofline_score::ScoreRestorer,
+            "ledger" => &proofline_ledger::LedgerRestorer { keys: self.public_keys()? },
+            "catalog" => &proofline_catalog::CatalogProcessor,
             other => anyhow::bail!("the state of {other} is not on the log"),
         };
-        Ok(recall(self.site.log()?, spec, how, Timestamp::now())?)
+        Ok(restore(self.site.log()?, spec, how, Timestamp::now())?)
     }
 
     /// Those that signed a score, and any other that the ledger still knows.
@@ -57,7 +57,7 @@ impl<'a> Recaller<'a> {
             pems.extend(record.decode::<ImageScored>().map(|scored| scored.body.public_key));
             Ok(())
         })?;
-        let known = proofline_ledger::Reader(log).keys().unwrap_or_default();
+        let known = proofline_ledger::Reader::new(log).keys().unwrap_or_default();
         Ok(pems.iter().flat_map(|pem| PublicKey::all_in_pem(pem)).chain(known).collect())
     }
 }

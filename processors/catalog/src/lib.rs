@@ -1,22 +1,23 @@
 //! Folds the log into what commands and the API read: requests, scans, revisions, findings and dead letters.
 
-mod census;
+mod all_tenants;
 mod inputs;
-mod keys;
 mod reader;
 mod requests;
 mod scores;
+pub mod state;
 
 pub use reader::Reader;
 
-use proofline_core::{Fault, Incoming, Processor, Recall, Standing, Step};
+use proofline_core::{Fault, Incoming, InputStatus, Processor, Restore, Step};
 use proofline_proof::canonical;
 use proofline_schemas::catalog::DeadLetterEntry;
 use proofline_schemas::events::*;
+use state::DEAD_LETTERS;
 
-pub struct Catalog;
+pub struct CatalogProcessor;
 
-impl Processor for Catalog {
+impl Processor for CatalogProcessor {
     fn process(&self, input: &Incoming, step: &mut Step) -> Result<(), Fault> {
         if input.is::<FindingsScored>() {
             scores::findings_scored(input.decode()?, &input.position, step)
@@ -35,30 +36,41 @@ impl Processor for Catalog {
         } else if input.is::<RequestFailed>() {
             requests::failed(input.decode()?, step)
         } else if input.is::<EvidenceAdded>() || input.is::<PolicyPublished>() {
-            // Every partition gets these, and one copy is enough.
-            if input.position.partition == 0 { inputs::record(input, step) } else { Ok(()) }
+            input_published(input, step)
         } else if input.is::<DeadLetterRetried>() {
-            step.delete(keys::dead_letter(&input.decode::<DeadLetterRetried>()?.body.id));
+            DEAD_LETTERS.delete(step, &input.decode::<DeadLetterRetried>()?.body.id);
             Ok(())
         } else {
-            let Envelope { header: Header { context, .. }, body: letter } = input.decode::<DeadLetter>()?;
-            let id = canonical::digest(&(&letter.processor, &letter.position)).hex()[..12].to_owned();
-            let entry = DeadLetterEntry {
-                id,
-                tenant: context.tenant,
-                scan_id: context.scan_id,
-                request_id: context.request_id,
-                letter,
-            };
-            step.put(keys::dead_letter(&entry.id), &entry);
+            record_dead_letter(input.decode()?, step);
             Ok(())
         }
     }
 }
 
-/// It emits nothing, so it simply reads everything again.
-impl Recall for Catalog {
-    fn input(&self, input: &Incoming, _: bool, step: &mut Step) -> Result<Standing, Fault> {
-        self.process(input, step).map(|()| Standing::Done)
+fn input_published(input: &Incoming, step: &mut Step) -> Result<(), Fault> {
+    // Every partition gets the policy and the evidence, and one copy is enough.
+    if input.position.partition != 0 {
+        return Ok(());
+    }
+    if input.is::<PolicyPublished>() {
+        inputs::policy_published(input.decode()?.body, step)
+    } else {
+        inputs::evidence_added(input.decode()?, step);
+        Ok(())
+    }
+}
+
+fn record_dead_letter(Envelope { header, body: letter }: Envelope<DeadLetter>, step: &mut Step) {
+    let id = canonical::digest(&(&letter.processor, &letter.position)).hex()[..12].to_owned();
+    let Context { tenant, scan_id, request_id, .. } = header.context;
+    let entry = DeadLetterEntry { id, tenant, scan_id, request_id, letter };
+    DEAD_LETTERS.put(step, &entry.id, &entry);
+}
+
+/// The catalog emits nothing, so its state is restored by processing every input again.
+impl Restore for CatalogProcessor {
+    fn input(&self, input: &Incoming, _: InputStatus, step: &mut Step) -> Result<InputStatus, Fault> {
+        self.process(input, step)?;
+        Ok(InputStatus::Done)
     }
 }

@@ -1,35 +1,49 @@
 //! Scans, their revisions and their current findings.
 
-use crate::{keys, requests};
+use crate::requests;
+use crate::state::*;
 use proofline_core::{Fault, Step};
-use proofline_schemas::Timestamp;
 use proofline_schemas::catalog::{FindingEntry, RevisionEntry, ScanSummary};
 use proofline_schemas::events::*;
 
+/// The scan's summary, whether or not it is retired.
 fn summary(context: &Context, step: &Step) -> Result<Option<ScanSummary>, Fault> {
     let scan = context.scan_id.unwrap_or_default();
-    step.get(&keys::scan(&context.tenant, scan))?.map_or_else(|| step.get(&keys::retired(scan)), |live| Ok(Some(live)))
+    match SCANS.of(&context.tenant).get(step, &scan)? {
+        Some(live) => Ok(Some(live)),
+        None => RETIRED.get(step, &scan),
+    }
 }
 
 /// A scan is retired for as long as no request is later than the one that it was retired after.
 fn store(tenant: &str, summary: &ScanSummary, step: &mut Step) -> Result<(), Fault> {
-    let (live, retired) = (keys::scan(tenant, summary.scan_id), keys::retired(summary.scan_id));
-    match step.get::<Timestamp>(&keys::idle_since(summary.scan_id))? {
-        None => step.put(live, summary),
-        Some(since) => {
-            let (to, from) = if summary.requested_at > since { (live, retired) } else { (retired, live) };
-            step.put(to, summary);
-            step.delete(from);
+    let scan = summary.scan_id;
+    let live = SCANS.of(tenant);
+    match IDLE_SINCE.get(step, &scan)? {
+        None => live.put(step, &scan, summary),
+        Some(since) if summary.requested_at > since => {
+            live.put(step, &scan, summary);
+            RETIRED.delete(step, &scan);
+        }
+        Some(_) => {
+            RETIRED.put(step, &scan, summary);
+            live.delete(step, &scan);
         }
     }
     Ok(())
 }
 
 pub fn retired(Envelope { header, body }: Envelope<ScanRetired>, step: &mut Step) -> Result<(), Fault> {
-    let key = keys::idle_since(header.context.scan_id.unwrap_or_default());
-    let since = step.get(&key)?.map_or(body.idle_since, |known| body.idle_since.max(known));
-    step.put(key, &since);
-    summary(&header.context, step)?.map_or(Ok(()), |summary| store(&header.context.tenant, &summary, step))
+    let scan = header.context.scan_id.unwrap_or_default();
+    let since = match IDLE_SINCE.get(step, &scan)? {
+        Some(known) => body.idle_since.max(known),
+        None => body.idle_since,
+    };
+    IDLE_SINCE.put(step, &scan, &since);
+    if let Some(summary) = summary(&header.context, step)? {
+        store(&header.context.tenant, &summary, step)?;
+    }
+    Ok(())
 }
 
 /// Whether `revision` is the one that comes next. An earlier one is a duplicate; a later one has lost its parent.
@@ -52,12 +66,16 @@ pub fn findings_scored(
         return Ok(());
     }
     let scan = header.context.scan_id.unwrap_or_default();
-    let mut parts: Vec<Position> = step.get(&keys::parts(scan))?.unwrap_or_default();
+    let mut parts = PARTS.get(step, &scan)?.unwrap_or_default();
     parts.push(at.clone());
-    step.put(keys::parts(scan), &parts);
-    body.removed.iter().for_each(|key| step.delete(keys::finding(scan, key)));
+    PARTS.put(step, &scan, &parts);
+    let findings = FINDINGS.of(&scan);
+    for key in &body.removed {
+        findings.delete(step, key);
+    }
     for ScoredFinding { finding, .. } in body.changed {
-        step.put(keys::finding(scan, &finding.key), &FindingEntry { finding, ledger: at.clone() });
+        let entry = FindingEntry { finding, ledger: at.clone() };
+        findings.put(step, &entry.finding.key, &entry);
     }
     Ok(())
 }
@@ -67,15 +85,18 @@ pub fn image_scored(
     at: &Position,
     step: &mut Step,
 ) -> Result<(), Fault> {
-    let (context, before) = (&header.context, summary(&header.context, step)?);
+    let context = &header.context;
+    let before = summary(context, step)?;
     if !is_next(body.revision, before.as_ref())? {
         return Ok(());
     }
     let scan_id = context.scan_id.unwrap_or_default();
-    let parts = step.get(&keys::parts(scan_id))?.unwrap_or_default();
-    step.delete(keys::parts(scan_id));
-    step.put(keys::revision(scan_id, Some(body.revision)), &RevisionEntry::new(&body, at.clone(), parts));
-    let (image, requested_at) = before.map_or((String::new(), body.at), |before| (before.image, before.requested_at));
+    let parts = PARTS.get(step, &scan_id)?.unwrap_or_default();
+    PARTS.delete(step, &scan_id);
+    let entry = RevisionEntry::new(&body, at.clone(), parts);
+    REVISIONS.of(&scan_id).put(step, &RevisionNumber(body.revision), &entry);
+    let requested_at = before.as_ref().map_or(body.at, |before| before.requested_at);
+    let image = before.map(|before| before.image).unwrap_or_default();
     let summary = ScanSummary {
         scan_id,
         image,
@@ -107,8 +128,10 @@ fn answer(
     step: &mut Step,
 ) -> Result<(), Fault> {
     if let Some(Asked { reference, at }) = asked {
-        step.put(keys::name(&context.tenant, &reference, summary.scan_id), &(at, summary.scan_id));
-        (summary.image, summary.requested_at) = (reference, at.max(summary.requested_at));
+        let names = SCANS_BY_REFERENCE.of(&Reference { tenant: &context.tenant, reference: &reference });
+        names.put(step, &summary.scan_id, &(at, summary.scan_id));
+        summary.image = reference;
+        summary.requested_at = at.max(summary.requested_at);
     }
     store(&context.tenant, &summary, step)?;
     requests::update(context, step, |status| status.revision = Some(revision))

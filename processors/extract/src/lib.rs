@@ -1,39 +1,48 @@
 //! Streams a layer once: verifies it, lists its tree, hashes its files and reads its package metadata.
 
 pub mod analyzers;
-mod recall;
+mod restore;
 
-pub use recall::Recollection;
+pub use restore::ExtractRestorer;
 
-use proofline_core::{Fault, Incoming, Processor, Step};
+use proofline_core::{Fault, GroupedStore, Incoming, Processor, StateStore, Step};
 use proofline_image::LayerStore;
 use proofline_proof::ledger::input_node;
-use proofline_schemas::BlobHash;
 use proofline_schemas::events::{Envelope, LayerExtracted, LayerPlace, LayerRef, LayerRequested};
 use proofline_schemas::layer::LayerContents;
+use proofline_schemas::{BlobHash, Digest};
+use std::fmt;
 
 /// The version of the tree listing. Each analyzer has its own beside it.
 pub const VERSION: i32 = 1;
 
-pub struct Extract {
+pub struct ExtractProcessor {
     pub store: LayerStore,
 }
 
-fn layer_key(layer: &LayerRef) -> String {
-    format!("layer/{}/{VERSION}/{}", layer.digest, analyzers::fingerprint())
+/// The blob with each analysed layer's contents.
+pub static LAYERS: StateStore<LayerKey, BlobHash> = StateStore::new("extract", "layer/");
+/// Where the layers are that each tenant has downloaded, by their digests.
+pub static DOWNLOADS: GroupedStore<str, Digest, LayerRef> = GroupedStore::new("extract", "download/");
+
+/// A layer's digest. The stored key adds the version of every analyzer, so that a new version analyses the layer again.
+pub struct LayerKey(pub Digest);
+
+impl fmt::Display for LayerKey {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let Self(digest) = self;
+        write!(f, "{digest}/{VERSION}/{}", analyzers::fingerprint())
+    }
 }
 
-fn download_key(tenant: &str, layer: &LayerRef) -> String {
-    format!("download/{tenant}/{}", layer.digest)
-}
-
-impl Processor for Extract {
+impl Processor for ExtractProcessor {
     fn process(&self, input: &Incoming, step: &mut Step) -> Result<(), Fault> {
         let Envelope { header, body: LayerRequested { layer, stamp, force } } = input.decode()?;
-        let key = layer_key(&layer);
-        let known = step.get(&key)?.filter(|&contents| !force && self.store.blobs().check(contents).is_ok());
+        let key = LayerKey(layer.digest);
+        let known = LAYERS.get(step, &key)?.filter(|&contents| !force && self.store.blobs().check(contents).is_ok());
         let layer = if layer.place == LayerPlace::Registry {
-            self.download(&header.context.tenant, layer, known.is_none(), step)?
+            let check = if known.is_some() { CopyCheck::Exists } else { CopyCheck::MatchesHash };
+            self.download(&header.context.tenant, layer, check, step)?
         } else {
             layer
         };
@@ -49,7 +58,7 @@ impl Processor for Extract {
             None => self.analyze(&layer)?,
         };
         if known.is_none() {
-            step.put(key, &contents);
+            LAYERS.put(step, &key, &contents);
         }
         let evidence = vec![format!("layer:{}", layer.digest), format!("contents:{contents}")];
         let node = input_node("extract", stamp, &format!("in:extract:{}", layer.digest.hex()), "extract.v1", evidence);
@@ -61,19 +70,28 @@ impl Processor for Extract {
     }
 }
 
-impl Extract {
-    /// Once for each tenant, because naming another tenant's layer in a manifest must not reveal what is in it.
-    fn download(&self, tenant: &str, layer: LayerRef, will_read: bool, step: &mut Step) -> Result<LayerRef, Fault> {
-        let key = download_key(tenant, &layer);
-        // Hashing a base layer again for each image on it would be most of a sweep.
+/// How well an earlier download is checked before it is used again.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum CopyCheck {
+    /// Enough for a layer that will not be read. Hashing a base layer again for each image would be most of a sweep.
+    Exists,
+    MatchesHash,
+}
+
+impl ExtractProcessor {
+    /// Downloads once for each tenant, because naming another tenant's layer in a manifest must not reveal what is in it.
+    fn download(&self, tenant: &str, layer: LayerRef, check: CopyCheck, step: &mut Step) -> Result<LayerRef, Fault> {
+        let downloads = DOWNLOADS.of(tenant);
         let blobs = self.store.blobs();
-        let is_there = |blob| blobs.retain(blob) && (!will_read || blobs.check(blob).is_ok());
-        let is_intact = |stored: &LayerRef| stored.location.parse().is_ok_and(is_there);
-        if let Some(stored) = step.get(&key)?.filter(is_intact) {
+        if let Some(stored) = downloads.get(step, &layer.digest)?
+            && let Ok(blob) = stored.location.parse()
+            && blobs.retain(blob)
+            && (check == CopyCheck::Exists || blobs.check(blob).is_ok())
+        {
             return Ok(stored);
         }
         let stored = self.store.for_tenant(tenant).download(&layer)?;
-        step.put(key, &stored);
+        downloads.put(step, &layer.digest, &stored);
         Ok(stored)
     }
 
@@ -100,7 +118,7 @@ mod tests {
         let mut workshop = Workshop::default();
         let bytes = Layer::default().file("a", "one").gzip();
         let layer = workshop.image(&[&bytes]).layers.remove(0);
-        let mut driver = Driver::single("extract", Extract { store: workshop.store.clone() });
+        let mut driver = Driver::single("extract", ExtractProcessor { store: workshop.store.clone() });
         let context = Context { request_id: Some(RequestId([1; 16])), ..Context::shared() };
         let broken = vec![0; bytes.len()];
         for (on_disk, force) in [(&broken, false), (&bytes, false), (&bytes, false), (&broken, false), (&bytes, true)] {
@@ -108,6 +126,16 @@ mod tests {
             driver.send(&context, LayerRequested { layer: layer.clone(), stamp: Default::default(), force });
         }
         let reused: Vec<_> = driver.events::<LayerExtracted>().iter().map(|event| event.body.reused).collect();
-        assert_eq!((reused, driver.events::<RequestFailed>().len()), (vec![false, true, false], 2));
+        assert_eq!(reused, [false, true, false]);
+        assert_eq!(driver.events::<RequestFailed>().len(), 2);
+    }
+
+    #[test]
+    fn the_stored_keys_are_those_of_earlier_releases() {
+        let digest = Digest([0xab; 32]);
+        let text = format!("sha256:{}", "ab".repeat(32));
+        let expected = format!("layer/{text}/{VERSION}/{}", analyzers::fingerprint());
+        assert_eq!(LAYERS.stored_key(&LayerKey(digest)), expected);
+        assert_eq!(DOWNLOADS.of("acme").stored_key(&digest), format!("download/acme/{text}"));
     }
 }

@@ -16,7 +16,7 @@ use proofline_schemas::reach::{Closure, ReachReason, Unanalysed};
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
 
-/// Of the files with the most opaque bytes, and again of the executables with the highest ratio. Every packed file is named.
+/// How many files are named for their opaque bytes, and how many more executables for their opaque ratio.
 const NAMED_FILES: usize = 50;
 /// A less opaque executable is not compared with its package.
 const COMPARED_RATIO: Score = Score::hundredths(10);
@@ -24,19 +24,27 @@ const DPKG_LISTS: [&str; 2] = ["/var/lib/dpkg/info", "/var/lib/dpkg/status.d"];
 const DATABASES: [&str; 3] = ["/lib/apk/db", "/var/lib/rpm", "/usr/lib/sysimage/rpm"];
 const MAX_READ_BYTES: u64 = 128 << 20;
 
-pub fn summarize(
-    blobs: &Blobs,
-    events: &[&EntropyComputed],
-    image: &ImageFiles,
-) -> Result<(Vec<AnalyzedLayer>, Vec<OpaqueFile>), Fault> {
-    let (mut layers, mut files) = (Vec::new(), Vec::new());
+pub struct Opacity {
+    pub layers: Vec<AnalyzedLayer>,
+    pub opaque_files: Vec<OpaqueFile>,
+}
+
+pub fn summarize(blobs: &Blobs, events: &[&EntropyComputed], image: &ImageFiles) -> Result<Opacity, Fault> {
+    let mut layers = Vec::new();
+    let mut files = Vec::new();
     for event in events {
         let LayerEntropy { total_bytes, files: mut measured, .. } = blobs.get_json(event.entropy)?;
         measured.retain(|file| file.opaque_bytes > 0);
-        let (digest, opaque_bytes) = (event.layer.digest, measured.iter().map(|file| file.opaque_bytes).sum());
+        let digest = event.layer.digest;
+        let opaque_bytes = measured.iter().map(|file| file.opaque_bytes).sum();
         let indicators: BTreeSet<_> = measured.iter().flat_map(|file| file.flags.iter().cloned()).collect();
-        let (opaque_ratio, indicators) = (Score::ratio(opaque_bytes, total_bytes), indicators.into_iter().collect());
-        let opacity = LayerOpacity { digest, opaque_bytes, total_bytes, opaque_ratio, indicators };
+        let opacity = LayerOpacity {
+            digest,
+            opaque_bytes,
+            total_bytes,
+            opaque_ratio: Score::ratio(opaque_bytes, total_bytes),
+            indicators: indicators.into_iter().collect(),
+        };
         layers.push(AnalyzedLayer { contents: event.contents, entropy: event.entropy, opacity });
         files.extend(measured.into_iter().map(|file| OpaqueFile {
             offset: file.opaque_offset.unwrap_or(0),
@@ -51,50 +59,72 @@ pub fn summarize(
             waiver: None,
         }));
     }
+    let mut opaque_files = worth_naming(files);
+    compare_with_packages(&mut opaque_files, image, blobs)?;
+    Ok(Opacity { layers, opaque_files })
+}
+
+/// The files with the most opaque bytes, then the executables with the highest ratio, and every packed executable.
+fn worth_naming(mut files: Vec<OpaqueFile>) -> Vec<OpaqueFile> {
     files.sort_by_key(|file| Reverse(file.opaque_bytes));
     let mut executables = files.split_off(files.len().min(NAMED_FILES));
     executables.retain(|file| file.executable);
     executables.sort_by_key(|file| Reverse(file.opaque_ratio));
-    files.extend(
-        executables
-            .into_iter()
-            .enumerate()
-            .filter(|(rank, file)| *rank < NAMED_FILES || file.is_packed())
-            .map(|(_, file)| file),
-    );
-    compare_with_packages(&mut files, image, blobs)?;
-    Ok((layers, files))
+    for (rank, file) in executables.into_iter().enumerate() {
+        if rank < NAMED_FILES || file.is_packed() {
+            files.push(file);
+        }
+    }
+    files
 }
 
 /// Finds the dense executables that a package database vouches for. The answer is the same for every image on one base.
 fn compare_with_packages(files: &mut [OpaqueFile], image: &ImageFiles, blobs: &Blobs) -> Result<(), Fault> {
-    let is_dense = |file: &&mut OpaqueFile| file.executable && file.opaque_ratio > COMPARED_RATIO && !file.is_packed();
-    let still_there = |file: &OpaqueFile| {
-        image.file(&file.path).filter(|current| current.sha256 == file.sha256 && current.size <= MAX_READ_BYTES)
-    };
-    let dense =
-        files.iter_mut().filter(is_dense).filter_map(|file| Some((still_there(file)?, &mut file.matches_package)));
-    let (sought, verdicts): (Vec<_>, Vec<_>) = dense.unzip();
+    let mut dense = Vec::new();
+    let mut sought = Vec::new();
+    for file in files {
+        let is_dense = file.executable && file.opaque_ratio > COMPARED_RATIO && !file.is_packed();
+        if is_dense
+            && let Some(current) = image.file(&file.path)
+            && current.sha256 == file.sha256
+            && current.size <= MAX_READ_BYTES
+        {
+            dense.push(file);
+            sought.push(current);
+        }
+    }
     if sought.is_empty() {
         return Ok(());
     }
-    let directories = DPKG_LISTS.iter().chain(&DATABASES);
-    let paths = directories
-        .flat_map(|directory| image.list(directory).into_iter().map(move |name| format!("{directory}/{name}")));
-    let records = paths.filter(|path| !path.contains("/dpkg/") || path.ends_with(".md5sums"));
-    let records: Vec<_> = records.filter_map(|path| image.file(&path)).collect();
-
+    let records = checksum_records(image);
     let hashes = [&sought, &records].map(|files| files.iter().map(|file| file.sha256).collect::<Vec<_>>());
     let key = format!("vouched-{}-{}", crate::VERSION, canonical::digest(&hashes));
     let vouched = match blobs.memo(&key) {
         Some(known) => known.to_vec(),
         None => {
             let found = look_up(&sought, &records, image).map_err(fault)?;
-            blobs.put_memo(&key, &found).map(|()| found)?
+            blobs.put_memo(&key, &found)?;
+            found
         }
     };
-    verdicts.into_iter().zip(vouched).for_each(|(verdict, vouched)| *verdict = vouched != 0);
+    for (file, vouched) in dense.into_iter().zip(vouched) {
+        file.matches_package = vouched != 0;
+    }
     Ok(())
+}
+
+/// The files in which package managers keep the checksums of what they installed.
+fn checksum_records(image: &ImageFiles) -> Vec<FileInfo> {
+    let mut records = Vec::new();
+    for directory in DPKG_LISTS.iter().chain(&DATABASES) {
+        for name in image.list(directory) {
+            let path = format!("{directory}/{name}");
+            if !path.contains("/dpkg/") || path.ends_with(".md5sums") {
+                records.extend(image.file(&path));
+            }
+        }
+    }
+    records
 }
 
 /// A one for each file whose digest is in a record: MD5 for dpkg, SHA-1 for apk, SHA-256 for rpm.
@@ -104,11 +134,14 @@ fn look_up(files: &[FileInfo], records: &[FileInfo], image: &ImageFiles) -> std:
         let sha1 = format!("Z:Q1{}", BASE64_STANDARD.encode(sha1::Sha1::digest(&bytes)));
         Ok([hex::encode(md5::Md5::digest(&bytes)), sha1, file.sha256.hex()])
     };
-    let (digests, mut found) = (files.iter().map(digests).collect::<std::io::Result<Vec<_>>>()?, vec![0; files.len()]);
+    let digests = files.iter().map(digests).collect::<std::io::Result<Vec<_>>>()?;
+    let mut found = vec![0; files.len()];
     for record in records {
         let bytes = image.read(record, MAX_READ_BYTES)?;
         for (digests, found) in digests.iter().zip(&mut found) {
-            *found |= u8::from(digests.iter().any(|digest| memchr::memmem::find(&bytes, digest.as_bytes()).is_some()));
+            if digests.iter().any(|digest| memchr::memmem::find(&bytes, digest.as_bytes()).is_some()) {
+                *found = 1;
+            }
         }
     }
     Ok(found)
@@ -116,14 +149,13 @@ fn look_up(files: &[FileInfo], records: &[FileInfo], image: &ImageFiles) -> std:
 
 /// A packed file in the closure may run anything, whether or not its stub could be analysed.
 pub fn mark_packed(closure: &mut Closure, files: &[OpaqueFile]) {
-    for loaded in
-        closure.files.iter().filter(|loaded| files.iter().any(|file| file.is_packed() && file.sha256 == loaded.sha256))
-    {
-        if !closure.unanalysed.iter().any(|known| known.path == loaded.path && known.reason == ReachReason::Packed) {
-            closure.unanalysed.insert(
-                0,
-                Unanalysed { path: loaded.path.clone(), reason: ReachReason::Packed, detail: "it is packed".into() },
-            );
+    for loaded in &closure.files {
+        let is_packed = files.iter().any(|file| file.is_packed() && file.sha256 == loaded.sha256);
+        let says_so = |known: &Unanalysed| known.path == loaded.path && known.reason == ReachReason::Packed;
+        if is_packed && !closure.unanalysed.iter().any(says_so) {
+            let packed =
+                Unanalysed { path: loaded.path.clone(), reason: ReachReason::Packed, detail: "it is packed".into() };
+            closure.unanalysed.insert(0, packed);
         }
     }
 }

@@ -1,5 +1,5 @@
-//! Most images add a little to a base whose closure has been traced already. A trace depends only on what it asked of the
-//! tree, so it holds for any tree that gives the same answers.
+//! Lets two images share a trace. Most images add a little to a base whose closure has been traced already, and a trace
+//! depends only on the files and directories that it looked at. If those are the same in another image, so is the result.
 
 use proofline_binary::{ANALYZER_VERSION, FileInfo, RootFs};
 use proofline_blobs::Blobs;
@@ -11,6 +11,14 @@ use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, HashSet};
 use std::sync::{Mutex, PoisonError};
 
+/// Whether an earlier trace may stand in for a new one.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Reuse {
+    Allowed,
+    Never,
+}
+
+/// One look at the tree.
 #[derive(PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 enum Question {
     File(String),
@@ -19,8 +27,8 @@ enum Question {
     SharedObjects,
 }
 
-/// A tree that notes what it is asked. What is read needs no note: a file's hash is part of the answer that names it.
-pub struct Asking<'a> {
+/// A tree that records each look at it. A read needs no record, because the look that found the file gave its hash.
+pub struct RecordingRoot<'a> {
     root: &'a dyn RootFs,
     questions: Mutex<HashSet<Question>>,
 }
@@ -41,10 +49,10 @@ struct Remembered<T> {
 
 fn answers(root: &dyn RootFs, questions: &[Question]) -> Digest {
     let answer = |question: &Question| match question {
-        Question::File(path) => Vec::from_iter(root.file(path).map(|file| {
-            let FileInfo { path, size, mode, sha256 } = file;
-            format!("{size} {mode} {sha256} {path}")
-        })),
+        Question::File(path) => match root.file(path) {
+            Some(FileInfo { path, size, mode, sha256 }) => vec![format!("{size} {mode} {sha256} {path}")],
+            None => Vec::new(),
+        },
         Question::Directory(path) => Vec::from_iter(root.directory(path)),
         Question::List(path) => root.list(path),
         Question::SharedObjects => root.shared_objects(),
@@ -52,24 +60,32 @@ fn answers(root: &dyn RootFs, questions: &[Question]) -> Digest {
     canonical::digest(&questions.iter().map(answer).collect::<Vec<_>>())
 }
 
-/// Only says where to look. The answers decide.
+/// The key only finds a candidate. Whether the candidate holds is decided by its answers.
 fn key(launch: &Launch, layers: &[Digest]) -> String {
     format!("trace-{ANALYZER_VERSION}-{}-{}", crate::VERSION, canonical::digest(&(launch, layers)))
 }
 
 /// A trace of an image with some of the same lower layers, if it holds for this one and its blobs are still there.
-pub fn recall(root: &dyn RootFs, launch: &Launch, layers: &[Digest], blobs: &Blobs) -> Option<Traced> {
-    (1..=layers.len()).rev().find_map(|count| {
-        let known: Remembered<Traced> = serde_json::from_slice(&blobs.memo(&key(launch, &layers[..count]))?).ok()?;
-        let mut named = known.traced.kept_files.values().chain(&known.traced.closure.graph);
-        let holds = answers(root, &known.questions) == known.answers
-            && named.all(|&blob| blobs.retain(blob))
-            && blobs.check(known.traced.closure.graph?).is_ok();
-        holds.then_some(known.traced)
-    })
+pub fn find(root: &dyn RootFs, launch: &Launch, layers: &[Digest], blobs: &Blobs) -> Option<Traced> {
+    (1..=layers.len()).rev().find_map(|count| find_for_layers(root, launch, &layers[..count], blobs))
 }
 
-impl<'a> Asking<'a> {
+fn find_for_layers(root: &dyn RootFs, launch: &Launch, layers: &[Digest], blobs: &Blobs) -> Option<Traced> {
+    let stored = blobs.memo(&key(launch, layers))?;
+    let known: Remembered<Traced> = serde_json::from_slice(&stored).ok()?;
+    if answers(root, &known.questions) != known.answers {
+        return None;
+    }
+    let traced = known.traced;
+    let mut named_blobs = traced.kept_files.values().chain(&traced.closure.graph);
+    if !named_blobs.all(|&blob| blobs.retain(blob)) {
+        return None;
+    }
+    blobs.check(traced.closure.graph?).ok()?;
+    Some(traced)
+}
+
+impl<'a> RecordingRoot<'a> {
     pub fn new(root: &'a dyn RootFs) -> Self {
         Self { root, questions: Mutex::default() }
     }
@@ -87,7 +103,7 @@ impl<'a> Asking<'a> {
     }
 }
 
-impl RootFs for Asking<'_> {
+impl RootFs for RecordingRoot<'_> {
     fn file(&self, path: &str) -> Option<FileInfo> {
         self.note(Question::File(path.into()));
         self.root.file(path)

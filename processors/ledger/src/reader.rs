@@ -1,36 +1,38 @@
 //! The ledger as commands see it.
 
-use crate::{Answer, CHECKPOINT_KEY, KEY_PREFIX, answer_key, hash_key, index_key};
-use proofline_core::{Log, LogError, LogExt};
+use crate::state::{ANSWERS, Answer, Envelopes, HASHES, Index, KEYS, LATEST_CHECKPOINT, LEAF_INDEXES, RevisionOf};
+use proofline_core::{Log, LogError};
 use proofline_proof::keys::PublicKey;
 use proofline_proof::merkle::{self, Hash, HashReader, Inclusion, Leaf, TreeError};
 use proofline_schemas::events::{CheckpointSigned, Position};
 use proofline_schemas::{BlobHash, Digest};
 
 #[derive(Clone, Copy)]
-pub struct Reader<'a>(pub &'a dyn Log);
+pub struct Reader<'a> {
+    log: &'a dyn Log,
+}
 
-impl Reader<'_> {
-    fn value<T: serde::de::DeserializeOwned>(&self, key: &str) -> Result<Option<T>, LogError> {
-        Ok(self.0.values("ledger", key)?.pop())
+impl<'a> Reader<'a> {
+    pub fn new(log: &'a dyn Log) -> Self {
+        Self { log }
     }
 
     pub fn answer(&self, envelopes: BlobHash) -> Result<Option<Answer>, LogError> {
-        self.value(&answer_key(envelopes))
+        ANSWERS.read(self.log, &Envelopes(envelopes))
     }
 
     /// The keys that the ledger says that it has signed with.
     pub fn keys(&self) -> Result<Vec<PublicKey>, LogError> {
-        Ok(PublicKey::all_in_pem(&self.0.values::<String>("ledger", KEY_PREFIX)?.concat()))
+        Ok(PublicKey::all_in_pem(&KEYS.read_values(self.log)?.concat()))
     }
 
-    /// The leaf's place, once a signed checkpoint covers it.
+    /// The leaf's index, once a signed checkpoint covers it.
     pub fn index(&self, leaf: &Leaf) -> Result<Option<u64>, LogError> {
-        let size = self.value::<CheckpointSigned>(CHECKPOINT_KEY)?.map_or(0, |latest| latest.size as u64);
-        Ok(self.value(&index_key(leaf.scan_id, leaf.revision))?.filter(|&index| index < size))
+        let size = LATEST_CHECKPOINT.read(self.log)?.map_or(0, |latest| latest.size as u64);
+        Ok(LEAF_INDEXES.read(self.log, &RevisionOf(leaf))?.filter(|&index| index < size))
     }
 
-    /// Against the first checkpoint that covers the leaf, so that the proof never changes.
+    /// The proof is against the first checkpoint that covers the leaf, so that the proof never changes.
     pub fn inclusion(&self, leaf: &Leaf) -> Result<Option<Inclusion>, LogError> {
         let Some(index) = self.index(leaf)? else { return Ok(None) };
         let Some(note) = self.checkpoint_of(index as i64 + 1)? else { return Ok(None) };
@@ -42,11 +44,14 @@ impl Reader<'_> {
     /// Every size has a checkpoint, and each takes at least one offset, so no leap passes the one that is sought.
     fn checkpoint_of(&self, size: i64) -> Result<Option<String>, LogError> {
         let mut from = Position { topic: "checkpoints".into(), partition: 0, offset: size - 1 };
-        while let Some(record) = self.0.read(&from, 1)?.pop() {
+        while let Some(record) = self.log.read(&from, 1)?.pop() {
             let signed =
                 record.decode::<CheckpointSigned>().map_err(|fault| LogError(format!("{from}: {fault}")))?.body;
-            if signed.size >= size {
-                return Ok((signed.size == size).then_some(signed.note));
+            if signed.size == size {
+                return Ok(Some(signed.note));
+            }
+            if signed.size > size {
+                return Ok(None);
             }
             from.offset = record.position.offset + size - signed.size.max(0);
         }
@@ -56,8 +61,9 @@ impl Reader<'_> {
 
 impl HashReader for Reader<'_> {
     fn read_hashes(&self, indexes: &[u64]) -> Result<Vec<Hash>, TreeError> {
-        let read = |&index| match self.value::<Digest>(&hash_key(index)) {
-            Ok(stored) => stored.map(|digest| Hash(digest.0)).ok_or(TreeError::IndexesNotInTree),
+        let read = |&index| match HASHES.read(self.log, &Index(index)) {
+            Ok(Some(Digest(bytes))) => Ok(Hash(bytes)),
+            Ok(None) => Err(TreeError::IndexesNotInTree),
             Err(error) => Err(TreeError::InvalidInput(error.0)),
         };
         indexes.iter().map(read).collect()

@@ -9,13 +9,13 @@ pub use client::{Settings, describe_metrics};
 
 use client::Client;
 use proofline_audit::rekor::{HashedRekord, LogEntry};
-use proofline_core::{Fault, Incoming, Log, LogError, LogExt, Processor, Step};
+use proofline_core::{Fault, Incoming, Log, LogError, Processor, StateStore, Step};
 use proofline_proof::keys::PublicKey;
 use proofline_schemas::events::{Context, Envelope, ImageScored, SubmissionRequested};
 use proofline_schemas::proof::DsseEnvelope;
 use proofline_schemas::{Digest, Timestamp};
 use serde::{Deserialize, Serialize};
-use std::fmt::Display;
+use std::fmt::{self, Display};
 
 /// What became of a submission.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -49,39 +49,50 @@ pub fn submission_of_score(tenant: &str, scored: &ImageScored) -> Result<Submiss
     submission(key, &scored.root, &PublicKey::all_in_pem(&scored.public_key))
 }
 
-/// The hour is left out: Rekor refuses the same signature in a later one too. The signature is put in, for a key that
-/// was rotated within the hour.
-fn state_key(submission: &SubmissionRequested) -> String {
-    let timeless = submission.key.rsplit_once(':').map_or(&*submission.key, |(timeless, _)| timeless);
-    format!("{timeless}/{}", Digest::of(&submission.signature.0).hex())
+/// The processor's only store, so its keys need no prefix.
+static OUTCOMES: StateStore<OutcomeKey, Outcome> = StateStore::new("rekor", "");
+
+/// A submission's key without its hour, because Rekor refuses the same signature in a later hour too. The hash of the
+/// signature is added, because a signing key may be rotated within the hour.
+struct OutcomeKey<'a>(&'a SubmissionRequested);
+
+impl Display for OutcomeKey<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let Self(submission) = self;
+        let without_hour = match submission.key.rsplit_once(':') {
+            Some((rest, _hour)) => rest,
+            None => &submission.key,
+        };
+        write!(f, "{without_hour}/{}", Digest::of(&submission.signature.0).hex())
+    }
 }
 
 /// `None` until the processor has tried it.
 pub fn outcome(log: &dyn Log, submission: &SubmissionRequested) -> Result<Option<Outcome>, LogError> {
-    Ok(log.values("rekor", &state_key(submission))?.pop())
+    OUTCOMES.read(log, &OutcomeKey(submission))
 }
 
-pub struct Rekor {
+pub struct RekorProcessor {
     client: Client,
 }
 
-impl Rekor {
+impl RekorProcessor {
     pub fn new(settings: Settings, log_keys: Vec<PublicKey>) -> Self {
         Self { client: Client::new(settings, log_keys) }
     }
 
     fn submit(&self, context: Context, submission: SubmissionRequested, step: &mut Step) -> Result<(), Fault> {
-        let key = state_key(&submission);
-        let known = step.get::<Outcome>(&key)?;
+        let key = OutcomeKey(&submission);
+        let known = OUTCOMES.get(step, &key)?;
         if let Some(Outcome::Logged(_)) = known {
             return Ok(());
         }
         let SubmissionRequested { digest, signature, public_key, .. } = submission.clone();
         match self.client.submit(&HashedRekord { digest, signature, public_key }) {
-            Ok(entry) => step.put(key, &Outcome::Logged(entry.into())),
+            Ok(entry) => OUTCOMES.put(step, &key, &Outcome::Logged(entry.into())),
             Err(reason) if known.is_some() => return Err(Fault::Defer(reason)),
             Err(reason) => {
-                step.put(key, &Outcome::Deferred(reason));
+                OUTCOMES.put(step, &key, &Outcome::Deferred(reason));
                 step.emit(&Context { request_id: None, ..context }, None, submission)?;
             }
         }
@@ -89,16 +100,18 @@ impl Rekor {
     }
 }
 
-impl Processor for Rekor {
+impl Processor for RekorProcessor {
     fn process(&self, input: &Incoming, step: &mut Step) -> Result<(), Fault> {
         if input.is::<SubmissionRequested>() {
             let Envelope { header, body } = input.decode()?;
             self.submit(header.context, body, step)
         } else if input.is::<ImageScored>() {
             let Envelope { header, body } = input.decode()?;
-            // Whoever asks about a score that cannot be submitted is told why, from the score itself.
-            let submission = submission_of_score(&header.context.tenant, &body);
-            submission.map_or(Ok(()), |submission| self.submit(header.context, submission, step))
+            match submission_of_score(&header.context.tenant, &body) {
+                Ok(submission) => self.submit(header.context, submission, step),
+                // Whoever asks about a score that cannot be submitted is told why, from the score itself.
+                Err(_) => Ok(()),
+            }
         } else {
             Ok(())
         }

@@ -1,9 +1,9 @@
 //! Pins a reference to a manifest, a config and a list of layers, and derives the scan's id.
 
 mod attached;
-mod recall;
+mod restore;
 
-use proofline_core::{Fault, Incoming, Processor, Step};
+use proofline_core::{Fault, Incoming, Processor, StateStore, Step};
 use proofline_image::{Image, LayerStore};
 use proofline_proof::{canonical, ledger::input_node};
 use proofline_schemas::events::*;
@@ -11,66 +11,78 @@ use proofline_schemas::policy::Policy;
 use proofline_schemas::{RequestId, ScanId, Timestamp};
 use std::collections::BTreeMap;
 
-pub struct Resolve {
+pub struct ResolveProcessor {
     pub store: LayerStore,
     /// The version of every analyzer downstream. A new version makes a new scan.
     pub analyzers: BTreeMap<String, i32>,
 }
 
-fn seen_key(request: RequestId) -> String {
-    format!("seen/{request}")
-}
+/// The scan of each request that was resolved, so that a duplicate of the request has no effect.
+pub static SEEN: StateStore<RequestId, ScanId> = StateStore::new("resolve", "seen/");
 
-impl Processor for Resolve {
+impl Processor for ResolveProcessor {
     fn process(&self, input: &Incoming, step: &mut Step) -> Result<(), Fault> {
         let Envelope { header, body: request } = input.decode::<ScanRequested>()?;
         let request_id = header.context.request_id.ok_or(Fault::SetAside("the request has no id".into()))?;
-        let seen = seen_key(request_id);
-        if step.get::<ScanId>(&seen)?.is_some() {
+        if SEEN.contains(step, &request_id)? {
             return Ok(());
         }
 
         let store = self.store.for_tenant(&header.context.tenant);
         let mut image = Image::open(&request.source, request.platform.as_deref(), &store)?;
         let policy = request.options.policy.map(|blob| store.blobs().get_json::<Policy>(blob)).transpose()?;
-        if let Some(policy) =
-            policy.filter(|policy| request.source.kind == SourceKind::Registry && !policy.sboms.is_off())
+        if let Some(policy) = policy
+            && request.source.kind == SourceKind::Registry
+            && !policy.sboms.is_off()
         {
             image.plan.declared =
                 attached::find(&store, &request.source.location.parse()?, image.digest, &policy.sboms)?;
         }
         if let Some(entrypoint) = &request.options.entrypoint {
-            (image.plan.launch.entrypoint, image.plan.launch.cmd) = (entrypoint.clone(), Vec::new());
+            image.plan.launch.entrypoint = entrypoint.clone();
+            image.plan.launch.cmd = Vec::new();
         }
         let subject = self.subject(&header.context.tenant, &image, &request);
-        let (context, stamp) = (Context { scan_id: Some(subject.scan_id), ..header.context }, subject.stamp());
-        step.put(seen, &subject.scan_id);
+        let context = Context { scan_id: Some(subject.scan_id), ..header.context };
+        let stamp = subject.stamp();
+        SEEN.put(step, &request_id, &subject.scan_id);
 
         let plan = self.store.blobs().put_document(&image.plan)?;
         let evidence = vec![format!("image:{}", image.digest), format!("plan:{}", canonical::digest(&image.plan))];
         let node = input_node("resolve", stamp, "in:resolve", "resolve.v1", evidence);
         let layers = image.layers.iter().map(|layer| LayerSize { digest: layer.digest, size: layer.size }).collect();
-        let (asked, force) = (Asked { reference: request.reference, at: request.requested_at }, request.force);
+        let asked = Asked { reference: request.reference, at: request.requested_at };
+        let force = request.force;
         step.emit(&context, Some(node), ScanPlanned { subject, asked, plan, layers, force })?;
-        image.layers.into_iter().try_for_each(|layer| step.emit(&context, None, LayerRequested { layer, stamp, force }))
+        for layer in image.layers {
+            step.emit(&context, None, LayerRequested { layer, stamp, force })?;
+        }
+        Ok(())
     }
 }
 
-impl Resolve {
+impl ResolveProcessor {
     fn subject(&self, tenant: &str, image: &Image, request: &ScanRequested) -> Subject {
-        let (options, image_digest) = (request.options.clone(), image.digest);
+        let options = request.options.clone();
+        let image_digest = image.digest;
         let ScanOptions { deterministic, clock, seed, entrypoint, policy, evidence } = &options;
+        // The order of these values is part of every scan id.
         let identity =
             (tenant, image_digest, &self.analyzers, deterministic, clock, seed, entrypoint, policy, evidence);
         // What is attached to an image can change while its digest does not.
         let sboms: Vec<_> = image.plan.declared.iter().map(|sbom| sbom.sha256).collect();
         let digest =
             if sboms.is_empty() { canonical::digest(&identity) } else { canonical::digest(&(identity, sboms)) };
+        let created_at = match clock {
+            Some(clock) => *clock,
+            None if *deterministic => Timestamp(0),
+            None => request.requested_at,
+        };
         Subject {
             scan_id: ScanId(digest.truncated()),
             tenant: tenant.to_owned(),
             image_digest,
-            created_at: clock.unwrap_or(if *deterministic { Timestamp(0) } else { request.requested_at }),
+            created_at,
             options,
             analyzers: self.analyzers.clone(),
         }
@@ -84,18 +96,20 @@ mod tests {
     use proofline_image::testing::{Layer, Workshop};
     use proofline_schemas::Seed;
 
-    fn setup() -> (Driver, ScanRequested, Workshop) {
-        let mut workshop = Workshop::default();
+    /// A resolver, and a request for an image that has the same layer twice.
+    fn setup(workshop: &mut Workshop) -> (Driver, ScanRequested) {
         let layer = Layer::default().file("a", "").gzip();
         let reference = workshop.layout.image("app", &[&layer, &layer], serde_json::json!({}));
-        let source = proofline_image::parse_reference(&reference).unwrap();
-        let (options, requested_at) = (ScanOptions::default(), Timestamp(100));
-        let request = ScanRequested { reference, source, platform: None, options, requested_at, force: false };
-        (
-            Driver::single("resolve", Resolve { store: workshop.store.clone(), analyzers: BTreeMap::new() }),
-            request,
-            workshop,
-        )
+        let request = ScanRequested {
+            source: proofline_image::parse_reference(&reference).unwrap(),
+            reference,
+            platform: None,
+            options: ScanOptions::default(),
+            requested_at: Timestamp(100),
+            force: false,
+        };
+        let processor = ResolveProcessor { store: workshop.store.clone(), analyzers: BTreeMap::new() };
+        (Driver::single("resolve", processor), request)
     }
 
     fn context(tenant: &str, request: u8) -> Context {
@@ -104,14 +118,19 @@ mod tests {
 
     #[test]
     fn a_repeated_layer_and_a_repeated_request_each_count_once() {
-        let (mut driver, request, _workshop) = setup();
-        (0..2).for_each(|_| driver.send(&context("a", 1), request.clone()));
-        assert_eq!((driver.events::<ScanPlanned>().len(), driver.events::<LayerRequested>().len()), (1, 1));
+        let mut workshop = Workshop::default();
+        let (mut driver, request) = setup(&mut workshop);
+        driver.send(&context("a", 1), request.clone());
+        driver.send(&context("a", 1), request);
+        assert_eq!(driver.events::<ScanPlanned>().len(), 1);
+        assert_eq!(driver.events::<LayerRequested>().len(), 1);
+        assert_eq!(driver.stored_keys("resolve"), [format!("seen/{}", "01".repeat(16))]);
     }
 
     #[test]
     fn the_scan_id_follows_tenant_and_options_but_not_time_or_name() {
-        let (mut driver, request, _workshop) = setup();
+        let mut workshop = Workshop::default();
+        let (mut driver, request) = setup(&mut workshop);
         let seeded = ScanOptions { seed: Seed([1; 32]), ..Default::default() };
         driver.send(&context("a", 1), request.clone());
         driver.send(

@@ -1,22 +1,23 @@
-//! Turns assessed facts into ledgers of deltas and a verdict, and signs the manifest and the proof root.
+//! Turns assessed facts into breakdowns of deltas and a verdict, and signs the manifest and the proof root.
 //!
 //! A released version of the rules never changes: a change is a new module beside [`v1`], and old scores replay under
 //! the version that their manifest names.
 
-mod recall;
+mod restore;
 mod v1;
 
-pub use recall::Recollection;
+pub use restore::ScoreRestorer;
 
 use proofline_blobs::Blobs;
-use proofline_core::{Fault, Incoming, Processor, Step};
+use proofline_core::{Fault, Incoming, Processor, StateStore, Step};
 use proofline_proof::key_file::KeyFile;
+use proofline_proof::keys::SigningKey;
 use proofline_proof::{canonical, dsse};
 use proofline_schemas::assessment::Assessment;
 use proofline_schemas::events::*;
-use proofline_schemas::proof::{Manifest, ProofRoot};
+use proofline_schemas::proof::{DsseEnvelope, Manifest, ProofRoot};
 use proofline_schemas::report::FindingCounts;
-use proofline_schemas::{BlobHash, Digest, RequestId, Timestamp};
+use proofline_schemas::{BlobHash, Digest, RequestId, ScanId, Timestamp};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
@@ -45,46 +46,41 @@ impl Scored {
 
 /// `None` for a version of the rules that this release does not have. `hash` is that of the assessment's JSON.
 pub fn score(rules: u32, assessment: &Assessment, hash: BlobHash) -> Option<Scored> {
-    (rules == 1).then(|| v1::score(assessment, hash))
+    match rules {
+        1 => Some(v1::score(assessment, hash)),
+        _ => None,
+    }
 }
 
-pub struct Scorer {
+pub struct ScoreProcessor {
     pub blobs: Blobs,
     pub key: KeyFile,
     /// While the key cannot be read, assessments wait. Otherwise their scores are recorded unsigned.
     pub requires_signature: bool,
 }
 
-/// The state keys of [`Last`], before the scan's id.
-pub const SCAN_PREFIX: &str = "scan/";
+pub static SCANS: StateStore<ScanId, LastRevision> = StateStore::new("score", "scan/");
+/// The requests that have been answered, so that a duplicate of one is not answered again.
+static ANSWERED: StateStore<RequestId, ()> = StateStore::new("score", "answered/");
 
 /// A scan's last revision.
 #[derive(Default, Serialize, Deserialize)]
-pub struct Last {
+pub struct LastRevision {
     sequence: i64,
     pub revision: i32,
     pub proof_root: Digest,
-    /// The root of each finding's ledger, by key.
+    /// The root of each finding's breakdown, by key.
     pub findings: BTreeMap<String, Digest>,
 }
 
-fn scan_key(context: &Context) -> String {
-    format!("{SCAN_PREFIX}{}", context.scan_id.unwrap_or_default())
-}
-
-fn answered_key(request: RequestId) -> String {
-    format!("answered/{request}")
-}
-
-impl Processor for Scorer {
+impl Processor for ScoreProcessor {
     fn process(&self, input: &Incoming, step: &mut Step) -> Result<(), Fault> {
         let Envelope { header: Header { context, .. }, body: event } = input.decode::<Assessed>()?;
         if let Some(request) = context.request_id {
-            let answered = answered_key(request);
-            if step.get::<()>(&answered)?.is_some() && event.asked.is_some() {
+            if ANSWERED.contains(step, &request)? && event.asked.is_some() {
                 return self.revise(&Context { request_id: None, ..context }, Assessed { asked: None, ..event }, step);
             }
-            step.put(answered, &());
+            ANSWERED.put(step, &request, &());
             // The clock is read for this metric alone.
             metrics::histogram!("scanner_scan_latency_seconds").record((Timestamp::now().0 - event.at.0).max(0) as f64);
         }
@@ -92,10 +88,10 @@ impl Processor for Scorer {
     }
 }
 
-impl Scorer {
+impl ScoreProcessor {
     fn revise(&self, context: &Context, event: Assessed, step: &mut Step) -> Result<(), Fault> {
-        let key = scan_key(context);
-        let mut last: Last = step.get(&key)?.unwrap_or_default();
+        let scan = context.scan_id.unwrap_or_default();
+        let mut last = SCANS.get(step, &scan)?.unwrap_or_default();
         // An interactive assessment may overtake an older one in the bulk lane.
         if event.sequence > last.sequence {
             last.sequence = event.sequence;
@@ -105,13 +101,15 @@ impl Scorer {
             if is_new {
                 self.publish(context, &event, &assessment, scored, &mut last, step)?;
             }
-            step.put(key, &last);
+            SCANS.put(step, &scan, &last);
             if is_new {
                 return Ok(());
             }
         }
-        let Last { revision, proof_root, .. } = last;
-        event.asked.map_or(Ok(()), |asked| step.emit(context, None, ScoreConfirmed { revision, proof_root, asked }))
+        if let Some(asked) = event.asked {
+            step.emit(context, None, ScoreConfirmed { revision: last.revision, proof_root: last.proof_root, asked })?;
+        }
+        Ok(())
     }
 
     /// Emits the findings that changed, then the image's score.
@@ -121,49 +119,22 @@ impl Scorer {
         event: &Assessed,
         assessment: &Assessment,
         scored: Scored,
-        last: &mut Last,
+        last: &mut LastRevision,
         step: &mut Step,
     ) -> Result<(), Fault> {
-        (last.revision, last.proof_root) = (last.revision + 1, scored.proof_root());
-        let (revision, proof_root) = (last.revision, last.proof_root);
+        let revision = last.revision + 1;
+        let proof_root = scored.proof_root();
         let Scored { manifest, findings, counts, image, root } = scored;
         let roots = findings.iter().map(|scored| (scored.finding.key.clone(), scored.finding.proof_ref)).collect();
-        let mut before = std::mem::replace(&mut last.findings, roots);
-
-        let (mut batch, mut size) = (Vec::new(), 0);
-        for scored in findings {
-            if before.remove(&scored.finding.key) == Some(scored.finding.proof_ref) {
-                continue;
-            }
-            size += approximate_size(&scored);
-            batch.push(scored);
-            if size >= BATCH_BYTES {
-                step.emit(
-                    context,
-                    None,
-                    FindingsScored { revision, changed: std::mem::take(&mut batch), removed: Vec::new() },
-                )?;
-                size = 0;
-            }
-        }
-        if !batch.is_empty() {
-            step.emit(context, None, FindingsScored { revision, changed: batch, removed: Vec::new() })?;
-        }
-        for removed in before.into_keys().collect::<Vec<_>>().chunks(BATCH_BYTES / 32) {
-            step.emit(context, None, FindingsScored { revision, changed: Vec::new(), removed: removed.to_vec() })?;
-        }
+        let roots_before = std::mem::replace(&mut last.findings, roots);
+        last.revision = revision;
+        last.proof_root = proof_root;
+        emit_changed_findings(context, revision, findings, roots_before, step)?;
 
         let started = std::time::Instant::now();
-        let key = match self.key.load() {
-            Err(error) if self.requires_signature => return Err(Fault::Defer(error.to_string())),
-            key => key.inspect_err(|error| tracing::error!(%error, "the score is recorded unsigned")).ok(),
-        };
-        let envelopes =
-            [(dsse::MANIFEST_TYPE, canonical::to_vec(&manifest)), (dsse::PROOF_ROOT_TYPE, canonical::to_vec(&root))];
-        let [signed_manifest, signed_root] = envelopes.map(|(kind, payload)| match &key {
-            Some(key) => dsse::sign(key, kind, payload),
-            None => dsse::unsigned(kind, payload),
-        });
+        let key = self.signing_key()?;
+        let signed_manifest = envelope(key.as_ref(), dsse::MANIFEST_TYPE, canonical::to_vec(&manifest));
+        let signed_root = envelope(key.as_ref(), dsse::PROOF_ROOT_TYPE, canonical::to_vec(&root));
         metrics::histogram!("scanner_attestation_latency_seconds").record(started.elapsed());
         let subject = &assessment.analysis.subject;
         let scored = ImageScored {
@@ -185,9 +156,60 @@ impl Scorer {
         step.emit(context, image.ledger.last().cloned(), scored)?;
         step.emit(context, None, RootCommitted { revision, proof_root })
     }
+
+    /// `None` if the key cannot be read and scores may be recorded unsigned.
+    fn signing_key(&self) -> Result<Option<SigningKey>, Fault> {
+        match self.key.load() {
+            Ok(key) => Ok(Some(key)),
+            Err(error) if self.requires_signature => Err(Fault::Defer(error.to_string())),
+            Err(error) => {
+                tracing::error!(%error, "the score is recorded unsigned");
+                Ok(None)
+            }
+        }
+    }
 }
 
-/// An upper estimate of a finding's size in Avro. Its row repeats little that its ledger does not cite.
+fn envelope(key: Option<&SigningKey>, payload_type: &str, payload: Vec<u8>) -> DsseEnvelope {
+    match key {
+        Some(key) => dsse::sign(key, payload_type, payload),
+        None => dsse::unsigned(payload_type, payload),
+    }
+}
+
+/// Emits the findings whose root is not the one in `roots_before`, and then the keys of those that are gone.
+fn emit_changed_findings(
+    context: &Context,
+    revision: i32,
+    findings: Vec<ScoredFinding>,
+    mut roots_before: BTreeMap<String, Digest>,
+    step: &mut Step,
+) -> Result<(), Fault> {
+    let mut batch = Vec::new();
+    let mut size = 0;
+    for scored in findings {
+        if roots_before.remove(&scored.finding.key) == Some(scored.finding.proof_ref) {
+            continue;
+        }
+        size += approximate_size(&scored);
+        batch.push(scored);
+        if size >= BATCH_BYTES {
+            let changed = std::mem::take(&mut batch);
+            step.emit(context, None, FindingsScored { revision, changed, removed: Vec::new() })?;
+            size = 0;
+        }
+    }
+    if !batch.is_empty() {
+        step.emit(context, None, FindingsScored { revision, changed: batch, removed: Vec::new() })?;
+    }
+    let gone: Vec<String> = roots_before.into_keys().collect();
+    for removed in gone.chunks(BATCH_BYTES / 32) {
+        step.emit(context, None, FindingsScored { revision, changed: Vec::new(), removed: removed.to_vec() })?;
+    }
+    Ok(())
+}
+
+/// An upper estimate of a finding's size in Avro. Its row repeats little that its breakdown does not cite.
 fn approximate_size(scored: &ScoredFinding) -> usize {
     let evidence: usize = scored.ledger.iter().flat_map(|node| &node.evidence_refs).map(String::len).sum();
     2 * evidence
@@ -195,4 +217,15 @@ fn approximate_size(scored: &ScoredFinding) -> usize {
         + scored.finding.summary.len()
         + 2 * scored.finding.vex.because.len()
         + 24 * scored.finding.aliases.len()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_stored_keys_are_those_of_earlier_releases() {
+        assert_eq!(SCANS.stored_key(&ScanId([0xab; 16])), format!("scan/{}", "ab".repeat(16)));
+        assert_eq!(ANSWERED.stored_key(&RequestId([0xcd; 16])), format!("answered/{}", "cd".repeat(16)));
+    }
 }

@@ -1,10 +1,10 @@
 //! From a stored graph and a basis to facts: a pure function, which replay calls too.
 
 use crate::decisions::Decisions;
-use crate::index::Watched;
 use crate::reachability::Classifier;
 use crate::recent::{self, Recent};
 use crate::sources::{Sources, damaged};
+use crate::state::Watched;
 use crate::states;
 use proofline_advisories::{Feeds, Matches, is_kernel_headers, lists_unfixed, package_key};
 use proofline_binary::Judgement;
@@ -24,20 +24,22 @@ pub struct Assessor {
     judgements: Recent<Judgement>,
 }
 
+pub(crate) struct AssessorOutput {
+    pub facts: ImageFacts,
+    pub watched: Watched,
+    /// The evidence that had a bearing on the facts. The same facts follow from it alone.
+    pub used_evidence: Vec<EvidenceRef>,
+}
 impl Assessor {
     pub fn new(blobs: Blobs) -> Self {
         Self { sources: Sources::new(blobs.clone()), blobs, matches: Recent::default(), judgements: Recent::default() }
     }
 
     pub fn assess(&self, analysis: &Analysis, basis: &Basis) -> Result<ImageFacts, Fault> {
-        Ok(self.assess_and_watch(analysis, basis)?.0)
+        Ok(self.assess_and_watch(analysis, basis)?.facts)
     }
 
-    pub(crate) fn assess_and_watch(
-        &self,
-        analysis: &Analysis,
-        basis: &Basis,
-    ) -> Result<(ImageFacts, Watched, Vec<EvidenceRef>), Fault> {
+    pub(crate) fn assess_and_watch(&self, analysis: &Analysis, basis: &Basis) -> Result<AssessorOutput, Fault> {
         let graph: ImageGraph = self.blobs.get_json(analysis.graph)?;
         let (feeds, distribution) = (self.sources.feeds(&basis.feeds)?, graph.distribution.as_ref());
         let mut classifier = Classifier::new(&graph, analysis.subject.image_digest, &basis.evidence, &self.blobs)?;
@@ -134,7 +136,7 @@ impl Assessor {
         let used: BTreeSet<_> = classifier.used().into_iter().chain(decisions.used()).collect();
         let was_observed = used.iter().any(|piece| piece.kind == EvidenceKind::Runtime);
         facts.missing = crate::unknowns::collect(analysis.subject.scan_id, &graph, &facts, was_observed);
-        Ok((facts, watched, used.into_iter().collect()))
+        Ok(AssessorOutput { facts, watched, used_evidence: used.into_iter().collect() })
     }
 }
 

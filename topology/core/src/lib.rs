@@ -2,19 +2,21 @@
 //! runs it on one partition and commits output, state and input offset together.
 
 mod fault;
+mod in_memory;
 mod log;
 mod processor;
-mod recall;
-mod sandbox;
+mod restore;
+mod state;
 mod task;
 pub mod testing;
 mod topology;
 
 pub use fault::Fault;
+pub use in_memory::InMemoryState;
 pub use log::{Commit, Incoming, Lag, Log, LogError, LogExt, Outgoing, Partition, Record, Store, offset_key};
 pub use processor::{Processor, Step};
-pub use recall::{Recall, Recalled, Standing, recall};
-pub use sandbox::Sandbox;
+pub use restore::{InputStatus, Restore, RestoredTask, restore};
+pub use state::{GroupedStore, StateEntry, StateStore, StateValue};
 pub use task::{RetryPolicy, Task, now_millis};
 pub use topology::{KeyKind, ProcessorSpec, Topology, TopologyError};
 

@@ -65,14 +65,19 @@ pub trait Store {
 
     fn next_offset(&self, topic: &str) -> Result<i64, LogError> {
         let key = offset_key(topic);
-        self.get(&key)?.map_or(Ok(0), |value| parse_state(&key, &value))
+        match self.get(&key)? {
+            Some(value) => parse_state(&key, &value),
+            None => Ok(0),
+        }
     }
 
     /// Where the task reads each of its inputs next.
     fn cursors_of(&self, spec: &ProcessorSpec, partition: i32) -> Result<Vec<Position>, LogError> {
-        let cursor =
-            |topic: &String| Ok(Position { topic: topic.clone(), partition, offset: self.next_offset(topic)? });
-        spec.inputs.iter().map(cursor).collect()
+        let mut cursors = Vec::new();
+        for topic in &spec.inputs {
+            cursors.push(Position { topic: topic.clone(), partition, offset: self.next_offset(topic)? });
+        }
+        Ok(cursors)
     }
 }
 
@@ -118,22 +123,19 @@ pub trait LogExt: Log {
     }
 
     fn record_at(&self, position: &Position) -> Result<Incoming, LogError> {
-        let found = self.read(position, 1)?.pop().filter(|found| found.position == *position);
-        found.ok_or_else(|| LogError(format!("the log has no record at {position}")))
+        match self.read(position, 1)?.pop() {
+            Some(found) if found.position == *position => Ok(found),
+            _ => Err(LogError(format!("the log has no record at {position}"))),
+        }
     }
 
     fn event_at<E: Event>(&self, position: &Position) -> Result<Envelope<E>, LogError> {
         self.record_at(position)?.decode().map_err(|fault| LogError(format!("{position}: {fault}")))
     }
 
+    /// For tests of a log. Everything else reads state through a [`crate::StateStore`].
     fn values<T: DeserializeOwned>(&self, processor: &str, prefix: &str) -> Result<Vec<T>, LogError> {
         self.state(processor, prefix)?.iter().map(|(key, value)| parse_state(key, value)).collect()
-    }
-
-    /// Each value with the rest of its key.
-    fn entries<T: DeserializeOwned>(&self, processor: &str, prefix: &str) -> Result<Vec<(String, T)>, LogError> {
-        let entry = |(key, value): &(String, Bytes)| Ok((key[prefix.len()..].to_owned(), parse_state(key, value)?));
-        self.state(processor, prefix)?.iter().map(entry).collect()
     }
 
     /// Waits until each of `processors` in turn has consumed what its inputs held when its turn came, and then what
@@ -142,18 +144,26 @@ pub trait LogExt: Log {
         for &name in processors {
             let spec = self.topology().processor(name);
             let feeds_itself = spec.is_some_and(|spec| spec.outputs.iter().any(|topic| spec.inputs.contains(topic)));
-            for _ in 0..=u8::from(feeds_itself) {
-                let goal = self.lag(name)?;
-                let mut backlog: i64 = goal.iter().map(|goal| goal.end - goal.next).sum();
-                while backlog > 0 {
-                    waiting(name, backlog);
-                    self.wait(Duration::from_millis(100))?;
-                    backlog = self.lag(name)?.iter().zip(&goal).map(|(now, goal)| (goal.end - now.next).max(0)).sum();
-                }
+            drain(self, name, waiting)?;
+            if feeds_itself {
+                drain(self, name, waiting)?;
             }
         }
         Ok(())
     }
+}
+
+/// Waits until a processor has consumed what its inputs hold now.
+fn drain<L: Log + ?Sized>(log: &L, processor: &str, waiting: &mut dyn FnMut(&str, i64)) -> Result<(), LogError> {
+    let goal = log.lag(processor)?;
+    let mut backlog: i64 = goal.iter().map(|goal| goal.end - goal.next).sum();
+    while backlog > 0 {
+        waiting(processor, backlog);
+        log.wait(Duration::from_millis(100))?;
+        let current = log.lag(processor)?;
+        backlog = current.iter().zip(&goal).map(|(now, goal)| (goal.end - now.next).max(0)).sum();
+    }
+    Ok(())
 }
 
 impl<L: Log + ?Sized> LogExt for L {}

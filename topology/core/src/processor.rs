@@ -1,7 +1,7 @@
 //! The trait that each stage implements, and its one way to have an effect.
 
 use crate::log::parse_state;
-use crate::{Commit, Fault, Incoming, ProcessorSpec, Store, Topology};
+use crate::{Commit, Fault, Incoming, ProcessorSpec, StateEntry, Store, Topology};
 use bytes::Bytes;
 use proofline_schemas::events::{Context, Event, Position};
 use proofline_schemas::proof::ProofNode;
@@ -14,7 +14,7 @@ pub trait Processor: Send + Sync {
     fn process(&self, input: &Incoming, step: &mut Step) -> Result<(), Fault>;
 }
 
-/// What processing one event reads and writes. State values are JSON.
+/// What processing one event reads and writes. State is reached through handles: see [`crate::StateStore`].
 pub struct Step<'a> {
     pub(crate) topology: &'a Topology,
     pub(crate) spec: &'a ProcessorSpec,
@@ -26,7 +26,7 @@ pub struct Step<'a> {
 }
 
 impl Step<'_> {
-    pub fn get<T: DeserializeOwned>(&self, key: &str) -> Result<Option<T>, Fault> {
+    pub(crate) fn get<T: DeserializeOwned>(&self, key: &str) -> Result<Option<T>, Fault> {
         let value = match self.effects.state.get(key).or_else(|| self.earlier.state.get(key)) {
             Some(pending) => pending.clone(),
             None => self.store.get(key)?,
@@ -34,25 +34,29 @@ impl Step<'_> {
         value.map(|value| parse(key, &value)).transpose()
     }
 
-    /// The entries under a prefix, in key order, each with the rest of its key.
-    pub fn scan<T: DeserializeOwned>(&self, prefix: &str) -> Result<Vec<(String, T)>, Fault> {
-        let stored = self.store.scan(prefix)?.into_iter().map(|(key, value)| (key, Some(value)));
-        let mut entries: BTreeMap<_, _> = stored.collect();
+    /// The entries under a prefix, in key order.
+    pub(crate) fn scan<T: DeserializeOwned>(&self, prefix: &str) -> Result<Vec<StateEntry<T>>, Fault> {
+        let committed = self.store.scan(prefix)?.into_iter().map(|(key, value)| (key, Some(value)));
+        let mut latest: BTreeMap<_, _> = committed.collect();
         for pending in [&self.earlier.state, &self.effects.state] {
             let matching = pending.range(prefix.to_owned()..).take_while(|(key, _)| key.starts_with(prefix));
-            entries.extend(matching.map(|(key, value)| (key.clone(), value.clone())));
+            latest.extend(matching.map(|(key, value)| (key.clone(), value.clone())));
         }
-        let live = entries.into_iter().filter_map(|(key, value)| Some((key, value?)));
-        live.map(|(key, value)| Ok((key[prefix.len()..].to_owned(), parse(&key, &value)?))).collect()
+        let mut entries = Vec::new();
+        for (key, json) in latest {
+            let Some(json) = json else { continue };
+            entries.push(StateEntry { key: key[prefix.len()..].to_owned(), value: parse(&key, &json)? });
+        }
+        Ok(entries)
     }
 
-    pub fn put<T: Serialize>(&mut self, key: impl Into<String>, value: &T) {
+    pub(crate) fn put<T: Serialize>(&mut self, key: String, value: &T) {
         let json = serde_json::to_vec(value).expect("state types have string keys");
-        self.effects.state.insert(key.into(), Some(Bytes::from(json)));
+        self.effects.state.insert(key, Some(Bytes::from(json)));
     }
 
-    pub fn delete(&mut self, key: impl Into<String>) {
-        self.effects.state.insert(key.into(), None);
+    pub(crate) fn delete(&mut self, key: String) {
+        self.effects.state.insert(key, None);
     }
 
     /// Names an earlier input as a further cause of what is emitted from here on.

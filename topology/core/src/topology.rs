@@ -8,13 +8,13 @@ use serde::Deserialize;
 use std::collections::BTreeMap;
 
 const BULK_SUFFIX: &str = "-bulk";
+/// The runner writes these on any processor's behalf.
+pub(crate) const FAILURE_TOPICS: [&str; 2] = ["request-failures", "dead-letters"];
 
 /// The topic that a bulk twin belongs to, or else the name itself.
-pub(crate) fn untwinned(topic: &str) -> &str {
+pub(crate) fn without_bulk_suffix(topic: &str) -> &str {
     topic.strip_suffix(BULK_SUFFIX).unwrap_or(topic)
 }
-/// The runner writes these on any processor's behalf.
-const FAILURE_TOPICS: [&str; 2] = ["request-failures", "dead-letters"];
 
 #[derive(Debug, thiserror::Error)]
 #[error("the topology is invalid: {0}")]
@@ -76,17 +76,17 @@ impl Topology {
         let mut topology: Self = toml::from_str(text).map_err(|error| TopologyError(error.to_string()))?;
         topology.check().map_err(TopologyError)?;
         for processor in &mut topology.processors {
-            let laned = processor.inputs.iter().filter(|input| topology.topics[*input].bulk);
-            let twins: Vec<_> = laned.map(|input| format!("{input}{BULK_SUFFIX}")).collect();
+            let with_twin = processor.inputs.iter().filter(|input| topology.topics[*input].bulk);
+            let twins: Vec<_> = with_twin.map(|input| format!("{input}{BULK_SUFFIX}")).collect();
             processor.inputs.extend(twins);
         }
         topology.disabled = topology.processors.extract_if(.., |processor| processor.optional).collect();
         Ok(topology)
     }
 
-    /// Adds an optional processor, after the others, if `enabled`.
-    pub fn with_optional(mut self, name: &str, enabled: bool) -> Self {
-        self.processors.extend(self.disabled.extract_if(.., |processor| enabled && processor.name == name));
+    /// Adds an optional processor, after the others.
+    pub fn with_optional(mut self, name: &str) -> Self {
+        self.processors.extend(self.disabled.extract_if(.., |processor| processor.name == name));
         self
     }
 
@@ -118,8 +118,14 @@ impl Topology {
 
     /// Every topic, bulk twins included.
     pub fn topics(&self) -> impl Iterator<Item = String> {
-        let twin = |name, spec: &TopicSpec| spec.bulk.then(|| format!("{name}{BULK_SUFFIX}"));
-        self.topics.iter().flat_map(move |(name, spec)| [Some(name.clone()), twin(name, spec)]).flatten()
+        let mut names = Vec::new();
+        for (name, spec) in &self.topics {
+            names.push(name.clone());
+            if spec.bulk {
+                names.push(format!("{name}{BULK_SUFFIX}"));
+            }
+        }
+        names.into_iter()
     }
 
     /// The topic that carries an event, and its bulk twin if it has one.
@@ -141,7 +147,7 @@ impl Topology {
     }
 
     fn topic(&self, name: &str) -> Option<&TopicSpec> {
-        self.topics.get(untwinned(name))
+        self.topics.get(without_bulk_suffix(name))
     }
 
     pub fn key_kind(&self, topic: &str) -> Option<KeyKind> {
@@ -198,7 +204,10 @@ impl Topology {
         let partitions = match spec.key {
             KeyKind::Single => 0..=0,
             KeyKind::All => 0..=self.partitions - 1,
-            _ => self.partition_of_key(&key)..=self.partition_of_key(&key),
+            KeyKind::Request | KeyKind::Layer | KeyKind::Scan => {
+                let partition = self.partition_of_key(&key);
+                partition..=partition
+            }
         };
         let topic =
             if spec.bulk && context.lane == Lane::Bulk { format!("{topic}{BULK_SUFFIX}") } else { topic.clone() };
@@ -225,11 +234,13 @@ mod tests {
 
     #[test]
     fn an_optional_processor_has_tasks_only_once_it_is_enabled() {
-        for enabled in [false, true] {
-            let topology = Topology::standard().with_optional("rekor", enabled);
-            assert_eq!(topology.task_inputs().any(|lag| lag.processor == "rekor"), enabled);
-            assert_eq!(topology.is_disabled("rekor"), !enabled);
-        }
+        let has_tasks = |topology: &Topology| topology.task_inputs().any(|lag| lag.processor == "rekor");
+        let standard = Topology::standard();
+        assert!(standard.is_disabled("rekor"));
+        assert!(!has_tasks(&standard));
+        let enabled = standard.with_optional("rekor");
+        assert!(!enabled.is_disabled("rekor"));
+        assert!(has_tasks(&enabled));
     }
 
     #[test]

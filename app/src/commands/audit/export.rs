@@ -121,7 +121,7 @@ pub fn seal(site: &Site, revision: &Revision, rekor: Option<LogEntry>) -> Result
 
 fn inclusion(site: &Site, revision: &Revision) -> Result<Inclusion> {
     let (log, leaf, mut asked) = (site.log()?, crate::replay::revision_leaf(revision), false);
-    let ledger = proofline_ledger::Reader(log);
+    let ledger = proofline_ledger::Reader::new(log);
     let found = wait_for(log, LEDGER_PATIENCE, || {
         let is_idle = log.lag("ledger")?.iter().all(|lag| lag.next == lag.end);
         let found = ledger.inclusion(&leaf)?;

@@ -43,7 +43,7 @@ pub fn ask_ledger(site: &Site, envelopes: &[&mut DsseEnvelope]) -> Result<(Publi
     let end = requests()?.map_or(0, |lag| lag.end);
     let answer = wait_for(log, LEDGER_PATIENCE, || match requests()? {
         Some(lag) if lag.next < end => Ok(None),
-        _ => Ok(proofline_ledger::Reader(log).answer(hash)?),
+        _ => Ok(proofline_ledger::Reader::new(log).answer(hash)?),
     })?;
     match answer.with_context(|| format!("the ledger has not answered a request to sign; {LEDGER_ADVICE}"))? {
         Answer::Refused(reason) => bail!("the ledger cannot sign: {reason}"),
@@ -63,7 +63,7 @@ pub fn public_keys(site: &Site) -> Result<Vec<PublicKey>> {
     let latest = latest.map(|scan| Revision::load(catalog, site.blobs(), scan, None)).transpose()?;
     let mut keys = latest.map(|latest| PublicKey::all_in_pem(&latest.scored.public_key)).unwrap_or_default();
     let others: Vec<_> =
-        proofline_ledger::Reader(catalog.log).keys()?.into_iter().filter(|key| !keys.contains(key)).collect();
+        proofline_ledger::Reader::new(catalog.log).keys()?.into_iter().filter(|key| !keys.contains(key)).collect();
     keys.extend(others);
     anyhow::ensure!(!keys.is_empty(), "this machine has no signing key, and nothing has been signed yet");
     Ok(keys)

@@ -132,7 +132,7 @@ pub fn unattested(site: &Site, revision: &Revision) -> Result<Vec<String>> {
 pub fn standing(site: &Site, revision: &Revision) -> Result<Standing> {
     let rekor =
         site.config.rekor.as_ref().map(|_| RekorStanding::read(site, &root_submission(revision))).transpose()?;
-    let ledger_index = proofline_ledger::Reader(site.log()?).index(&revision_leaf(revision))?;
+    let ledger_index = proofline_ledger::Reader::new(site.log()?).index(&revision_leaf(revision))?;
     let mut unattested = lacks(revision, rekor.as_ref());
     unattested.extend(ledger_index.is_none().then(|| "no checkpoint of the ledger covers it yet".to_owned()));
     let key_id = revision.scored.root.signatures.first().map(|signature| signature.keyid.clone());

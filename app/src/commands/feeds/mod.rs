@@ -15,7 +15,7 @@ use proofline_advisories::{ImportFault, Imported};
 use proofline_core::LogExt;
 use proofline_schemas::Timestamp;
 use proofline_schemas::advisory::FeedSource;
-use proofline_schemas::events::{Context, FeedImported, SnapshotPublished};
+use proofline_schemas::events::{Context, FeedImported};
 use proofline_schemas::evidence::EvidenceRef;
 use proofline_schemas::vex::VexTrust;
 use std::path::{Path, PathBuf};
@@ -161,7 +161,7 @@ fn read_vex(site: &Site, path: &Path) -> Result<Option<Vec<EvidenceRef>>> {
 }
 
 pub fn in_force(site: &Site) -> Result<Vec<FeedSource>> {
-    let snapshot = site.log()?.values::<SnapshotPublished>("feeds", proofline_feeds::SNAPSHOT_KEY)?.pop();
+    let snapshot = proofline_feeds::SNAPSHOT.read(site.log()?)?;
     Ok(snapshot.unwrap_or_default().sources)
 }
 

@@ -18,7 +18,8 @@ const DEATHS_BEFORE_ISOLATION: u32 = 2;
 const UNBATCHED_EVENTS: u32 = 16;
 
 static PROCESS: LazyLock<u32> = LazyLock::new(|| std::hash::RandomState::new().hash_one(()) as u32);
-static FLOOR: RwLock<()> = RwLock::new(());
+/// Every event holds this lock while it is processed. One that must run alone holds it for writing.
+static RUNNING: RwLock<()> = RwLock::new(());
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct Mark {
@@ -33,9 +34,9 @@ pub struct CrashGuard {
 }
 
 /// Held while an event is processed.
-pub struct Turn {
-    _shared: Option<RwLockReadGuard<'static, ()>>,
-    _alone: Option<RwLockWriteGuard<'static, ()>>,
+pub enum Permit {
+    Shared { _guard: RwLockReadGuard<'static, ()> },
+    Exclusive { _guard: RwLockWriteGuard<'static, ()> },
 }
 
 impl CrashGuard {
@@ -48,30 +49,40 @@ impl CrashGuard {
         self.admitted < UNBATCHED_EVENTS || self.left_behind.is_some()
     }
 
-    pub fn admit(&mut self, position: &Position, log: &mut dyn Partition, pending: &mut Commit) -> Result<Turn, Fault> {
+    /// Lets an event run, or sets it aside if it has killed its worker too often.
+    pub fn admit(
+        &mut self,
+        position: &Position,
+        log: &mut dyn Partition,
+        pending: &mut Commit,
+    ) -> Result<Permit, Fault> {
         // A more urgent input may come first, so a mark is kept until its own event turns up.
         let earlier = self.left_behind.take_if(|mark| mark.position == *position);
-        let marks = earlier.is_some() || (self.admitted == 0 && self.left_behind.is_none());
-        let deaths = earlier.map_or(0, |mark| mark.deaths + u32::from(mark.process != *PROCESS));
+        let is_first = self.admitted == 0 && self.left_behind.is_none();
+        let needs_mark = earlier.is_some() || is_first;
+        let deaths = match earlier {
+            Some(mark) if mark.process == *PROCESS => mark.deaths,
+            Some(mark) => mark.deaths + 1,
+            None => 0,
+        };
         self.admitted = self.admitted.saturating_add(1);
-        if marks {
+        if needs_mark {
             pending.state.insert(MARK_KEY.to_owned(), None);
         }
         if deaths >= MAX_DEATHS {
             return Err(Fault::SetAside(format!("its worker died {deaths} times while processing it")));
         }
-        let alone = deaths >= DEATHS_BEFORE_ISOLATION;
-        let turn = Turn {
-            _shared: (!alone).then(|| FLOOR.read().unwrap_or_else(PoisonError::into_inner)),
-            _alone: alone.then(|| FLOOR.write().unwrap_or_else(PoisonError::into_inner)),
+        let permit = if deaths >= DEATHS_BEFORE_ISOLATION {
+            Permit::Exclusive { _guard: RUNNING.write().unwrap_or_else(PoisonError::into_inner) }
+        } else {
+            Permit::Shared { _guard: RUNNING.read().unwrap_or_else(PoisonError::into_inner) }
         };
-        if marks {
+        if needs_mark {
             let mark = serde_json::to_vec(&Mark { position: position.clone(), deaths, process: *PROCESS });
-            log.commit(Commit {
-                state: [(MARK_KEY.to_owned(), mark.ok().map(Into::into))].into(),
-                ..Commit::default()
-            })?;
+            let mut commit = Commit::default();
+            commit.state.insert(MARK_KEY.to_owned(), mark.ok().map(Into::into));
+            log.commit(commit)?;
         }
-        Ok(turn)
+        Ok(permit)
     }
 }

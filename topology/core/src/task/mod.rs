@@ -24,6 +24,15 @@ pub fn now_millis() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_millis() as u64)
 }
 
+/// How an event ended without a result.
+#[derive(Clone, Copy)]
+enum Failure {
+    /// The user's input was bad.
+    Rejected,
+    /// The event becomes a dead letter, which can be retried.
+    SetAside { attempts: u32 },
+}
+
 pub struct Task<P> {
     topology: Arc<Topology>,
     spec: ProcessorSpec,
@@ -43,7 +52,8 @@ impl<P: Partition> Task<P> {
         partition: P,
         retry: RetryPolicy,
     ) -> Result<Self, LogError> {
-        let (parking, crashes) = (Parking::load(&partition, retry)?, CrashGuard::load(&partition)?);
+        let parking = Parking::load(&partition, retry)?;
+        let crashes = CrashGuard::load(&partition)?;
         Ok(Self { topology, spec: spec.clone(), processor, partition, parking, crashes, pending: Commit::default() })
     }
 
@@ -53,22 +63,33 @@ impl<P: Partition> Task<P> {
             parked.attempts += 1;
             self.attempt(parked, now)?;
         } else {
-            let wait = self.parking.next_due().map_or(wait, |due| wait.min(Duration::from_millis(due - now)));
+            let wait = match self.parking.next_due() {
+                Some(due) => wait.min(Duration::from_millis(due - now)),
+                None => wait,
+            };
             let Some(first) = self.partition.next(wait)? else { return Ok(false) };
-            let (started, mut taken) = (Instant::now(), 1);
-            self.consume(first, now)?;
-            while taken < self.spec.batch && self.has_room(started) {
-                let Some(next) = self.partition.next(Duration::ZERO)? else { break };
-                self.consume(next, now)?;
-                taken += 1;
-            }
+            self.consume_batch(first, now)?;
         }
-        let (outputs, started) = (self.pending.outputs.len() as u64, Instant::now());
+        let outputs = self.pending.outputs.len() as u64;
+        let started = Instant::now();
         self.partition.commit(std::mem::take(&mut self.pending))?;
         let labels = [("processor", self.spec.name.clone())];
         metrics::histogram!("proofline_commit_seconds", &labels).record(started.elapsed());
         metrics::counter!("scanner_queue_enqueued_total", &labels).increment(outputs);
         Ok(true)
+    }
+
+    /// Consumes `first`, and then as many of the events that are already waiting as one commit may hold.
+    fn consume_batch(&mut self, first: Incoming, now: u64) -> Result<(), LogError> {
+        let started = Instant::now();
+        self.consume(first, now)?;
+        let mut taken = 1;
+        while taken < self.spec.batch && self.has_room(started) {
+            let Some(next) = self.partition.next(Duration::ZERO)? else { break };
+            self.consume(next, now)?;
+            taken += 1;
+        }
+        Ok(())
     }
 
     fn has_room(&self, started: Instant) -> bool {
@@ -101,7 +122,8 @@ impl<P: Partition> Task<P> {
         );
         let _entered = span.enter();
         let labels = [("processor", self.spec.name.clone())];
-        let (inflight, started) = (metrics::gauge!("scanner_jobs_inflight", &labels), Instant::now());
+        let inflight = metrics::gauge!("scanner_jobs_inflight", &labels);
+        let started = Instant::now();
 
         inflight.increment(1);
         let result = self.process(input);
@@ -114,14 +136,14 @@ impl<P: Partition> Task<P> {
             Err(Fault::Restart(error)) => return Err(error),
             Err(Fault::Reject(message)) => {
                 tracing::info!(message, "rejected");
-                self.fail(&context, input, message, None)?;
+                self.fail(&context, input, message, Failure::Rejected)?;
             }
             Err(Fault::Retry(message)) if self.parking.may_retry(*attempts) => self.retry(attempt, &message, now),
             Err(Fault::Defer(message)) => self.retry(attempt, &message, now),
             Err(Fault::Retry(message) | Fault::SetAside(message)) => {
                 tracing::error!(message, attempts, "set aside");
                 metrics::counter!("scanner_queue_deadletter_total", &labels).increment(1);
-                self.fail(&context, input, message, Some(*attempts))?;
+                self.fail(&context, input, message, Failure::SetAside { attempts: *attempts })?;
             }
         }
         Ok(())
@@ -134,7 +156,7 @@ impl<P: Partition> Task<P> {
     }
 
     fn process(&mut self, input: &Incoming) -> Result<(), Fault> {
-        let _turn = self.crashes.admit(&input.position, &mut self.partition, &mut self.pending)?;
+        let _permit = self.crashes.admit(&input.position, &mut self.partition, &mut self.pending)?;
         let processor = self.processor.clone();
         self.step(input, |step| {
             catch_unwind(AssertUnwindSafe(|| processor.process(input, step))).unwrap_or_else(|panic| {
@@ -163,35 +185,36 @@ impl<P: Partition> Task<P> {
 
     /// A record from another producer has no context, but its key may still name a scan or a request.
     fn context_of(&self, input: &Incoming) -> Context {
-        input.record.context.clone().unwrap_or_else(|| {
-            let (kind, key) = (self.topology.key_kind(&input.position.topic), &input.record.key);
-            Context {
-                scan_id: key.parse().ok().filter(|_| kind == Some(KeyKind::Scan)),
-                request_id: key.parse().ok().filter(|_| kind == Some(KeyKind::Request)),
-                ..Context::shared()
-            }
-        })
+        if let Some(context) = &input.record.context {
+            return context.clone();
+        }
+        let key = &input.record.key;
+        match self.topology.key_kind(&input.position.topic) {
+            Some(KeyKind::Scan) => Context { scan_id: key.parse().ok(), ..Context::shared() },
+            Some(KeyKind::Request) => Context { request_id: key.parse().ok(), ..Context::shared() },
+            _ => Context::shared(),
+        }
     }
 
-    /// Fails the event's request, and with `attempts` also writes a dead letter.
-    fn fail(
-        &mut self,
-        context: &Context,
-        input: &Incoming,
-        error: String,
-        attempts: Option<u32>,
-    ) -> Result<(), LogError> {
-        let (stage, position) = (self.spec.name.clone(), input.position.clone());
+    /// Fails the event's request, and writes a dead letter for an event that is set aside.
+    fn fail(&mut self, context: &Context, input: &Incoming, error: String, failure: Failure) -> Result<(), LogError> {
+        let stage = self.spec.name.clone();
         let message: String = error.chars().take(MAX_MESSAGE_CHARS).collect();
         let reported = self.step(input, |step| {
-            if let Some(attempts) = attempts {
-                let (processor, error) = (stage.clone(), message.clone());
-                step.emit(context, None, DeadLetter { processor, position, error, attempts: attempts as i32 })?;
+            if let Failure::SetAside { attempts } = failure {
+                let letter = DeadLetter {
+                    processor: stage.clone(),
+                    position: input.position.clone(),
+                    error: message.clone(),
+                    attempts: attempts as i32,
+                };
+                step.emit(context, None, letter)?;
             }
             // A failure to handle a failure must not feed itself.
             let is_report = input.is::<RequestFailed>() || input.is::<DeadLetter>();
             if !is_report && (context.request_id.is_some() || context.scan_id.is_some()) {
-                step.emit(context, None, RequestFailed { stage, message, retriable: attempts.is_some() })?;
+                let retriable = matches!(failure, Failure::SetAside { .. });
+                step.emit(context, None, RequestFailed { stage, message, retriable })?;
             }
             Ok(())
         });

@@ -43,10 +43,16 @@ struct Stored {
     value: Payload,
 }
 
+/// What stays in memory of a waiting event.
+struct Waiting {
+    sequence: u64,
+    due: u64,
+}
+
 pub struct Parking {
     policy: RetryPolicy,
-    /// By record key: the sequence and due time of each waiting event, oldest first.
-    queues: BTreeMap<String, VecDeque<(u64, u64)>>,
+    /// The waiting events of each record key, oldest first.
+    queues: BTreeMap<String, VecDeque<Waiting>>,
     next_sequence: u64,
 }
 
@@ -59,7 +65,11 @@ impl Parking {
         let mut parking = Self { policy, queues: BTreeMap::new(), next_sequence: 0 };
         for (key, value) in store.scan(PREFIX)? {
             let stored: Stored = parse_state(&key, &value)?;
-            parking.queues.entry(stored.key).or_default().push_back((stored.sequence, stored.due));
+            parking
+                .queues
+                .entry(stored.key)
+                .or_default()
+                .push_back(Waiting { sequence: stored.sequence, due: stored.due });
             parking.next_sequence = stored.sequence + 1;
         }
         Ok(parking)
@@ -78,42 +88,46 @@ impl Parking {
     }
 
     pub fn next_due(&self) -> Option<u64> {
-        self.queues.values().filter_map(|queue| Some(queue.front()?.1)).min()
+        self.queues.values().filter_map(|queue| Some(queue.front()?.due)).min()
     }
 
     /// Puts a failed attempt at the head of its key's queue.
     pub fn park(&mut self, parked: Parked, now: u64, commit: &mut Commit) {
         let backoff = self.policy.first_backoff_ms.saturating_mul(1 << (parked.attempts - 1).min(32));
         let due = now + backoff.min(self.policy.max_backoff_ms);
-        self.queues.entry(parked.input.record.key.clone()).or_default().push_front((parked.sequence, due));
+        self.queues
+            .entry(parked.input.record.key.clone())
+            .or_default()
+            .push_front(Waiting { sequence: parked.sequence, due });
         self.store(parked, due, commit);
     }
 
     pub fn queue_behind(&mut self, input: Incoming, commit: &mut Commit) {
-        self.queues.entry(input.record.key.clone()).or_default().push_back((self.next_sequence, 0));
+        self.queues
+            .entry(input.record.key.clone())
+            .or_default()
+            .push_back(Waiting { sequence: self.next_sequence, due: 0 });
         self.store(Parked { input, attempts: 0, sequence: self.next_sequence }, 0, commit);
     }
 
     fn store(&mut self, parked: Parked, due: u64, commit: &mut Commit) {
-        let Parked { input: Incoming { position, record: Record { key, value, context } }, attempts, sequence } =
-            parked;
+        let Parked { input, attempts, sequence } = parked;
+        let Incoming { position, record } = input;
+        let Record { key, value, context } = record;
         let stored = Stored { sequence, due, attempts, position, key, context, value: Payload(value) };
         commit.state.insert(state_key(sequence), serde_json::to_vec(&stored).ok().map(Into::into));
         self.next_sequence = self.next_sequence.max(sequence + 1);
     }
 
     pub fn take_due(&mut self, now: u64, store: &dyn Store, commit: &mut Commit) -> Result<Option<Parked>, LogError> {
-        let is_due = |queue: &mut VecDeque<(u64, u64)>| queue.pop_front_if(|(_, due)| *due <= now);
-        let Some((sequence, _)) = self.queues.values_mut().find_map(is_due) else { return Ok(None) };
+        let pop_if_due = |queue: &mut VecDeque<Waiting>| queue.pop_front_if(|waiting| waiting.due <= now);
+        let Some(Waiting { sequence, .. }) = self.queues.values_mut().find_map(pop_if_due) else { return Ok(None) };
         self.queues.retain(|_, queue| !queue.is_empty());
         let state_key = state_key(sequence);
         let Stored { attempts, position, key, context, value, .. } =
             parse_state(&state_key, &store.get(&state_key)?.unwrap_or_default())?;
         commit.state.insert(state_key, None);
-        Ok(Some(Parked {
-            input: Incoming { position, record: Record { key, value: value.0, context } },
-            attempts,
-            sequence,
-        }))
+        let record = Record { key, value: value.0, context };
+        Ok(Some(Parked { input: Incoming { position, record }, attempts, sequence }))
     }
 }

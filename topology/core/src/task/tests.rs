@@ -30,9 +30,12 @@ fn a_retry_holds_back_its_own_key_and_no_other() {
 fn an_event_that_keeps_failing_is_set_aside_and_its_request_fails() {
     let mut driver = driver();
     tally::send(&*driver.log, tally::scan(1), "fail-always");
-    (0..10).for_each(|_| driver.advance(120_000));
+    for _ in 0..10 {
+        driver.advance(120_000);
+    }
     let [letter] = driver.events::<DeadLetter>().try_into().unwrap();
-    assert_eq!((letter.body.attempts, letter.body.error.as_str()), (5, "the service is down"));
+    assert_eq!(letter.body.attempts, 5);
+    assert_eq!(letter.body.error, "the service is down");
     assert!(driver.log.record_at(&letter.body.position).is_ok());
     assert!(driver.events::<RequestFailed>()[0].body.retriable);
 }
@@ -45,7 +48,7 @@ fn a_failed_event_leaves_none_of_its_effects() {
     }
     driver.run();
     assert_eq!(tally::words(&*driver.log), ["fine"]);
-    assert_eq!(driver.log.values::<u32>("tally", "count/").unwrap(), [1]);
+    assert_eq!(tally::COUNTS.read_values(&*driver.log).unwrap(), [1]);
     let failures: Vec<_> = driver.events::<RequestFailed>().into_iter().map(|event| event.body.message).collect();
     assert_eq!(failures, ["that word is not allowed", "the processor panicked: told to"]);
     assert_eq!(driver.events::<DeadLetter>().len(), 1, "bad input is no dead letter");
@@ -73,11 +76,13 @@ fn a_commit_that_fails_at_any_point_is_made_again_exactly_once() {
     let words: Vec<_> = (0..40).map(|number| format!("word-{number}")).collect();
     for failing_commit in 0..18 {
         let mut driver = driver();
-        words.iter().for_each(|word| tally::send(&*driver.log, tally::scan(1), word));
+        for word in &words {
+            tally::send(&*driver.log, tally::scan(1), word);
+        }
         driver.log.fail_commit(failing_commit);
         driver.run();
         assert_eq!(driver.restarts(), 1);
         assert_eq!(tally::words(&*driver.log), words);
-        assert_eq!(driver.log.values::<u32>("tally", "count/").unwrap(), [40]);
+        assert_eq!(tally::COUNTS.read_values(&*driver.log).unwrap(), [40]);
     }
 }

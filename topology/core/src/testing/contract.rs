@@ -64,7 +64,9 @@ pub fn echoed(log: &dyn Log, count: usize) -> Vec<String> {
 
 pub fn each_event_has_one_effect_across_restarts(backend: &mut dyn Backend) {
     for round in 1..=3 {
-        (0..30).for_each(|number| tally::send(backend.log(), tally::scan(number % 5), &format!("{round}-{number}")));
+        for number in 0..30 {
+            tally::send(backend.log(), tally::scan(number % 5), &format!("{round}-{number}"));
+        }
         backend.start();
         echoed(backend.log(), round * 30 - 20);
         backend.stop();
@@ -73,15 +75,18 @@ pub fn each_event_has_one_effect_across_restarts(backend: &mut dyn Backend) {
     let mut words = echoed(backend.log(), 90);
     words.sort();
     words.dedup();
-    assert_eq!((words.len(), tally::words(backend.log()).len()), (90, 90));
+    assert_eq!(words.len(), 90, "no word was lost");
+    assert_eq!(tally::words(backend.log()).len(), 90, "no word was echoed twice");
     backend.log().settle(&["tally"], &mut |_, _| {}).unwrap();
-    assert_eq!(backend.log().values::<u32>("tally", "count/").unwrap(), [18; 5]);
+    assert_eq!(tally::COUNTS.read_values(backend.log()).unwrap(), [18; 5]);
 }
 
 pub fn the_interactive_lane_overtakes_the_bulk_one(backend: &mut dyn Backend) {
     let scan = tally::scan(1);
     let bulk = Context { lane: Lane::Bulk, ..tally::context(scan) };
-    (0..60).for_each(|_| backend.log().publish(&bulk, DeadLetterRetried { id: "bulk".into() }).unwrap());
+    for _ in 0..60 {
+        backend.log().publish(&bulk, DeadLetterRetried { id: "bulk".into() }).unwrap();
+    }
     tally::send(backend.log(), scan, "urgent");
     backend.start();
     let place = echoed(backend.log(), 61).iter().position(|word| word == "urgent").unwrap();
@@ -112,7 +117,9 @@ pub fn an_undecodable_record_is_set_aside_and_fails_its_scan(backend: &mut dyn B
 
 pub fn lag_shows_what_waits_and_positions_can_be_read_back(backend: &mut dyn Backend) {
     let backlog = |log: &dyn Log| log.lag("tally").unwrap().iter().map(|lag| lag.end - lag.next).sum::<i64>();
-    (0..7).for_each(|number| tally::send(backend.log(), tally::scan(number), &format!("word-{number}")));
+    for number in 0..7 {
+        tally::send(backend.log(), tally::scan(number), &format!("word-{number}"));
+    }
     assert_eq!(backlog(backend.log()), 7);
     backend.start();
     backend.log().settle(&["tally"], &mut |_, _| {}).unwrap();
@@ -120,6 +127,7 @@ pub fn lag_shows_what_waits_and_positions_can_be_read_back(backend: &mut dyn Bac
     echoed(backend.log(), 7);
     for echo in all_events::<CheckpointSigned>(backend.log()) {
         let cause = backend.log().event_at::<DeadLetterRetried>(&echo.header.causes[0]).unwrap();
-        assert_eq!((cause.body.id, cause.header.context), (echo.body.note, echo.header.context));
+        assert_eq!(cause.body.id, echo.body.note);
+        assert_eq!(cause.header.context, echo.header.context);
     }
 }

@@ -7,8 +7,18 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-/// A topic or a processor, and a partition.
-type Place = (String, i32);
+/// One partition of a topic, or of a processor's state.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+struct PartitionId {
+    name: String,
+    partition: i32,
+}
+
+impl PartitionId {
+    fn new(name: &str, partition: i32) -> Self {
+        Self { name: name.to_owned(), partition }
+    }
+}
 
 pub struct MemoryLog {
     topology: Topology,
@@ -17,19 +27,19 @@ pub struct MemoryLog {
 
 #[derive(Default)]
 struct Contents {
-    records: BTreeMap<Place, Vec<Record>>,
-    state: BTreeMap<Place, BTreeMap<String, Bytes>>,
+    records: BTreeMap<PartitionId, Vec<Record>>,
+    state: BTreeMap<PartitionId, BTreeMap<String, Bytes>>,
     commits_until_failure: Option<u32>,
 }
 
 impl Contents {
     fn append(&mut self, records: Vec<Outgoing>) {
         for Outgoing { topic, partition, record } in records {
-            self.records.entry((topic, partition)).or_default().push(record);
+            self.records.entry(PartitionId { name: topic, partition }).or_default().push(record);
         }
     }
 
-    fn scan(&self, task: &Place, prefix: &str) -> Vec<(String, Bytes)> {
+    fn scan(&self, task: &PartitionId, prefix: &str) -> Vec<(String, Bytes)> {
         let entries = self.state.get(task).into_iter().flat_map(|state| state.range(prefix.to_owned()..));
         entries
             .take_while(|(key, _)| key.starts_with(prefix))
@@ -54,7 +64,7 @@ impl MemoryLog {
 
     pub fn set_state(&self, processor: &str, partition: i32, key: &str, value: &impl serde::Serialize) {
         let value = serde_json::to_vec(value).expect("state is JSON").into();
-        self.lock().state.entry((processor.to_owned(), partition)).or_default().insert(key.to_owned(), value);
+        self.lock().state.entry(PartitionId::new(processor, partition)).or_default().insert(key.to_owned(), value);
     }
 }
 
@@ -70,7 +80,7 @@ impl Log for MemoryLog {
 
     fn read(&self, from: &Position, limit: usize) -> Result<Vec<Incoming>, LogError> {
         let contents = self.lock();
-        let records = contents.records.get(&(from.topic.clone(), from.partition));
+        let records = contents.records.get(&PartitionId::new(&from.topic, from.partition));
         let records = records.and_then(|records| records.get(from.offset as usize..)).unwrap_or_default();
         let placed = |(offset, record): (i64, &Record)| Incoming {
             position: Position { offset, ..from.clone() },
@@ -81,7 +91,7 @@ impl Log for MemoryLog {
 
     fn state(&self, processor: &str, prefix: &str) -> Result<Vec<(String, Bytes)>, LogError> {
         let contents = self.lock();
-        let partitions = (0..self.topology.partitions).map(|partition| (processor.to_owned(), partition));
+        let partitions = (0..self.topology.partitions).map(|partition| PartitionId::new(processor, partition));
         let mut entries: Vec<_> = partitions.flat_map(|task| contents.scan(&task, prefix)).collect();
         entries.sort();
         Ok(entries)
@@ -89,14 +99,18 @@ impl Log for MemoryLog {
 
     fn lag(&self, processor: &str) -> Result<Vec<Lag>, LogError> {
         let contents = self.lock();
-        let lag = |mut lag: Lag| {
+        let mut lags: Vec<Lag> = self.topology.task_inputs().filter(|lag| lag.processor == processor).collect();
+        for lag in &mut lags {
             let key = crate::offset_key(&lag.topic);
-            let stored = contents.state.get(&(lag.processor.clone(), lag.partition)).and_then(|state| state.get(&key));
-            lag.next = stored.map_or(Ok(0), |value| crate::log::parse_state(&key, value))?;
-            lag.end = contents.records.get(&(lag.topic.clone(), lag.partition)).map_or(0, Vec::len) as i64;
-            Ok(lag)
-        };
-        self.topology.task_inputs().filter(|lag| lag.processor == processor).map(lag).collect()
+            let state = contents.state.get(&PartitionId::new(processor, lag.partition));
+            if let Some(offset) = state.and_then(|state| state.get(&key)) {
+                lag.next = crate::log::parse_state(&key, offset)?;
+            }
+            if let Some(records) = contents.records.get(&PartitionId::new(&lag.topic, lag.partition)) {
+                lag.end = records.len() as i64;
+            }
+        }
+        Ok(lags)
     }
 
     fn wait(&self, _: Duration) -> Result<(), LogError> {
@@ -106,13 +120,13 @@ impl Log for MemoryLog {
 
 pub struct MemoryPartition {
     log: Arc<MemoryLog>,
-    task: Place,
+    task: PartitionId,
     cursors: Vec<Position>,
 }
 
 impl MemoryPartition {
     pub fn open(log: Arc<MemoryLog>, spec: &ProcessorSpec, partition: i32) -> Self {
-        let mut opened = Self { log, task: (spec.name.clone(), partition), cursors: Vec::new() };
+        let mut opened = Self { log, task: PartitionId::new(&spec.name, partition), cursors: Vec::new() };
         opened.cursors = opened.cursors_of(spec, partition).expect("offsets are numbers");
         opened
     }

@@ -6,7 +6,7 @@ pub mod tally;
 
 pub use memory::MemoryLog;
 
-use crate::{Log, LogExt, Processor, Processors, Recall, Recalled, RetryPolicy, Task, Topology};
+use crate::{Log, LogExt, Processor, Processors, Restore, RetryPolicy, Task, Topology};
 use memory::MemoryPartition;
 use proofline_schemas::events::{Context, Envelope, Event};
 use std::sync::Arc;
@@ -49,13 +49,14 @@ impl Driver {
     }
 
     /// Replaces a processor's state with what the log says of it, and restarts. Returns how many entries that changed.
-    pub fn rebuild(&mut self, name: &str, how: &dyn Recall) -> usize {
+    pub fn rebuild(&mut self, name: &str, how: &dyn Restore) -> usize {
         let spec = self.log.topology().processor(name).expect("the topology has the processor");
-        let tasks = crate::recall(&*self.log, spec, how, Default::default()).expect("memory does not fail");
-        let write = |(index, task): (i32, Recalled)| {
-            task.write(&mut MemoryPartition::open(self.log.clone(), spec, index), spec)
-        };
-        let changed = (0..).zip(tasks).map(write).sum::<Result<_, _>>().expect("memory does not fail");
+        let tasks = crate::restore(&*self.log, spec, how, Default::default()).expect("memory does not fail");
+        let mut changed = 0;
+        for (index, task) in (0..).zip(tasks) {
+            let mut partition = MemoryPartition::open(self.log.clone(), spec, index);
+            changed += task.write(&mut partition, spec).expect("memory does not fail");
+        }
         self.restart();
         changed
     }
@@ -91,6 +92,12 @@ impl Driver {
     pub fn send<E: Event>(&mut self, context: &Context, event: E) {
         self.log.publish(context, event).expect("the event is valid");
         self.run();
+    }
+
+    /// A processor's own stored keys, from all its partitions and in order, for tests that pin the stored format.
+    pub fn stored_keys(&self, processor: &str) -> Vec<String> {
+        let state = self.log.state(processor, "").expect("memory does not fail");
+        state.into_iter().map(|(key, _)| key).filter(|key| !key.starts_with('@')).collect()
     }
 
     /// Every `E` on the log, by topic, partition and offset.

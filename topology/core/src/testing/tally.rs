@@ -1,6 +1,6 @@
 //! A toy processor for testing the runtime: it counts the words sent to each scan, echoes them, and fails on demand.
 
-use crate::{Fault, Incoming, Log, LogExt, Processor, Processors, Step, Topology};
+use crate::{Fault, Incoming, Log, LogExt, Processor, Processors, StateStore, Step, Topology};
 use proofline_schemas::events::{CheckpointSigned, Context, DeadLetterRetried};
 use proofline_schemas::{RequestId, ScanId};
 use std::sync::Arc;
@@ -8,6 +8,8 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
 pub const INPUT: &str = "words";
+/// How many words have come under each record key.
+pub static COUNTS: StateStore<str, i64> = StateStore::new("tally", "count/");
 
 pub fn topology() -> Topology {
     let text = r#"
@@ -39,7 +41,7 @@ pub fn scan(number: u8) -> ScanId {
 pub fn scans_in_one_partition() -> [ScanId; 2] {
     let topology = topology();
     let mut scans = (0..).map(scan).filter(|scan| topology.partition_of_key(&scan.to_string()) == 0);
-    [(); 2].map(|()| scans.next().expect("the range is endless"))
+    std::array::from_fn(|_| scans.next().expect("the range is endless"))
 }
 
 pub fn context(scan: ScanId) -> Context {
@@ -63,9 +65,9 @@ struct Tally {
 impl Processor for Tally {
     fn process(&self, input: &Incoming, step: &mut Step) -> Result<(), Fault> {
         let event = input.decode::<DeadLetterRetried>()?;
-        let (word, key) = (event.body.id, format!("count/{}", input.record.key));
-        let count = step.get::<i64>(&key)?.unwrap_or(0) + 1;
-        step.put(key, &count);
+        let word = event.body.id;
+        let count = COUNTS.get(step, &input.record.key)?.unwrap_or(0) + 1;
+        COUNTS.put(step, &input.record.key, &count);
         step.emit(&event.header.context, None, CheckpointSigned { size: count, note: word.clone() })?;
         let down = || Err(Fault::Retry("the service is down".into()));
         match word.as_str() {

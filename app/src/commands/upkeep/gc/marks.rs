@@ -48,7 +48,7 @@ impl<'a> Marks<'a> {
 
     /// The feeds, policy and evidence in force, ledger snapshots, and what the data directory's own records name.
     pub fn inputs(&mut self, site: &Site, catalog: Reader) -> Result<()> {
-        let feeds = catalog.log.state("feeds", proofline_feeds::SNAPSHOT_KEY)?;
+        let feeds = proofline_feeds::SNAPSHOT.read_raw(catalog.log)?;
         let states = feeds.into_iter().chain(catalog.inputs_of_all_tenants()?);
         self.add(states.flat_map(|(_, value)| BlobHash::all_in(&value)))?;
         // A snapshot's state is kept, but not the blobs that the state names: those of retired scans are among them.

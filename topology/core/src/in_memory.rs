@@ -7,9 +7,9 @@ use std::collections::BTreeMap;
 
 /// A processor's state in memory, for one partition or for all together. Each value is JSON.
 #[derive(Default, Serialize, Deserialize)]
-pub struct Sandbox(BTreeMap<String, String>);
+pub struct InMemoryState(BTreeMap<String, String>);
 
-impl Sandbox {
+impl InMemoryState {
     /// Processes one event, and returns what it would have written to the log.
     pub fn process(
         &mut self,
@@ -31,8 +31,9 @@ impl Sandbox {
         spec: &ProcessorSpec,
         body: impl FnOnce(&mut Step) -> Result<(), Fault>,
     ) -> Result<Vec<Outgoing>, Fault> {
-        let (earlier, causes, effects) = Default::default();
-        let mut step = Step { topology, spec, store: self, earlier: &earlier, causes, effects };
+        let earlier = Commit::default();
+        let mut step =
+            Step { topology, spec, store: self, earlier: &earlier, causes: Vec::new(), effects: Commit::default() };
         body(&mut step)?;
         let Commit { outputs, state, .. } = step.effects;
         for (key, value) in state {
@@ -45,7 +46,7 @@ impl Sandbox {
     }
 }
 
-impl Store for Sandbox {
+impl Store for InMemoryState {
     fn get(&self, key: &str) -> Result<Option<Bytes>, LogError> {
         Ok(self.0.get(key).cloned().map(Bytes::from))
     }

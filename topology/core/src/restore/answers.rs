@@ -1,10 +1,10 @@
 //! Which of a processor's inputs the log shows to have been dealt with.
 
+use crate::topology::{FAILURE_TOPICS, without_bulk_suffix};
 use crate::{Fault, Incoming, KeyKind, Log, ProcessorSpec};
 use proofline_schemas::events::*;
 use std::collections::BTreeSet;
 
-pub const FAILURE_TOPICS: [&str; 2] = ["request-failures", "dead-letters"];
 /// At most 64 MiB of events.
 const BATCH: usize = 256;
 
@@ -22,10 +22,15 @@ impl Answers {
             Ok(())
         })?;
         visit_topics(log, &FAILURE_TOPICS.map(str::to_owned), &mut |report| {
-            let failed = report.decode::<RequestFailed>().map(|it| (it.body.stage, it.header));
-            let failed = failed.or_else(|_| report.decode::<DeadLetter>().map(|it| (it.body.processor, it.header)));
-            let own = failed.into_iter().filter(|(stage, _)| *stage == spec.name);
-            answers.failed.extend(own.flat_map(|(_, header)| header.causes));
+            if let Ok(Envelope { header, body }) = report.decode::<RequestFailed>() {
+                if body.stage == spec.name {
+                    answers.failed.extend(header.causes);
+                }
+            } else if let Ok(Envelope { header, body }) = report.decode::<DeadLetter>()
+                && body.processor == spec.name
+            {
+                answers.failed.extend(header.causes);
+            }
             Ok(())
         })?;
         Ok(answers)
@@ -40,17 +45,28 @@ impl Answers {
     }
 }
 
-/// None for an event that no processor emits.
+/// The inputs that an event names as its causes. The list is empty for a kind of event that no processor emits.
 fn causes(output: &Incoming) -> Vec<Position> {
-    macro_rules! first_of {
-        ($($event:ident),+) => {
-            None$(.or_else(|| Some(output.decode::<$event>().ok()?.header.causes)))+
-        };
+    fn decoded_as<E: Event>(output: &Incoming) -> Option<Vec<Position>> {
+        Some(output.decode::<E>().ok()?.header.causes)
     }
-    let analysis = first_of!(ScanPlanned, LayerRequested, LayerExtracted, EntropyComputed, GraphBuilt);
-    let assessment = || first_of!(SnapshotPublished, RescoreRequested, Assessed, SubmissionRequested);
-    let score = || first_of!(FindingsScored, ImageScored, ScoreConfirmed, RootCommitted, CheckpointSigned);
-    analysis.or_else(assessment).or_else(score).unwrap_or_default()
+    let decoders = [
+        decoded_as::<ScanPlanned>,
+        decoded_as::<LayerRequested>,
+        decoded_as::<LayerExtracted>,
+        decoded_as::<EntropyComputed>,
+        decoded_as::<GraphBuilt>,
+        decoded_as::<SnapshotPublished>,
+        decoded_as::<RescoreRequested>,
+        decoded_as::<Assessed>,
+        decoded_as::<SubmissionRequested>,
+        decoded_as::<FindingsScored>,
+        decoded_as::<ImageScored>,
+        decoded_as::<ScoreConfirmed>,
+        decoded_as::<RootCommitted>,
+        decoded_as::<CheckpointSigned>,
+    ];
+    decoders.iter().find_map(|decode| decode(output)).unwrap_or_default()
 }
 
 /// Each output, with the partition of the task that emitted it.
@@ -59,18 +75,24 @@ pub fn visit_outputs(
     spec: &ProcessorSpec,
     each: &mut dyn FnMut(Incoming, i32) -> Result<(), Fault>,
 ) -> Result<(), Fault> {
-    visit_topics(log, &spec.outputs, &mut |output| {
-        causes(&output).first().map_or(Ok(()), |cause| each(output, cause.partition))
+    visit_topics(log, &spec.outputs, &mut |output| match causes(&output).first() {
+        Some(cause) => each(output, cause.partition),
+        None => Ok(()),
     })
 }
 
-/// With their bulk twins. Of a topic that is copied to every partition, one is read.
+/// Visits the named topics and their bulk twins. Where a topic is copied to every partition, only one copy is read.
 fn visit_topics(log: &dyn Log, names: &[String], each: &mut Visitor) -> Result<(), Fault> {
     let topology = log.topology();
-    for topic in topology.topics().filter(|topic| names.iter().any(|name| name == crate::topology::untwinned(topic))) {
+    for topic in topology.topics() {
+        if !names.iter().any(|name| name == without_bulk_suffix(&topic)) {
+            continue;
+        }
         let partitions =
             if topology.key_kind(&topic) == Some(KeyKind::All) { 1 } else { topology.partitions_of(&topic) };
-        (0..partitions).try_for_each(|partition| visit(log, &topic, partition, each))?;
+        for partition in 0..partitions {
+            visit(log, &topic, partition, each)?;
+        }
     }
     Ok(())
 }
