@@ -16,12 +16,12 @@ use std::collections::BTreeMap;
 pub struct Baseline {
     pub image: String,
     pub verdict: Option<Verdict>,
-    findings: BTreeMap<String, Told>,
+    findings: BTreeMap<String, Reported>,
 }
 
-/// The parts of a finding that a message speaks of.
+/// A finding as it was last reported. Only the parts that a message speaks of are kept.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Told {
+pub struct Reported {
     id: String,
     package: String,
     score: Score,
@@ -37,11 +37,11 @@ pub struct Told {
 /// A finding that has moved since the last digest.
 #[derive(Serialize, Deserialize)]
 pub struct Moved {
-    before: Option<Told>,
+    before: Option<Reported>,
     after: Option<Finding>,
 }
 
-impl Told {
+impl Reported {
     fn of(finding: &Finding) -> Self {
         Self {
             id: finding.id.clone(),
@@ -58,7 +58,7 @@ impl Told {
     }
 
     /// `finding` as it was then.
-    fn recall(&self, finding: &Finding) -> Finding {
+    fn applied_to(&self, finding: &Finding) -> Finding {
         Finding {
             score: self.score,
             cvss: self.cvss,
@@ -72,60 +72,81 @@ impl Told {
         }
     }
 
+    /// The score that counts, which is zero for a suppressed finding.
     fn counted(&self) -> Score {
         if self.status == FindingStatus::Open { self.score } else { Score::ZERO }
     }
 }
 
-fn is_news(before: Option<&Told>, after: Option<&Told>, endpoint: &Endpoint) -> bool {
-    let [from, to] = [before, after].map(|told| told.map_or(Score::ZERO, Told::counted));
-    let gained = |holds: fn(&Told) -> bool| to > Score::ZERO && after.is_some_and(holds) && !before.is_some_and(holds);
-    from.max(to) >= endpoint.min_score
-        && ((from != to && from.max(to) - from.min(to) >= endpoint.min_change)
-            || gained(|told| told.kev)
-            || gained(|told| told.reach.class() == Reachability::Reachable)
-            || gained(|told| told.fix.is_some()))
+fn is_news(before: Option<&Reported>, after: Option<&Reported>, endpoint: &Endpoint) -> bool {
+    let from = before.map_or(Score::ZERO, Reported::counted);
+    let to = after.map_or(Score::ZERO, Reported::counted);
+    if from.max(to) < endpoint.min_score {
+        return false;
+    }
+    let moved_far = from != to && from.max(to) - from.min(to) >= endpoint.min_change;
+    let gained =
+        |holds: fn(&Reported) -> bool| to > Score::ZERO && after.is_some_and(holds) && !before.is_some_and(holds);
+    moved_far
+        || gained(|finding| finding.kev)
+        || gained(|finding| finding.reach.class() == Reachability::Reachable)
+        || gained(|finding| finding.fix.is_some())
+}
+
+pub struct DescribedChange {
+    pub change: FindingChange,
+    /// The score that the change ends on.
+    pub score: Score,
 }
 
 impl Moved {
-    /// The change in words and the score that it ends on, unless it has moved back since.
-    pub fn describe(&self, endpoint: &Endpoint) -> Option<(FindingChange, Score)> {
-        let now = self.after.as_ref().map(Told::of);
-        let change = match (&self.before, &self.after) {
-            _ if !is_news(self.before.as_ref(), now.as_ref(), endpoint) => None,
-            (before, Some(after)) => {
-                FindingChange::between(before.as_ref().map(|it| it.recall(after)).as_ref(), Some(after))
+    /// The change in words, unless the finding has moved back since.
+    pub fn describe(&self, endpoint: &Endpoint) -> Option<DescribedChange> {
+        let now = self.after.as_ref().map(Reported::of);
+        if !is_news(self.before.as_ref(), now.as_ref(), endpoint) {
+            return None;
+        }
+        let change = match &self.after {
+            Some(after) => {
+                let before = self.before.as_ref().map(|before| before.applied_to(after));
+                FindingChange::between(before.as_ref(), Some(after))?
             }
-            (before, None) => {
-                before.as_ref().map(|it| FindingChange::gone(&it.id, &it.package, it.counted(), it.proof))
+            None => {
+                let before = self.before.as_ref()?;
+                FindingChange::gone(&before.id, &before.package, before.counted(), before.proof)
             }
         };
-        Some((change?, now.as_ref().map_or(Score::ZERO, Told::counted)))
+        Some(DescribedChange { change, score: now.as_ref().map_or(Score::ZERO, Reported::counted) })
     }
 }
 
 impl Baseline {
     /// Takes in a revision, and adds what is news to `pending`. Returns whether `pending` changed.
     pub fn revise(&mut self, revision: &Revision, endpoint: &Endpoint, pending: &mut Pending) -> bool {
-        let (before, verdict) = (self.verdict.replace(revision.scored.verdict), revision.scored.verdict);
-        let mut changed = before.unwrap_or(Verdict::Pass) != verdict;
+        let verdict = revision.scored.verdict;
+        let verdict_before = self.verdict.replace(verdict);
+        let mut changed = verdict_before.unwrap_or(Verdict::Pass) != verdict;
         if changed {
-            pending.verdict_before.get_or_insert(before.into());
+            pending.verdict_before.get_or_insert(verdict_before.into());
         }
-        let present = revision.changed.iter().map(|finding| (&finding.key, Some(finding)));
-        for (key, after) in present.chain(revision.removed.iter().map(|key| (key, None))) {
-            let (told, now) = (self.findings.get(key), after.map(Told::of));
+        let is_new_image = verdict_before.is_none();
+        for (key, after) in revision.finding_changes() {
+            let reported = self.findings.get(key);
+            let now = after.map(Reported::of);
             // A new image is one line, whatever it holds.
             let is_news =
-                before.is_some() && (pending.findings.contains_key(key) || is_news(told, now.as_ref(), endpoint));
+                !is_new_image && (pending.findings.contains_key(key) || is_news(reported, now.as_ref(), endpoint));
             if is_news {
-                let moved = pending.findings.entry(key.clone()).or_insert(Moved { before: told.cloned(), after: None });
-                (moved.after, changed) = (after.cloned(), true);
+                let first_move = Moved { before: reported.cloned(), after: None };
+                pending.findings.entry(key.clone()).or_insert(first_move).after = after.cloned();
+                changed = true;
             }
-            match now {
-                Some(now) if is_news || told.is_none() => drop(self.findings.insert(key.clone(), now)),
-                Some(_) => {}
-                None => drop(self.findings.remove(key)),
+            let Some(now) = now else {
+                self.findings.remove(key);
+                continue;
+            };
+            if is_news || reported.is_none() {
+                self.findings.insert(key.clone(), now);
             }
         }
         changed || pending.verdict_before.is_some()

@@ -14,15 +14,50 @@ const FIRST_BACKOFF: Duration = Duration::from_millis(500);
 const MAX_RETRY_AFTER_SECONDS: u64 = 60;
 const MIN_SECRET_BYTES: usize = 16;
 
-pub struct Courier {
+pub struct WebhookClient {
     client: reqwest::blocking::Client,
     url: Url,
     key: Option<hmac::Key>,
 }
 
+/// Why one attempt to deliver a message failed.
+struct Failure {
+    cause: String,
+    /// How long to wait before the next attempt. `None` if another attempt would fail too.
+    retry_after: Option<Duration>,
+}
+
+impl Failure {
+    fn refused(answer: &reqwest::blocking::Response, backoff: Duration) -> Self {
+        let status = answer.status();
+        let cause = format!("answered {status}");
+        let is_temporary =
+            status.is_server_error() || matches!(status, StatusCode::REQUEST_TIMEOUT | StatusCode::TOO_MANY_REQUESTS);
+        if !is_temporary {
+            return Self { cause, retry_after: None };
+        }
+        let asked: Option<u64> = answer.headers().get(RETRY_AFTER).and_then(|value| value.to_str().ok()?.parse().ok());
+        let wait = match asked {
+            Some(seconds) => Duration::from_secs(seconds.min(MAX_RETRY_AFTER_SECONDS)),
+            None => backoff,
+        };
+        Self { cause, retry_after: Some(wait) }
+    }
+
+    fn unreachable(error: reqwest::Error, backoff: Duration) -> Self {
+        let error = error.without_url();
+        let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source());
+        let innermost = causes.last().unwrap_or(&error);
+        Self { cause: format!("cannot be reached: {innermost}"), retry_after: Some(backoff) }
+    }
+}
+
 fn variable(name: &str) -> Result<String, String> {
-    let value = std::env::var(name).map(|value| value.trim().to_owned());
-    value.ok().filter(|value| !value.is_empty()).ok_or(format!("the variable {name} is not set"))
+    let value = std::env::var(name).unwrap_or_default();
+    if value.trim().is_empty() {
+        return Err(format!("the variable {name} is not set"));
+    }
+    Ok(value.trim().to_owned())
 }
 
 fn address(endpoint: &Endpoint) -> Result<Url, String> {
@@ -32,33 +67,45 @@ fn address(endpoint: &Endpoint) -> Result<Url, String> {
         _ => return Err("give it either url or url_env".into()),
     };
     let url = Url::parse(&text).map_err(|error| format!("its address is not a URL: {error}"))?;
-    matches!(url.scheme(), "http" | "https")
-        .then_some(url)
-        .ok_or("its address must start with https:// or http://".into())
+    if !matches!(url.scheme(), "http" | "https") {
+        return Err("its address must start with https:// or http://".into());
+    }
+    Ok(url)
 }
 
 /// A secret is `whsec_` and base64, or else its own bytes.
 fn key(secret: &str) -> Result<hmac::Key, String> {
-    let bytes = secret.strip_prefix("whsec_").map_or(Ok(secret.into()), |encoded| BASE64_STANDARD.decode(encoded));
-    let bytes = bytes.map_err(|_| "its secret starts with whsec_, but the rest is not base64")?;
+    let bytes = match secret.strip_prefix("whsec_") {
+        Some(encoded) => {
+            BASE64_STANDARD.decode(encoded).map_err(|_| "its secret starts with whsec_, but the rest is not base64")?
+        }
+        None => secret.as_bytes().to_vec(),
+    };
     if bytes.len() < MIN_SECRET_BYTES {
         return Err(format!("its secret is under {MIN_SECRET_BYTES} bytes; make one with `openssl rand -hex 32`"));
     }
     Ok(hmac::Key::new(hmac::HMAC_SHA256, &bytes))
 }
 
-impl Courier {
+impl WebhookClient {
     pub fn new(endpoint: &Endpoint) -> Result<Self, NotifyError> {
         proofline_tls::install_provider();
-        let make = || {
-            let key = endpoint.secret_env.as_deref().map(|name| key(&variable(name)?)).transpose()?;
-            let client = reqwest::blocking::Client::builder()
-                .user_agent(concat!("proofline/", env!("CARGO_PKG_VERSION")))
-                .redirect(reqwest::redirect::Policy::none())
-                .timeout(Duration::from_secs(20));
-            Ok(Self { url: address(endpoint)?, key, client: client.build().map_err(|error| error.to_string())? })
+        Self::build(endpoint).map_err(NotifyError::Endpoint)
+    }
+
+    fn build(endpoint: &Endpoint) -> Result<Self, String> {
+        let key = match &endpoint.secret_env {
+            Some(name) => Some(key(&variable(name)?)?),
+            None => None,
         };
-        make().map_err(NotifyError::Endpoint)
+        let url = address(endpoint)?;
+        let client = reqwest::blocking::Client::builder()
+            .user_agent(concat!("proofline/", env!("CARGO_PKG_VERSION")))
+            .redirect(reqwest::redirect::Policy::none())
+            .timeout(Duration::from_secs(20))
+            .build()
+            .map_err(|error| error.to_string())?;
+        Ok(Self { client, url, key })
     }
 
     pub fn send(&self, message: &Message) -> Result<(), NotifyError> {
@@ -66,27 +113,18 @@ impl Courier {
         loop {
             attempt += 1;
             let backoff = FIRST_BACKOFF * (1 << (attempt - 1));
-            let (cause, wait) = match self.post(message) {
+            let Failure { cause, retry_after } = match self.post(message) {
                 Ok(answer) if answer.status().is_success() => return Ok(()),
-                Ok(answer) => {
-                    let asked = answer.headers().get(RETRY_AFTER).and_then(|value| value.to_str().ok()?.parse().ok());
-                    let wait =
-                        asked.map_or(backoff, |seconds: u64| Duration::from_secs(seconds.min(MAX_RETRY_AFTER_SECONDS)));
-                    let passes = answer.status().is_server_error()
-                        || matches!(answer.status(), StatusCode::REQUEST_TIMEOUT | StatusCode::TOO_MANY_REQUESTS);
-                    (format!("answered {}", answer.status()), passes.then_some(wait))
-                }
-                Err(error) => {
-                    let error = error.without_url();
-                    let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source());
-                    (format!("cannot be reached: {}", causes.last().unwrap_or(&error)), Some(backoff))
-                }
+                Ok(answer) => Failure::refused(&answer, backoff),
+                Err(error) => Failure::unreachable(error, backoff),
             };
-            // The path of a webhook is often its secret.
-            let origin = self.url.origin().ascii_serialization();
-            match wait.filter(|_| attempt < ATTEMPTS) {
-                Some(wait) => std::thread::sleep(wait),
-                None => return Err(NotifyError::Endpoint(format!("{origin} {cause}"))),
+            match retry_after {
+                Some(wait) if attempt < ATTEMPTS => std::thread::sleep(wait),
+                _ => {
+                    // The path of a webhook is often its secret, so only the origin is named.
+                    let origin = self.url.origin().ascii_serialization();
+                    return Err(NotifyError::Endpoint(format!("{origin} {cause}")));
+                }
             }
         }
     }

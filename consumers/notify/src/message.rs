@@ -5,7 +5,7 @@ use crate::digest::Summary;
 use crate::endpoint::{Format, Kind};
 use crate::{Endpoint, NotifyError};
 use minijinja::{Environment, UndefinedBehavior, value::Serde};
-use proofline_follow::{Update, What};
+use proofline_follow::{Answer, Change, Update};
 use proofline_schemas::{Digest, Timestamp};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -39,11 +39,14 @@ fn as_text(value: &str, format: Format) -> String {
 
 impl<'a> Writer<'a> {
     pub fn new(endpoint: &'a Endpoint) -> Result<Self, NotifyError> {
-        let (mut templates, format) = (Environment::new(), endpoint.format);
+        let format = endpoint.format;
+        let mut templates = Environment::new();
         templates.set_undefined_behavior(UndefinedBehavior::SemiStrict);
-        templates.set_formatter(move |out, _, value| match value.is_undefined() {
-            true => Err(minijinja::ErrorKind::UndefinedError.into()),
-            false => Ok(out.write_str(&as_text(&value.to_string(), format))?),
+        templates.set_formatter(move |out, _, value| {
+            if value.is_undefined() {
+                return Err(minijinja::ErrorKind::UndefinedError.into());
+            }
+            Ok(out.write_str(&as_text(&value.to_string(), format))?)
         });
         templates.add_filter("decimals", |score: f64| format!("{score:.2}"));
         let source = endpoint.template.as_deref().unwrap_or(include_str!("message.jinja"));
@@ -54,8 +57,11 @@ impl<'a> Writer<'a> {
     fn message(&self, kind: Kind, seed: Digest, at: Timestamp, data: Value) -> Result<Message, NotifyError> {
         let id = Digest::of(json!([self.endpoint.name, kind, seed]).to_string().as_bytes()).hex()[..32].to_owned();
         let mut body = json!({"id": id, "type": kind, "timestamp": at, "data": data});
-        let text =
-            self.templates.get_template(TEMPLATE).and_then(|it| it.render(Serde(&body))).map_err(bad_template)?;
+        let text = self
+            .templates
+            .get_template(TEMPLATE)
+            .and_then(|template| template.render(Serde(&body)))
+            .map_err(bad_template)?;
         match self.endpoint.format {
             Format::Json => body["text"] = text.into(),
             Format::Slack => body = json!({"text": text}),
@@ -72,19 +78,22 @@ impl<'a> Writer<'a> {
         let mut messages = Vec::new();
         let mut data =
             json!({"tenant": update.tenant, "scanId": update.scan, "image": scan.image, "verdict": scan.verdict});
-        if let What::Revised(revision) = &update.what
+        if let Change::Revised(revision) = &update.change
             && self.endpoint.wants(Kind::ReportReady)
         {
-            let (scored, mut data) = (&revision.scored, data.clone());
-            let more = json!({
-                "revision": scored.revision, "imageDigest": scored.image_digest, "score": scored.score,
-                "findings": scored.findings, "proofRoot": scored.proof_root,
-                "envelopes": {"manifest": scored.manifest, "proofRoot": scored.root},
-            });
-            more.as_object().into_iter().flatten().for_each(|(name, value)| data[name] = value.clone());
+            let scored = &revision.scored;
+            let mut data = data.clone();
+            data["revision"] = json!(scored.revision);
+            data["imageDigest"] = json!(scored.image_digest);
+            data["score"] = json!(scored.score);
+            data["findings"] = json!(scored.findings);
+            data["proofRoot"] = json!(scored.proof_root);
+            data["envelopes"] = json!({"manifest": scored.manifest, "proofRoot": scored.root});
             messages.push(self.message(Kind::ReportReady, update.id, scored.at, data)?);
         }
-        if let Some((asked, revision)) = update.answer().filter(|_| self.endpoint.wants(Kind::ScanCompleted)) {
+        if let Some(Answer { asked, revision }) = update.answer()
+            && self.endpoint.wants(Kind::ScanCompleted)
+        {
             data["revision"] = revision.into();
             messages.push(self.message(Kind::ScanCompleted, update.id, asked.at, data)?);
         }

@@ -5,7 +5,7 @@
 use crate::table::Table;
 use crate::{FORMAT, NEWER_FORMAT, Sink, SinkError, VIEWS, rows};
 use proofline_blobs::Folder;
-use proofline_follow::Place;
+use proofline_follow::Offsets;
 use serde::{Deserialize, Serialize};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -24,7 +24,8 @@ pub struct Files {
 struct State {
     format: i32,
     parts: u64,
-    place: Place,
+    #[serde(rename = "place")]
+    offsets: Offsets,
 }
 
 impl Files {
@@ -69,7 +70,7 @@ impl Files {
                 FileFormat::Parquet => format!("read_parquet('{name}/*.parquet')"),
                 FileFormat::Ndjson => {
                     let types: Vec<_> =
-                        columns.iter().map(|(name, it)| format!("{name}: '{}'", it.sql_type())).collect();
+                        columns.iter().map(|(name, column)| format!("{name}: '{}'", column.sql_type())).collect();
                     format!("read_ndjson('{name}/*.ndjson', columns = {{{}}})", types.join(", "))
                 }
             };
@@ -84,20 +85,24 @@ impl Sink for Files {
         self.folder.describe()
     }
 
-    fn place(&mut self) -> Result<Place, SinkError> {
+    fn offsets(&mut self) -> Result<Offsets, SinkError> {
         let name = self.state_name();
         let Some(stored) = self.folder.read(&name).map_err(|error| self.failed(error))? else {
             // With no state, any part is left from a first batch or a rebuild that was cut short.
             self.parts = 0;
-            return self.delete_parts().map(|()| Place::default()).map_err(|error| self.failed(error));
+            self.delete_parts().map_err(|error| self.failed(error))?;
+            return Ok(Offsets::default());
         };
         let damaged = |error| self.failed(format!("{name} is damaged ({error}); start it over with --rebuild"));
-        let State { format, parts, place } = serde_json::from_slice(&stored).map_err(damaged)?;
+        let State { format, parts, offsets } = serde_json::from_slice(&stored).map_err(damaged)?;
         self.parts = parts;
-        if format == FORMAT { Ok(place) } else { Err(self.failed(NEWER_FORMAT)) }
+        if format != FORMAT {
+            return Err(self.failed(NEWER_FORMAT));
+        }
+        Ok(offsets)
     }
 
-    fn append(&mut self, tables: &[Table], place: &Place) -> Result<(), SinkError> {
+    fn append(&mut self, tables: &[Table], offsets: &Offsets) -> Result<(), SinkError> {
         for table in tables {
             let content = match self.format {
                 FileFormat::Parquet => crate::parquet::encode(table).map_err(|error| self.failed(error))?,
@@ -108,7 +113,7 @@ impl Sink for Files {
         if self.parts == 0 {
             self.write(&format!("{}.sql", self.extension()), self.duckdb_script(tables).as_bytes())?;
         }
-        let state = State { format: FORMAT, parts: self.parts + 1, place: place.clone() };
+        let state = State { format: FORMAT, parts: self.parts + 1, offsets: offsets.clone() };
         self.write(&self.state_name(), &serde_json::to_vec(&state).map_err(|error| self.failed(error))?)?;
         self.parts += 1;
         Ok(())

@@ -23,8 +23,10 @@ fn write<T: DataType, V>(
     values: &[Option<V>],
     convert: fn(&V) -> T::T,
 ) -> Result<usize> {
-    let present: Vec<_> = values.iter().map(|value| i16::from(value.is_some())).collect();
-    out.typed::<T>().write_batch(&values.iter().flatten().map(convert).collect::<Vec<_>>(), Some(&present), None)
+    // In Parquet, a definition level of one says that an optional value is there.
+    let levels: Vec<i16> = values.iter().map(|value| if value.is_some() { 1 } else { 0 }).collect();
+    let present: Vec<_> = values.iter().flatten().map(convert).collect();
+    out.typed::<T>().write_batch(&present, Some(&levels), None)
 }
 
 pub fn encode(table: &Table) -> Result<Vec<u8>> {

@@ -6,7 +6,7 @@ use serde_json::{Map, Value};
 pub struct Table {
     pub name: &'static str,
     /// This many of the first columns name a row.
-    pub key: usize,
+    pub key_columns: usize,
     pub rows: usize,
     pub columns: Vec<(&'static str, Column)>,
 }
@@ -54,11 +54,12 @@ impl Table {
 pub struct Builder<'a, Row> {
     rows: &'a [Row],
     columns: Vec<(&'static str, Column)>,
+    key_columns: usize,
 }
 
 impl<'a, Row> Builder<'a, Row> {
     pub fn of(rows: &'a [Row]) -> Self {
-        Self { rows, columns: Vec::new() }
+        Self { rows, columns: Vec::new(), key_columns: 0 }
     }
 
     fn add<T>(
@@ -92,7 +93,12 @@ impl<'a, Row> Builder<'a, Row> {
         self.add(name, Column::Time, |row| Some(value(row)))
     }
 
-    pub fn named(self, name: &'static str, key: usize) -> Table {
-        Table { name, key, rows: self.rows.len(), columns: self.columns }
+    /// Makes the columns that have been declared so far the table's primary key.
+    pub fn end_of_key(self) -> Self {
+        Self { key_columns: self.columns.len(), ..self }
+    }
+
+    pub fn named(self, name: &'static str) -> Table {
+        Table { name, key_columns: self.key_columns, rows: self.rows.len(), columns: self.columns }
     }
 }

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use bytes::Bytes;
 use proofline_core::{Log, LogError, Store};
 use proofline_embedded::{Database, StateStore};
-use proofline_notify::{Changes, Endpoint, Memory, Notifier, Round};
+use proofline_notify::{Changes, DigestTiming, Endpoint, EndpointState, Notifier, Round};
 use proofline_schemas::Timestamp;
 use serde::Serialize;
 use std::sync::Arc;
@@ -43,7 +43,7 @@ impl Store for State {
     }
 }
 
-impl Memory for State {
+impl EndpointState for State {
     fn commit(&self, changes: &Changes) -> Result<(), LogError> {
         self.0.apply_durably(changes)
     }
@@ -119,7 +119,12 @@ fn serve<'a>(
     let mut total = Round::default();
     let mut round = || -> Result<()> {
         let Round { sent, learned } = match state {
-            Some(state) => notifier.round(state, log, Timestamp::now(), following.is_some())?,
+            Some(state) => notifier.round(
+                state,
+                log,
+                Timestamp::now(),
+                if following.is_some() { DigestTiming::AfterInterval } else { DigestTiming::Now },
+            )?,
             None => notifier.send_sample(Timestamp::now())?,
         };
         total = Round { sent: total.sent + sent, learned: total.learned || learned };
