@@ -29,7 +29,7 @@ pub fn analyzer_versions() -> BTreeMap<String, i32> {
         ("extract", proofline_extract::VERSION),
         ("entropy", proofline_entropy::VERSION),
         ("graph", proofline_graph::VERSION),
-        ("binary", proofline_binary::ANALYZER_VERSION as i32),
+        ("binary", proofline_native::ANALYZER_VERSION as i32),
     ];
     let packages = proofline_extract::analyzers::ALL.iter().map(|analyzer| (analyzer.name, analyzer.version));
     stages.into_iter().chain(packages).map(|(name, version)| (name.to_owned(), version)).collect()

@@ -1,7 +1,7 @@
 //! ELF, PE and Mach-O. First byte: 0 one binary's graph, 1 a process, 2 debug symbols, 3 sections for entropy, 4 a mangled name.
 #![no_main]
 
-use proofline_binary::{DebugSymbols, Graph, NoMemo, analyse, demangle, richgraph};
+use proofline_native::{DebugSymbols, Graph, NoMemo, analyse, demangle, richgraph};
 use proofline_entropy::{Detail, measure};
 use proofline_fuzz::Files;
 use proofline_schemas::Digest;

@@ -1,9 +1,9 @@
 //! Lets two images share a trace. Most images add a little to a base whose closure has been traced already, and a trace
 //! depends only on the files and directories that it looked at. If those are the same in another image, so is the result.
 
-use proofline_binary::{ANALYZER_VERSION, FileInfo, RootFs};
 use proofline_blobs::Blobs;
 use proofline_core::Fault;
+use proofline_native::{ANALYZER_VERSION, FileInfo, RootFs};
 use proofline_proof::canonical;
 use proofline_schemas::reach::{Closure, Launch};
 use proofline_schemas::{BlobHash, Digest};

@@ -1,9 +1,9 @@
 //! Classes one finding: by the files that the entrypoint loads, then by its sinks in the stored call graph.
 
 use crate::recent::Recent;
-use proofline_binary::{DebugSymbols, Graph, Judgement};
 use proofline_blobs::Blobs;
 use proofline_core::Fault;
+use proofline_native::{DebugSymbols, Graph, Judgement};
 use proofline_schemas::Digest;
 use proofline_schemas::advisory::{Sink, SinkOrigin, Vulnerability};
 use proofline_schemas::assessment::Reach;

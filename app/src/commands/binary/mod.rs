@@ -11,7 +11,7 @@ use crate::remote::Client;
 use crate::serve::api::BINARY;
 use crate::site::Site;
 use anyhow::{Context, Result};
-use proofline_binary::{MAX_BINARY_BYTES, richgraph};
+use proofline_native::{MAX_BINARY_BYTES, richgraph};
 use proofline_proof::canonical;
 use proofline_proof::keys::PublicKey;
 use proofline_schemas::policy::{Policy, PolicySet};

@@ -10,7 +10,7 @@ use crate::serve::api::BINARY;
 use crate::site::Site;
 use anyhow::{Context, Result, anyhow, ensure};
 use proofline_audit::attestation::{Subject, statement};
-use proofline_binary::{MAX_BINARY_BYTES, richgraph};
+use proofline_native::{MAX_BINARY_BYTES, richgraph};
 use proofline_proof::canonical;
 use proofline_schemas::richgraph::{
     BindingMode, EDGE_BUNDLE_PREDICATE, GRAPH_PREDICATE, PolicyBinding, RichGraph, Variant,

@@ -11,7 +11,7 @@ mod tests;
 use crate::files::ImageFiles;
 use history::History;
 use owners::Owners;
-use proofline_binary::{language_of_runtime, language_of_script};
+use proofline_native::{language_of_runtime, language_of_script};
 use proofline_schemas::Digest;
 use proofline_schemas::graph::Usage;
 use proofline_schemas::inventory::*;

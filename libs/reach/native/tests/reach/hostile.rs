@@ -1,7 +1,7 @@
 //! Damaged, packed and foreign files.
 
 use crate::sandbox::{Sandbox, judge};
-use proofline_binary::{DebugSymbols, richgraph};
+use proofline_native::{DebugSymbols, richgraph};
 use proofline_schemas::Digest;
 use proofline_schemas::reach::{ReachReason, Reachability};
 use proptest::prelude::*;

@@ -1,6 +1,6 @@
 //! A root directory with this machine's C library in it, for programs that a test builds.
 
-use proofline_binary::{Graph, HostDir, Judgement, NoMemo, analyse};
+use proofline_native::{Graph, HostDir, Judgement, NoMemo, analyse};
 
 use proofline_schemas::reach::{Closure, Launch};
 use std::fs;

@@ -1,7 +1,7 @@
 //! Libraries are found and bound as the loader does it. Where it can, the real loader is the oracle.
 
 use crate::sandbox::{Sandbox, judge};
-use proofline_binary::{Graph, HostDir, Memo, analyse};
+use proofline_native::{Graph, HostDir, Memo, analyse};
 use proofline_schemas::advisory::{Sink, SinkOrigin};
 use proofline_schemas::reach::{Closure, Launch, LoadState, ReachReason, Reachability};
 use std::collections::HashMap;

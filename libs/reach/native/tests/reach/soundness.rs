@@ -1,7 +1,7 @@
 //! Real programs do real work under an instruction tracer. No instruction that runs may have been ruled out.
 
 use crate::sandbox::{Sandbox, analyse_in, shell};
-use proofline_binary::Graph;
+use proofline_native::Graph;
 use proofline_schemas::callgraph::FileFunctions;
 use proofline_schemas::reach::Reachability;
 use std::collections::{BTreeMap, BTreeSet};
@@ -12,7 +12,7 @@ use std::time::Instant;
 /// Link-time addresses, by the file's real path on this machine.
 type Executed = BTreeMap<PathBuf, BTreeSet<u64>>;
 
-const WORK: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../fixtures/corpus/workloads.sh");
+const WORK: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../../fixtures/corpus/workloads.sh");
 
 fn hex(text: &str) -> Option<u64> {
     u64::from_str_radix(text.trim().trim_end_matches([',', ':']).trim_start_matches("0x"), 16).ok()
@@ -78,8 +78,8 @@ fn callgrind(directory: &Path) -> Executed {
 
 /// qemu logs each instruction as it is first translated, and each system call, which shows where files are mapped.
 fn qemu(directory: &Path, root: &Path, program: &str) -> Executed {
-    use proofline_binary::RootFs;
-    let inside = proofline_binary::HostDir::new(root);
+    use proofline_native::RootFs;
+    let inside = proofline_native::HostDir::new(root);
     let real = |path: &str| {
         let path = path.strip_prefix(root.to_str().unwrap()).unwrap_or(path);
         inside.file(path).map_or(PathBuf::from(path), |file| root.join(&file.path[1..]))
@@ -210,7 +210,7 @@ fn arm64_runs_nothing_that_was_ruled_out() {
     let sandbox = Sandbox::new();
     sandbox.run(&format!(
         "rm -r lib*; mkdir lib; cp -a /usr/aarch64-linux-gnu/lib/*.so.* lib/
-         aarch64-linux-gnu-g++ -O2 -s -pthread {}/../../fixtures/corpus/src/exercise.cc -o app/exercise",
+         aarch64-linux-gnu-g++ -O2 -s -pthread {}/../../../fixtures/corpus/src/exercise.cc -o app/exercise",
         env!("CARGO_MANIFEST_DIR")
     ));
     assert!(trace(&sandbox.root().canonicalize().unwrap(), "/app/exercise", "qemu", &[]) >= 0.3);

@@ -1,7 +1,7 @@
 //! `richgraph-v1`, checked with binutils and coreutils.
 
 use crate::sandbox::{Sandbox, judge};
-use proofline_binary::richgraph::{BUNDLE_EDGES, check, chunks, edge_bundles, of_binary};
+use proofline_native::richgraph::{BUNDLE_EDGES, check, chunks, edge_bundles, of_binary};
 use proofline_schemas::richgraph::{BindingMode, PolicyBinding, RichGraph};
 use proofline_schemas::{BlobHash, Digest};
 

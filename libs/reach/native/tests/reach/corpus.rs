@@ -1,7 +1,7 @@
 //! The benchmark on `fixtures/corpus`. It leaves `corpus.json` and `corpus.html` in the target directory's `tmp`.
 
 use crate::sandbox::{Sandbox, judge, shell};
-use proofline_binary::DebugSymbols;
+use proofline_native::DebugSymbols;
 use proofline_schemas::reach::{ReachReason, Reachability};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
@@ -9,7 +9,7 @@ use std::fs;
 use std::path::Path;
 use std::time::Instant;
 
-const CORPUS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../fixtures/corpus");
+const CORPUS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../../fixtures/corpus");
 const ARM64_ROOT: &str = "/usr/aarch64-linux-gnu";
 
 #[derive(Deserialize)]
