@@ -2,6 +2,7 @@
 
 use crate::config::{Config, read_public_keys};
 use anyhow::{Context, Result};
+use proofline_callgraph::Languages;
 use proofline_core::{Processor, Processors};
 use proofline_image::LayerStore;
 use proofline_proof::key_file::KeyFile;
@@ -10,6 +11,9 @@ use proofline_uncertainty::{Assessor, UncertaintyProcessor};
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
+
+/// The analysers whose names and call sites a stored call graph may hold.
+pub const LANGUAGES: Languages = Languages(&[&proofline_native::Native]);
 
 /// What processors are made from.
 #[derive(Clone)]
@@ -76,7 +80,7 @@ impl Parts {
         let blobs = self.store.blobs().clone();
         Ok(match name {
             "feeds" => Arc::new(proofline_feeds::FeedsProcessor),
-            "uncertainty" => Arc::new(UncertaintyProcessor { assessor: Assessor::new(blobs) }),
+            "uncertainty" => Arc::new(UncertaintyProcessor { assessor: Assessor::new(blobs, LANGUAGES) }),
             "score" => Arc::new(proofline_score::ScoreProcessor {
                 blobs,
                 key: self.signer()?,

@@ -113,7 +113,7 @@ struct Recomputed {
 
 impl<'a> Replayer<'a> {
     fn new(blobs: &'a Blobs) -> Self {
-        Self { blobs, assessor: Assessor::new(blobs.clone()), intact: BTreeSet::new() }
+        Self { blobs, assessor: Assessor::new(blobs.clone(), crate::pipeline::LANGUAGES), intact: BTreeSet::new() }
     }
 
     /// The inner error has the stored inputs that are gone or changed.

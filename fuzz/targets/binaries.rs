@@ -1,7 +1,8 @@
 //! ELF, PE and Mach-O. First byte: 0 one binary's graph, 1 a process, 2 debug symbols, 3 sections for entropy, 4 a mangled name.
 #![no_main]
 
-use proofline_native::{DebugSymbols, Graph, NoMemo, analyse, demangle, richgraph};
+use proofline_native::{Native, NoMemo, analyse, demangle, read_debug_symbols, richgraph};
+use proofline_callgraph::{CallGraph, Languages};
 use proofline_entropy::{Detail, measure};
 use proofline_fuzz::Files;
 use proofline_schemas::Digest;
@@ -16,7 +17,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
             }
         }
         1 => process(bytes),
-        2 => drop(DebugSymbols::read(bytes)),
+        2 => drop(read_debug_symbols(bytes)),
         3 => drop(measure(&bytes, Digest::of(b""), Detail::All)),
         _ => drop(demangle(&String::from_utf8_lossy(bytes))),
     }
@@ -26,9 +27,10 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
 fn process(bytes: &[u8]) {
     let root = Files(vec![("/app/main", bytes), ("/lib/libc.so.6", bytes)]);
     let (_, graph) = analyse(&root, &Launch { cmd: vec!["/app/main".into()], ..Launch::default() }, &NoMemo).unwrap();
-    let graph = Graph::from_bytes(&graph.to_bytes().unwrap()).unwrap();
-    graph.functions();
+    let graph = CallGraph::from_bytes(&graph.to_bytes().unwrap()).unwrap();
+    let languages = Languages(&[&Native]);
+    graph.functions(languages);
     for sink in ["copy_header", "main.main"] {
-        graph.find(sink);
+        graph.find(languages, sink);
     }
 }

@@ -4,6 +4,7 @@ use super::scan::Request;
 use crate::Exit;
 use crate::lookup::find_scan;
 use crate::output::{Output, counted, plain, table::Table};
+use crate::pipeline::LANGUAGES;
 use crate::revision::Revision;
 use crate::site::Site;
 use anyhow::Result;
@@ -63,15 +64,15 @@ impl Reach {
         };
         let graph: ImageGraph = revision.graph()?;
         let evidence: Vec<EvidenceRef> = super::evidence::in_force(site)?;
-        let mut classifier = Classifier::new(&graph, revision.scan.image_digest, &evidence, site.blobs())?;
+        let mut classifier = Classifier::new(&graph, revision.scan.image_digest, &evidence, site.blobs(), LANGUAGES)?;
         if let Some(sink) = &self.sink {
             let answer = answer(sink, &graph.closure, &mut classifier)?;
             self.output.print(&answer, || path_text(&answer))?;
         } else if self.functions {
-            let listing = Listing { files: classifier.calls()?.functions() };
+            let listing = Listing { files: classifier.calls()?.functions(LANGUAGES) };
             self.output.print(&listing, || functions_text(&listing.files))?;
         } else {
-            let files = classifier.calls()?.functions();
+            let files = classifier.calls()?.functions(LANGUAGES);
             self.output.print(&graph.closure, || closure_text(&graph.closure, &files, text))?;
         }
         Ok(Exit::Done)
@@ -80,12 +81,12 @@ impl Reach {
 
 pub fn class_of(site: &Site, revision: &Revision, sink: &str) -> Result<Reachability> {
     let (graph, evidence): (ImageGraph, _) = (revision.graph()?, revision.catalog.evidence()?);
-    let mut classifier = Classifier::new(&graph, revision.scan.image_digest, &evidence, site.blobs())?;
+    let mut classifier = Classifier::new(&graph, revision.scan.image_digest, &evidence, site.blobs(), LANGUAGES)?;
     Ok(answer(sink, &graph.closure, &mut classifier)?.class)
 }
 
 fn answer(sink: &str, closure: &Closure, classifier: &mut Classifier) -> Result<Answer> {
-    let (judgement, files) = classifier.calls()?.find(sink);
+    let proofline_callgraph::Lookup { judgement, files } = classifier.calls()?.find(LANGUAGES, sink);
     let detail = match judgement.reason {
         ReachReason::SinkNotLocated if files.is_empty() => format!(
             "no file that the entrypoint loads names {sink}. It may be in a library that is not loaded, or be stripped or inlined: \
@@ -107,7 +108,7 @@ fn answer(sink: &str, closure: &Closure, classifier: &mut Classifier) -> Result<
         open_doors: closure.open_doors.clone(),
         transcript: proof.map(Witness::transcript),
         snippet: proof.map(Witness::snippet),
-        subgraph: path.as_ref().and_then(|path| calls.subgraph(path)),
+        subgraph: path.as_ref().and_then(|path| proofline_native::richgraph::of_witness(calls, path)),
         path,
     })
 }

@@ -41,7 +41,9 @@ impl<'a> Recaller<'a> {
             "entropy" => &proofline_entropy::EntropyRestorer { outdated },
             "graph" => &proofline_graph::GraphProcessor { store },
             "feeds" => &proofline_feeds::FeedsProcessor,
-            "uncertainty" => &UncertaintyProcessor { assessor: Assessor::new(store.blobs().clone()) },
+            "uncertainty" => {
+                &UncertaintyProcessor { assessor: Assessor::new(store.blobs().clone(), crate::pipeline::LANGUAGES) }
+            }
             "score" => &proofline_score::ScoreRestorer,
             "ledger" => &proofline_ledger::LedgerRestorer { keys: self.public_keys()? },
             "catalog" => &proofline_catalog::CatalogProcessor,

@@ -8,8 +8,8 @@ use crate::state::Watched;
 use crate::states;
 use proofline_advisories::{Feeds, Matches, is_kernel_headers, lists_unfixed, package_key};
 use proofline_blobs::Blobs;
+use proofline_callgraph::{Judgement, Languages};
 use proofline_core::Fault;
-use proofline_native::Judgement;
 use proofline_schemas::Digest;
 use proofline_schemas::assessment::*;
 use proofline_schemas::evidence::{EvidenceKind, EvidenceRef};
@@ -20,6 +20,7 @@ use std::collections::BTreeSet;
 pub struct Assessor {
     pub(crate) blobs: Blobs,
     pub(crate) sources: Sources,
+    languages: Languages,
     matches: Recent<Matches>,
     judgements: Recent<Judgement>,
 }
@@ -31,8 +32,14 @@ pub(crate) struct AssessorOutput {
     pub used_evidence: Vec<EvidenceRef>,
 }
 impl Assessor {
-    pub fn new(blobs: Blobs) -> Self {
-        Self { sources: Sources::new(blobs.clone()), blobs, matches: Recent::default(), judgements: Recent::default() }
+    pub fn new(blobs: Blobs, languages: Languages) -> Self {
+        Self {
+            sources: Sources::new(blobs.clone()),
+            blobs,
+            languages,
+            matches: Recent::default(),
+            judgements: Recent::default(),
+        }
     }
 
     pub fn assess(&self, analysis: &Analysis, basis: &Basis) -> Result<ImageFacts, Fault> {
@@ -42,7 +49,8 @@ impl Assessor {
     pub(crate) fn assess_and_watch(&self, analysis: &Analysis, basis: &Basis) -> Result<AssessorOutput, Fault> {
         let graph: ImageGraph = self.blobs.get_json(analysis.graph)?;
         let (feeds, distribution) = (self.sources.feeds(&basis.feeds)?, graph.distribution.as_ref());
-        let mut classifier = Classifier::new(&graph, analysis.subject.image_digest, &basis.evidence, &self.blobs)?;
+        let mut classifier =
+            Classifier::new(&graph, analysis.subject.image_digest, &basis.evidence, &self.blobs, self.languages)?;
         classifier.judgements = Some(&self.judgements);
         let setting = recent::key(&(&basis.feeds, distribution));
         let mut decisions = Decisions::new(&graph, analysis.subject.image_digest, basis, &self.blobs)?;

@@ -2,8 +2,8 @@
 
 use crate::recent::Recent;
 use proofline_blobs::Blobs;
+use proofline_callgraph::{CallGraph, DebugSymbols, Judgement, Languages};
 use proofline_core::Fault;
-use proofline_native::{DebugSymbols, Graph, Judgement};
 use proofline_schemas::Digest;
 use proofline_schemas::advisory::{Sink, SinkOrigin, Vulnerability};
 use proofline_schemas::assessment::Reach;
@@ -17,8 +17,9 @@ use std::collections::BTreeSet;
 pub struct Classifier<'a> {
     graph: &'a ImageGraph,
     blobs: &'a Blobs,
+    languages: Languages,
     /// Opened when the first sink needs it: most scans have none.
-    calls: Option<Graph>,
+    calls: Option<CallGraph>,
     /// Of other images with the same call graph, which is then never opened.
     pub(crate) judgements: Option<&'a Recent<Judgement>>,
     symbols: Vec<&'a EvidenceRef>,
@@ -37,9 +38,11 @@ impl<'a> Classifier<'a> {
         image: Digest,
         evidence: &'a [EvidenceRef],
         blobs: &'a Blobs,
+        languages: Languages,
     ) -> Result<Self, Fault> {
         let (symbols, sinks, observed, used) = Default::default();
-        let mut classifier = Self { graph, blobs, calls: None, judgements: None, symbols, sinks, observed, used };
+        let mut classifier =
+            Self { graph, blobs, languages, calls: None, judgements: None, symbols, sinks, observed, used };
         for piece in evidence {
             match piece.kind {
                 EvidenceKind::Symbols
@@ -64,9 +67,9 @@ impl<'a> Classifier<'a> {
     }
 
     /// The call graph, as the evidence leaves it.
-    pub fn calls(&mut self) -> Result<&Graph, Fault> {
+    pub fn calls(&mut self) -> Result<&CallGraph, Fault> {
         if let (None, Some(blob)) = (&self.calls, self.graph.closure.graph) {
-            let mut calls = Graph::from_bytes(&self.blobs.get(blob)?).map_err(unreadable)?;
+            let mut calls = CallGraph::from_bytes(&self.blobs.get(blob)?).map_err(unreadable)?;
             for &piece in &self.symbols {
                 calls.add_symbols(&DebugSymbols::from_bytes(&self.blobs.get(piece.blob)?).map_err(unreadable)?);
                 self.used.insert(piece);
@@ -80,7 +83,8 @@ impl<'a> Classifier<'a> {
     fn judge(&mut self, files: &[String], sinks: &[Sink]) -> Result<Judgement, Fault> {
         let question = (self.graph.closure.graph, files, sinks);
         let shared = self.judgements.filter(|_| self.symbols.is_empty() && self.observed.is_empty());
-        let mut judge = || Ok(self.calls()?.judge(files.iter().map(String::as_str), sinks));
+        let languages = self.languages;
+        let mut judge = || Ok(self.calls()?.judge(languages, files.iter().map(String::as_str), sinks));
         match shared {
             Some(shared) => {
                 shared.answer(&question, |found| found.witness.iter().map(|it| it.frames.len()).sum(), judge)

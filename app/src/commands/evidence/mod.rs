@@ -12,8 +12,9 @@ use crate::remote::Client;
 use crate::revision::Revision;
 use crate::site::Site;
 use anyhow::{Context as _, Result, bail, ensure};
+use proofline_callgraph::DebugSymbols;
 use proofline_core::LogExt;
-use proofline_native::{DebugSymbols, MAX_BINARY_BYTES};
+use proofline_native::{MAX_BINARY_BYTES, read_debug_symbols};
 use proofline_proof::canonical;
 use proofline_schemas::catalog::ScanSummary;
 use proofline_schemas::events::{Context, EvidenceAdded};
@@ -90,7 +91,7 @@ fn read_text(path: &Path) -> Result<String> {
 }
 
 pub fn read_symbols(path: &Path) -> Result<DebugSymbols> {
-    let symbols = DebugSymbols::read(&read_file(path, MAX_BINARY_BYTES)?);
+    let symbols = read_debug_symbols(&read_file(path, MAX_BINARY_BYTES)?);
     let symbols = symbols.with_context(|| format!("{} is not an ELF debug file or a PDB", path.display()))?;
     ensure!(!symbols.is_empty(), "{} names no function; give the debug file or the unstripped build", path.display());
     Ok(symbols)

@@ -1,8 +1,9 @@
 //! Loads a program's libraries in the order that the dynamic loader does.
 
-use crate::library::{Analysis, Library};
-use crate::module::{Format, Module};
-use crate::search::expand;
+use crate::binaries::{Analysis, Binaries};
+use crate::format::Format;
+use crate::module::Module;
+use crate::search::{Candidate, Libc, expand};
 use proofline_entry::{FileInfo, Program, join, parent, split_name};
 use std::collections::HashMap;
 use std::io;
@@ -20,6 +21,7 @@ pub(crate) enum Arrival {
     Maybe,
 }
 
+/// A binary that is loaded into a process.
 pub(crate) struct Member {
     pub file: FileInfo,
     pub analysis: Arc<Analysis>,
@@ -32,34 +34,51 @@ pub(crate) struct Member {
     opener: Option<usize>,
 }
 
+/// A library that the image lacks.
+pub(crate) struct MissingLibrary {
+    pub name: String,
+    pub needed_by: usize,
+}
+
 pub(crate) struct Process<'a> {
-    pub library: &'a Library<'a>,
+    pub binaries: &'a Binaries<'a>,
     pub program: &'a Program,
     /// The program first, then in the order of loading.
     pub members: Vec<Member>,
     pub loader: Option<usize>,
-    /// Libraries that the program needs and the image lacks, each with the member that needs it.
-    pub missing: Vec<(String, usize)>,
+    /// The libraries that are needed at start and were not found.
+    pub missing: Vec<MissingLibrary>,
     by_name: HashMap<String, usize>,
-    is_musl: bool,
+    libc: Libc,
 }
 
 impl<'a> Process<'a> {
-    pub fn start(library: &'a Library<'a>, program: &'a Program) -> io::Result<Self> {
-        let (members, missing, by_name) = Default::default();
-        let mut process = Self { library, program, members, loader: None, missing, by_name, is_musl: false };
+    pub fn start(binaries: &'a Binaries<'a>, program: &'a Program) -> io::Result<Self> {
+        let mut process = Self {
+            binaries,
+            program,
+            members: Vec::new(),
+            loader: None,
+            missing: Vec::new(),
+            by_name: HashMap::new(),
+            libc: Libc::Glibc,
+        };
         process.add(&program.file.path, program.file.clone(), None, Arrival::AtStart, &program.because)?;
         let Some(loader) = process.module(0).header.loader.clone() else {
             process.load_needed(0)?;
             return Ok(process);
         };
-        process.is_musl = loader.contains("musl");
-        for name in program.preload.iter().chain(&library.search.preload) {
+        if loader.contains("musl") {
+            process.libc = Libc::Musl;
+        }
+        for name in program.preload.iter().chain(&binaries.search.preload) {
             process.open(name, 0, Arrival::AtStart, "preloaded")?;
         }
         process.load_needed(0)?;
         process.loader = process.open(&loader, 0, Arrival::AtStart, &format!("the loader of {}", program.file.path))?;
-        process.missing.extend(process.loader.is_none().then_some((loader, 0)));
+        if process.loader.is_none() {
+            process.missing.push(MissingLibrary { name: loader, needed_by: 0 });
+        }
         Ok(process)
     }
 
@@ -82,13 +101,17 @@ impl<'a> Process<'a> {
         if let Some(&known) = self.by_name.get(&file.path) {
             return Ok(known);
         }
-        let (analysis, index) = (self.library.analysis(&file)?, self.members.len());
+        let analysis = self.binaries.analysis(&file)?;
+        let index = self.members.len();
         self.by_name.insert(file.path.clone(), index);
         // Of two plug-ins that may never meet, each may bring its own library of the same name.
-        if let Some(soname) = analysis.module.header.soname.as_ref().filter(|_| arrival == Arrival::AtStart) {
+        if let Some(soname) = &analysis.module.header.soname
+            && arrival == Arrival::AtStart
+        {
             self.by_name.entry(soname.clone()).or_insert(index);
         }
-        let (origin, because) = (parent(found_at).to_owned(), because.to_owned());
+        let origin = parent(found_at).to_owned();
+        let because = because.to_owned();
         self.members.push(Member { file, analysis, arrival, because, needed: Vec::new(), origin, opener });
         Ok(index)
     }
@@ -96,52 +119,54 @@ impl<'a> Process<'a> {
     /// RPATH counts for all that is loaded below its file, and RUNPATH only for the file's own needs.
     fn directories(&self, member: usize) -> Vec<String> {
         let header = &self.module(member).header;
-        let of = |member: usize, list: &[String]| -> Vec<String> {
+        let expanded = |member: usize, list: &[String]| -> Vec<String> {
             let entries = list.iter().flat_map(|entry| expand(entry, &self.members[member].origin, header.arch));
             entries.map(|entry| join(&self.program.working_dir, &entry)).collect()
         };
-        let chain = || std::iter::successors(Some(member), |&member| self.members[member].opener);
-        let inherited = chain().flat_map(|member| of(member, &self.module(member).header.rpath));
-        let environment = of(0, &self.program.library_path);
-        match header.format {
-            Format::Elf if self.is_musl => environment
-                .into_iter()
-                .chain(chain().flat_map(|member| of(member, &self.module(member).header.runpath)))
-                .chain(inherited)
-                .collect(),
-            Format::Elf => inherited
-                .filter(|_| header.runpath.is_empty())
-                .chain(environment)
-                .chain(of(member, &header.runpath))
-                .collect(),
-            Format::Pe | Format::MachO => {
-                inherited.chain([self.members[0].origin.clone(), self.program.working_dir.clone()]).collect()
+        let openers = || std::iter::successors(Some(member), |&member| self.members[member].opener);
+        let rpaths = openers().flat_map(|member| expanded(member, &self.module(member).header.rpath));
+        let ld_library_path = expanded(0, &self.program.library_path);
+        let mut directories = Vec::new();
+        match (header.format, self.libc) {
+            (Format::Elf, Libc::Musl) => {
+                directories.extend(ld_library_path);
+                directories.extend(openers().flat_map(|member| expanded(member, &self.module(member).header.runpath)));
+                directories.extend(rpaths);
+            }
+            (Format::Elf, Libc::Glibc) => {
+                if header.runpath.is_empty() {
+                    directories.extend(rpaths);
+                }
+                directories.extend(ld_library_path);
+                directories.extend(expanded(member, &header.runpath));
+            }
+            (Format::Pe | Format::MachO, _) => {
+                directories.extend(rpaths);
+                directories.push(self.members[0].origin.clone());
+                directories.push(self.program.working_dir.clone());
             }
         }
+        directories
     }
 
     /// The files that a name may lead to from one member.
-    pub fn candidates(&self, name: &str, by: usize) -> Vec<(String, FileInfo)> {
+    pub fn candidates(&self, name: &str, by: usize) -> Vec<Candidate> {
         let header = &self.module(by).header;
         let directories = self.directories(by);
         let mut names = expand(name.trim_start_matches("@rpath/"), &self.members[by].origin, header.arch);
         if header.format == Format::Pe {
             let same =
                 |entry: &String| entry.eq_ignore_ascii_case(name) || entry.eq_ignore_ascii_case(&format!("{name}.dll"));
-            names.extend(directories.iter().flat_map(|directory| self.library.root.list(directory)).filter(same));
+            names.extend(directories.iter().flat_map(|directory| self.binaries.root.list(directory)).filter(same));
         }
-        let place = |name: String| {
+        let mut candidates = Vec::new();
+        for mut name in names {
             if name.contains('/') && header.format == Format::Elf {
-                join(&self.program.working_dir, &name)
-            } else {
-                name
+                name = join(&self.program.working_dir, &name);
             }
-        };
-        names
-            .into_iter()
-            .map(place)
-            .flat_map(|name| self.library.search.candidates(&name, &directories, self.is_musl).take(4))
-            .collect()
+            candidates.extend(self.binaries.search.candidates(&name, &directories, self.libc).take(4));
+        }
+        candidates
     }
 
     /// Loads one library, without those that it needs.
@@ -151,17 +176,22 @@ impl<'a> Process<'a> {
         }
         // musl's loader is also its C library, under all of that library's traditional names.
         let stem = name.strip_prefix("lib").and_then(|rest| rest.split_once('.')).map(|(stem, _)| stem);
-        let is_libc = self.is_musl && matches!(stem, Some("c" | "pthread" | "rt" | "m" | "dl" | "util" | "xnet"));
-        let name = self.module(0).header.loader.clone().filter(|_| is_libc).unwrap_or_else(|| name.to_owned());
-        for (path, file) in self.candidates(&name, by) {
-            let (analysis, own) = (self.library.analysis(&file)?, &self.module(0).header);
+        let is_musl_itself =
+            self.libc == Libc::Musl && matches!(stem, Some("c" | "pthread" | "rt" | "m" | "dl" | "util" | "xnet"));
+        let name = match &self.module(0).header.loader {
+            Some(loader) if is_musl_itself => loader,
+            _ => name,
+        };
+        for Candidate { found_at, file } in self.candidates(name, by) {
+            let analysis = self.binaries.analysis(&file)?;
             let header = &analysis.module.header;
-            let fits =
-                analysis.fault.as_ref().map_or((header.format, header.arch) == (own.format, own.arch), |fault| {
-                    fault.is_binary || arrival == Arrival::AtStart
-                });
+            let program = &self.module(0).header;
+            let fits = match &analysis.fault {
+                Some(fault) => fault.is_binary || arrival == Arrival::AtStart,
+                None => header.format == program.format && header.arch == program.arch,
+            };
             if fits && !self.is_full() {
-                return self.add(&path, file, Some(by), arrival, because).map(Some);
+                return self.add(&found_at, file, Some(by), arrival, because).map(Some);
             }
         }
         Ok(None)
@@ -171,12 +201,16 @@ impl<'a> Process<'a> {
     fn load_needed(&mut self, first: usize) -> io::Result<()> {
         let mut member = first;
         while member < self.members.len() {
-            let (analysis, arrival) = (self.members[member].analysis.clone(), self.members[member].arrival);
+            let analysis = self.members[member].analysis.clone();
+            let arrival = self.members[member].arrival;
             let because = format!("needed by {}", self.members[member].file.path);
             for name in &analysis.module.header.needed {
                 match self.open(name, member, arrival, &because)? {
                     Some(needed) => self.members[member].needed.push(needed),
-                    None => self.missing.extend((arrival == Arrival::AtStart).then(|| (name.clone(), member))),
+                    None if arrival == Arrival::AtStart => {
+                        self.missing.push(MissingLibrary { name: name.clone(), needed_by: member });
+                    }
+                    None => {}
                 }
             }
             member += 1;
@@ -190,7 +224,8 @@ impl<'a> Process<'a> {
         let opened = self.open(name, by, arrival, because)?;
         self.load_needed(first)?;
         let mut surer: Vec<usize> = opened.into_iter().collect();
-        while let Some(member) = surer.pop().map(|member| &mut self.members[member]) {
+        while let Some(index) = surer.pop() {
+            let member = &mut self.members[index];
             if arrival < member.arrival {
                 member.arrival = arrival;
                 surer.extend(&member.needed);
@@ -204,6 +239,6 @@ impl<'a> Process<'a> {
         let Member { origin, file, .. } = &self.members[member];
         let name = self.module(member).header.soname.as_deref().unwrap_or(split_name(&file.path).1);
         let directory = join(origin, "glibc-hwcaps");
-        self.library.root.list(&directory).iter().map(|level| format!("{directory}/{level}/{name}")).collect()
+        self.binaries.root.list(&directory).iter().map(|level| format!("{directory}/{level}/{name}")).collect()
     }
 }

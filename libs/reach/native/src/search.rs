@@ -1,6 +1,6 @@
 //! Where the dynamic loader looks for a library.
 
-use crate::module::Arch;
+use proofline_callgraph::Arch;
 use proofline_entry::{FileInfo, RootFs, expand_glob, join, parent};
 use std::collections::BTreeMap;
 use std::io;
@@ -12,6 +12,20 @@ const GLIBC_DIRECTORIES: &[&str] =
     &["/lib/*-linux-gnu*", "/usr/lib/*-linux-gnu*", "/lib64", "/usr/lib64", "/lib", "/usr/lib"];
 const MUSL_DIRECTORIES: &[&str] = &["/lib", "/usr/local/lib", "/usr/lib"];
 
+/// The C library whose loader starts a program. Each searches in its own way.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Libc {
+    Glibc,
+    Musl,
+}
+
+/// A file that a library's name may lead to.
+pub(crate) struct Candidate {
+    /// The path that the loader would open. The file's own path has its symlinks resolved.
+    pub found_at: String,
+    pub file: FileInfo,
+}
+
 /// The loader's configuration in one image.
 pub(crate) struct Search<'a> {
     root: &'a dyn RootFs,
@@ -22,9 +36,16 @@ pub(crate) struct Search<'a> {
     pub preload: Vec<String>,
 }
 
+/// A file that does not exist reads as empty.
+fn read_config(root: &dyn RootFs, path: &str) -> io::Result<Vec<u8>> {
+    match root.file(path) {
+        Some(file) => root.read(&file, MAX_CONFIG_BYTES),
+        None => Ok(Vec::new()),
+    }
+}
+
 pub(crate) fn read_text(root: &dyn RootFs, path: &str) -> io::Result<String> {
-    let bytes = root.file(path).map(|file| root.read(&file, MAX_CONFIG_BYTES)).transpose()?;
-    Ok(String::from_utf8_lossy(&bytes.unwrap_or_default()).into_owned())
+    Ok(String::from_utf8_lossy(&read_config(root, path)?).into_owned())
 }
 
 fn entries(text: &str) -> impl Iterator<Item = &str> {
@@ -37,9 +58,10 @@ pub(crate) fn expand(entry: &str, origin: &str, arch: Arch) -> Vec<String> {
     if !entry.contains(['$', '@']) {
         return vec![entry.to_owned()];
     }
-    let entry = ["$ORIGIN", "${ORIGIN}", "@loader_path", "@executable_path"]
-        .iter()
-        .fold(entry.to_owned(), |entry, name| entry.replace(name, origin));
+    let mut entry = entry.to_owned();
+    for name in ["$ORIGIN", "${ORIGIN}", "@loader_path", "@executable_path"] {
+        entry = entry.replace(name, origin);
+    }
     let entry = entry.replace("${LIB}", "$LIB").replace("${PLATFORM}", "$PLATFORM").replace("$PLATFORM", arch.as_str());
     if !entry.contains("$LIB") {
         return vec![entry];
@@ -54,7 +76,8 @@ fn parse_cache(bytes: &[u8]) -> Option<BTreeMap<String, Vec<String>>> {
     let text = |at: usize| std::ffi::CStr::from_bytes_until_nul(cache.get(number(at)?..)?).ok()?.to_str().ok();
     let mut libraries: BTreeMap<String, Vec<String>> = BTreeMap::new();
     for entry in (0..number(20)?).map(|index| 48 + 24 * index) {
-        let (name, path) = (text(entry + 4)?, text(entry + 8)?);
+        let name = text(entry + 4)?;
+        let path = text(entry + 8)?;
         if name.len() + path.len() < 1024 && !path.contains("/glibc-hwcaps/") {
             libraries.entry(name.to_owned()).or_default().push(path.to_owned());
         }
@@ -62,30 +85,40 @@ fn parse_cache(bytes: &[u8]) -> Option<BTreeMap<String, Vec<String>>> {
     Some(libraries)
 }
 
-impl<'a> Search<'a> {
-    pub fn new(root: &'a dyn RootFs) -> io::Result<Self> {
-        let (mut glibc, mut pending) = (Vec::new(), vec!["/etc/ld.so.conf".to_owned()]);
-        for _ in 0..MAX_CONFIG_FILES {
-            let Some(path) = pending.pop() else { break };
-            for line in read_text(root, &path)?.lines() {
-                match line.trim().strip_prefix("include") {
-                    Some(patterns) => {
-                        let files: Vec<_> =
-                            entries(patterns).flat_map(|p| expand_glob(root, &join(parent(&path), p))).collect();
-                        pending.extend(files.into_iter().rev());
-                    }
-                    None => glibc.extend(entries(line).filter(|entry| entry.starts_with('/')).map(str::to_owned)),
-                }
+/// The directories of `/etc/ld.so.conf` and the files that it includes, and then the built-in ones.
+fn glibc_directories(root: &dyn RootFs) -> io::Result<Vec<String>> {
+    let mut directories = Vec::new();
+    let mut pending = vec!["/etc/ld.so.conf".to_owned()];
+    for _ in 0..MAX_CONFIG_FILES {
+        let Some(path) = pending.pop() else { break };
+        for line in read_text(root, &path)?.lines() {
+            if let Some(patterns) = line.trim().strip_prefix("include") {
+                let included: Vec<_> =
+                    entries(patterns).flat_map(|pattern| expand_glob(root, &join(parent(&path), pattern))).collect();
+                pending.extend(included.into_iter().rev());
+            } else {
+                directories.extend(entries(line).filter(|entry| entry.starts_with('/')).map(str::to_owned));
             }
         }
-        glibc.extend(GLIBC_DIRECTORIES.iter().flat_map(|pattern| expand_glob(root, pattern)));
-        let mut musl = Vec::new();
-        for path in expand_glob(root, "/etc/ld-musl-*.path") {
-            musl.extend(entries(&read_text(root, &path)?).map(str::to_owned));
-        }
-        musl.extend(MUSL_DIRECTORIES.iter().map(|directory| directory.to_string()));
-        let cache = root.file("/etc/ld.so.cache").map(|file| root.read(&file, MAX_CONFIG_BYTES)).transpose()?;
-        let cache = cache.and_then(|bytes| parse_cache(&bytes)).unwrap_or_default();
+    }
+    directories.extend(GLIBC_DIRECTORIES.iter().flat_map(|pattern| expand_glob(root, pattern)));
+    Ok(directories)
+}
+
+fn musl_directories(root: &dyn RootFs) -> io::Result<Vec<String>> {
+    let mut directories = Vec::new();
+    for path in expand_glob(root, "/etc/ld-musl-*.path") {
+        directories.extend(entries(&read_text(root, &path)?).map(str::to_owned));
+    }
+    directories.extend(MUSL_DIRECTORIES.iter().map(|directory| directory.to_string()));
+    Ok(directories)
+}
+
+impl<'a> Search<'a> {
+    pub fn new(root: &'a dyn RootFs) -> io::Result<Self> {
+        let glibc = glibc_directories(root)?;
+        let musl = musl_directories(root)?;
+        let cache = parse_cache(&read_config(root, "/etc/ld.so.cache")?).unwrap_or_default();
         let preload = entries(&read_text(root, "/etc/ld.so.preload")?).map(str::to_owned).collect();
         Ok(Self { root, cache, glibc, musl, preload })
     }
@@ -100,15 +133,23 @@ impl<'a> Search<'a> {
         &self,
         name: &str,
         directories: &[String],
-        musl: bool,
-    ) -> impl Iterator<Item = (String, FileInfo)> + use<'a> {
-        let mut paths = vec![name.to_owned()];
-        if !name.starts_with('/') {
-            let cached = self.cache.get(name).into_iter().flatten().filter(|_| !musl).cloned();
-            let system = if musl { &self.musl } else { &self.glibc }.iter().map(|directory| join(directory, name));
-            paths = directories.iter().map(|directory| join(directory, name)).chain(cached).chain(system).collect();
+        libc: Libc,
+    ) -> impl Iterator<Item = Candidate> + use<'a> {
+        let mut paths = Vec::new();
+        if name.starts_with('/') {
+            paths.push(name.to_owned());
+        } else {
+            let inside = |directory: &String| join(directory, name);
+            paths.extend(directories.iter().map(inside));
+            match libc {
+                Libc::Glibc => {
+                    paths.extend(self.cache.get(name).into_iter().flatten().cloned());
+                    paths.extend(self.glibc.iter().map(inside));
+                }
+                Libc::Musl => paths.extend(self.musl.iter().map(inside)),
+            }
         }
         let root = self.root;
-        paths.into_iter().filter_map(move |path| root.file(&path).map(|file| (path, file)))
+        paths.into_iter().filter_map(move |found_at| Some(Candidate { file: root.file(&found_at)?, found_at }))
     }
 }

@@ -1,6 +1,6 @@
 //! arm64. Its few relevant encodings are matched by mask, which is many times faster than a full decoder.
 
-use super::{Convention, Decoder, Event, Held, Kind, Register, through};
+use super::{Convention, Decoder, Disassembled, Event, Held, Kind, Register, through};
 use crate::format::Layout;
 use std::collections::BTreeSet;
 use std::ops::Range;
@@ -202,10 +202,14 @@ pub(crate) fn guesses(layout: &Layout, range: Range<u64>) -> Guesses {
     Guesses { addresses, unused_pages: pages.difference(&used).copied().collect() }
 }
 
-pub(super) fn disassemble(bytes: &[u8], address: u64) -> Option<(usize, String)> {
-    let text = yaxpeax_arm::armv8::a64::InstDecoder::default().decode(&mut U8Reader::new(bytes)).ok()?.to_string();
-    Some(match (decode(u32::from_le_bytes(*bytes.first_chunk()?), address), text.split_once('$')) {
-        (Op::Transfer(_, target) | Op::Address(target), Some((head, _))) => (4, format!("{head}{target:#x}")),
-        _ => (4, text),
-    })
+pub(super) fn disassemble(bytes: &[u8], address: u64) -> Option<Disassembled> {
+    let mut text = yaxpeax_arm::armv8::a64::InstDecoder::default().decode(&mut U8Reader::new(bytes)).ok()?.to_string();
+    let word = u32::from_le_bytes(*bytes.first_chunk()?);
+    // The disassembler writes a target as a distance from `$`, and an address is easier to follow.
+    if let Op::Transfer(_, target) | Op::Address(target) = decode(word, address)
+        && let Some((head, _distance)) = text.split_once('$')
+    {
+        text = format!("{head}{target:#x}");
+    }
+    Some(Disassembled { length: 4, text })
 }

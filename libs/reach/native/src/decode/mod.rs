@@ -4,7 +4,7 @@ pub(crate) mod arm64;
 mod x86;
 
 use crate::format::Layout;
-use crate::module::Arch;
+use proofline_callgraph::Arch;
 use std::ops::Range;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -191,8 +191,13 @@ fn through(register: Register, is_call: bool) -> (Kind, u64) {
     }
 }
 
-/// One instruction as text.
-pub(crate) fn disassemble(arch: Arch, bytes: &[u8], address: u64) -> Option<(usize, String)> {
+pub(crate) struct Disassembled {
+    pub length: usize,
+    pub text: String,
+}
+
+/// The first instruction of `bytes`, as text.
+pub(crate) fn disassemble(arch: Arch, bytes: &[u8], address: u64) -> Option<Disassembled> {
     match arch {
         Arch::X86_64 => x86::disassemble(bytes, address),
         Arch::Arm64 => arm64::disassemble(bytes, address),

@@ -1,8 +1,7 @@
 //! ELF, read as the dynamic loader reads it. Sections only refine what the segments say.
 
 use super::{Definition, Layout, Pointee, Segment, Unreadable, is_noise, malformed, read_u64, span, unwind};
-use crate::module::{Arch, EdgeKind, Format, Header, Import};
-use crate::symbols::Symbol;
+use super::{Format, Header, Import, MAX_NAME_BYTES};
 use goblin::elf::dynamic::*;
 use goblin::elf::header::{EM_AARCH64, EM_X86_64, ET_DYN, ET_EXEC};
 use goblin::elf::program_header::{PT_DYNAMIC, PT_GNU_EH_FRAME, PT_LOAD};
@@ -10,6 +9,7 @@ use goblin::elf::reloc::*;
 use goblin::elf::section_header::{SHF_COMPRESSED, SHT_NOBITS, SHT_PROGBITS};
 use goblin::elf::sym::{STB_LOCAL, STT_FUNC, STT_GNU_IFUNC, STT_OBJECT, STT_TLS, STV_DEFAULT};
 use goblin::elf::{Elf, SectionHeader, Sym};
+use proofline_callgraph::{Arch, EdgeKind, Symbol};
 use std::borrow::Cow;
 use std::collections::HashMap;
 use std::io::Read;
@@ -57,11 +57,9 @@ pub(crate) fn section_bytes<'a>(elf: &Elf, bytes: &'a [u8], wanted: &str) -> Opt
     Some(Cow::Owned(plain))
 }
 
-impl<'a> Symbol<'a> {
-    /// The functions in an ELF file's full symbol table.
-    pub(crate) fn of_elf(elf: &Elf<'a>) -> Vec<Self> {
-        elf.syms.iter().filter_map(|sym| function(&sym, elf.strtab.get_at(sym.st_name)?)).collect()
-    }
+/// The functions in an ELF file's full symbol table.
+pub(crate) fn function_symbols<'a>(elf: &Elf<'a>) -> Vec<Symbol<'a>> {
+    elf.syms.iter().filter_map(|sym| function(&sym, elf.strtab.get_at(sym.st_name)?)).collect()
 }
 
 fn function<'a>(sym: &Sym, name: &'a str) -> Option<Symbol<'a>> {
@@ -140,7 +138,7 @@ pub(super) fn parse(bytes: &[u8]) -> Result<Layout<'_>, Unreadable> {
     let header = elf.program_headers.iter().find(|segment| segment.p_type == PT_GNU_EH_FRAME);
     let records = section.or_else(|| Some(unwind::records_address(&layout, header?.p_vaddr)?..u64::MAX));
     records.and_then(|records| unwind::read(&mut layout, records));
-    layout.symbols.extend(Symbol::of_elf(&elf));
+    layout.symbols.extend(function_symbols(&elf));
     Ok(layout)
 }
 
@@ -203,7 +201,7 @@ fn link_table<'a>(elf: &Elf<'a>, layout: &mut Layout<'a>) -> Result<Vec<Option<u
         let version = elf.versym.as_ref().and_then(|table| versions.get(&table.get_at(index)?.version()));
         let version = version.and_then(|&at| elf.dynstrtab.get_at(at)).unwrap_or_default();
         name_bytes += name.len() + version.len();
-        if name_bytes > crate::symbols::MAX_NAME_BYTES {
+        if name_bytes > MAX_NAME_BYTES {
             return Err(Unreadable::Limit("symbol names"));
         }
         let (defined, copied) = (sym.st_shndx != 0, relocated.get(index).copied().flatten());

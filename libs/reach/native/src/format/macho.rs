@@ -1,13 +1,13 @@
 //! Mach-O, the format of macOS. Of a universal file, the first 64-bit slice is read.
 
 use super::{Definition, Layout, Pointee, Segment, Unreadable, c_string, malformed, read_u32, span};
-use crate::module::{Arch, EdgeKind, Format, Header, Import};
-use crate::symbols::Symbol;
+use super::{Format, Header, Import};
 use gimli::{EndianSlice, LittleEndian, Reader};
 use goblin::mach::constants::cputype::{CPU_TYPE_ARM64, CPU_TYPE_X86_64};
 use goblin::mach::constants::*;
 use goblin::mach::load_command::{CommandVariant, LinkeditDataCommand};
 use goblin::mach::{MachO, MultiArch, header::MH_EXECUTE};
+use proofline_callgraph::{Arch, EdgeKind, Symbol};
 use std::collections::HashMap;
 
 const MAX_SECTIONS: usize = 256;

@@ -1,17 +1,21 @@
 //! What ELF, PE and Mach-O files have in common, as the rest of the crate needs it.
 
 mod elf;
+mod header;
 mod macho;
 mod memory;
 mod pe;
 mod unwind;
 
-pub(crate) use elf::section_bytes;
+pub(crate) use elf::{function_symbols, section_bytes};
+pub(crate) use header::{Format, Header, Import};
 pub(crate) use memory::{Memory, Segment, c_string, read_u32, read_u64};
 
-use crate::module::{EdgeKind, Header, Import};
-use crate::symbols::Symbol;
+use proofline_callgraph::{EdgeKind, Symbol};
 use std::ops::Range;
+
+/// The names of one file take no more room than this.
+pub(crate) const MAX_NAME_BYTES: usize = 256 << 20;
 
 /// Why a file's code cannot be read.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -34,6 +38,12 @@ impl From<goblin::error::Error> for Unreadable {
 
 fn malformed(what: &str) -> Unreadable {
     Unreadable::Malformed(what.to_owned())
+}
+
+/// The parsers of other people's formats are not ours, and a panic in one is only another malformed file.
+pub(crate) fn catch_panic<T>(work: impl FnOnce() -> Result<T, Unreadable>) -> Result<T, Unreadable> {
+    let caught = std::panic::catch_unwind(std::panic::AssertUnwindSafe(work));
+    caught.unwrap_or_else(|_| Err(malformed("its tables contradict each other")))
 }
 
 /// What the loader writes into a word of memory.

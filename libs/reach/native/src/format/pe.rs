@@ -1,12 +1,12 @@
 //! PE, the format of Windows.
 
 use super::{Definition, Layout, Pointee, Segment, Unreadable, malformed, read_u32, span};
-use crate::module::{Arch, EdgeKind, Format, Header, Import};
-use crate::symbols::Symbol;
+use super::{Format, Header, Import};
 use goblin::pe::export::Reexport;
 use goblin::pe::header::{COFF_MACHINE_ARM64, COFF_MACHINE_X86_64};
 use goblin::pe::section_table::{IMAGE_SCN_MEM_DISCARDABLE, IMAGE_SCN_MEM_EXECUTE, IMAGE_SCN_MEM_WRITE};
 use goblin::pe::{PE, options::ParseOptions};
+use proofline_callgraph::{Arch, EdgeKind, Symbol};
 use std::ops::Range;
 
 const MAX_SECTIONS: usize = 96;

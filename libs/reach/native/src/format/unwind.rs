@@ -3,8 +3,8 @@
 //! gimli's reader is not used because it rejects the `B` and `G` augmentations of arm64.
 
 use super::{Layout, Pointee, c_string};
-use crate::module::EdgeKind;
 use gimli::{EndianSlice, LittleEndian, Reader};
+use proofline_callgraph::EdgeKind;
 use std::collections::HashMap;
 
 const OMITTED: u8 = 0xff;

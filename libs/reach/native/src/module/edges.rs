@@ -1,14 +1,15 @@
 //! Connects a file's functions, data and imports.
 
+use super::address_index::AddressIndex;
 use super::flow::{Ending, Flow};
-use super::landmarks::Landmarks;
 use super::recover::{Code, Piece, within};
 use super::requests::Watched;
 use super::stubs::Stubs;
-use super::{Arch, Edge, EdgeKind, Function, Functions, Module, Request, inlining};
+use super::{CallSites, Module, Request, inlining};
 use crate::decode::{Event, Kind, arm64};
 use crate::format::{Layout, Pointee, Unreadable, read_u32, read_u64};
 use crate::runtime::{Service, glibc_request};
+use proofline_callgraph::{Arch, Edge, EdgeKind, Function, Functions};
 use std::collections::{BTreeSet, HashSet};
 use std::ops::Range;
 
@@ -28,7 +29,7 @@ pub(super) struct Builder<'a> {
     pub pending: Vec<Edge>,
     stubs: &'a Stubs,
     /// Where each function starts, apart from the rest for a quick search.
-    pub starts: Landmarks,
+    pub starts: AddressIndex,
     pub objects: Vec<Range<u64>>,
     /// For each pointer, whether some node accounts for it. The data node takes the rest.
     claimed: Vec<bool>,
@@ -82,7 +83,7 @@ pub(super) fn connect<'a>(
         layout,
         code,
         watched: Watched::new(layout),
-        is_go: functions.go.is_some(),
+        is_go: functions.runtime_table.is_some(),
         is_libc: defines("__libc_start_main") && defines("execve"),
         module: Module {
             header: layout.header.clone(),
@@ -92,7 +93,7 @@ pub(super) fn connect<'a>(
         },
         pending: Vec::new(),
         stubs,
-        starts: Landmarks::new(code.pieces.iter().map(|piece| piece.range.start).collect()),
+        starts: AddressIndex::new(code.pieces.iter().map(|piece| piece.range.start).collect()),
         objects: objects(layout, code),
         claimed: vec![false; layout.pointers.len()],
         words: HashSet::new(),
@@ -290,7 +291,7 @@ impl<'a> Builder<'a> {
             size: (end - piece.range.start) as u32,
             recorded: piece.recorded,
         });
-        self.module.sites.push((sites, unresolved));
+        self.module.sites.push(CallSites { all: sites, unresolved });
     }
 
     /// Addresses that are computed in ways which the decoder does not follow.

@@ -3,8 +3,9 @@
 //! A compiler may copy a function into its callers and still emit the original, which is then dead although its
 //! code runs. A copy keeps the original's strings and calls, so a live function that has them keeps it in doubt.
 
-use super::{EdgeKind, Module};
+use super::{Module, PossibleInlining};
 use crate::format::Layout;
+use proofline_callgraph::EdgeKind;
 use std::collections::HashSet;
 
 /// Stands for every function of the file.
@@ -36,7 +37,7 @@ pub(super) fn hosts(
     module: &Module,
     mut strings: Vec<(u32, u64)>,
     described: &[u64],
-) -> Vec<(u32, u32)> {
+) -> Vec<PossibleInlining> {
     let functions = &module.functions;
     let is_guard = |node: u32| {
         module.import(node).map(|import| &*import.name).or(functions.name(node)) == Some("__stack_chk_fail")
@@ -88,7 +89,7 @@ pub(super) fn hosts(
         if found.len() > MAX_SHARERS {
             found = vec![ANY_HOST];
         }
-        hosts.extend(found.into_iter().map(|host| (function, host)));
+        hosts.extend(found.into_iter().map(|host| PossibleInlining { function, host }));
     }
     hosts
 }

@@ -1,9 +1,10 @@
 //! What a connected file shows to the rest of a process: its names, its exports, its roots and the programs that it names.
 
 use super::edges::Builder;
-use super::{Edge, EdgeKind, Export, Functions, Name, key};
+use super::{Export, key};
 use crate::format::Pointee;
 use crate::symbols::is_go_initializer;
+use proofline_callgraph::{Edge, EdgeKind, Functions, Name};
 use std::collections::{BTreeSet, HashMap};
 use std::ops::Range;
 

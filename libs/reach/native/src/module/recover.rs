@@ -6,9 +6,9 @@
 use super::flow::Flow;
 use super::requests::Watched;
 use super::stubs::Stubs;
-use super::{Arch, Format};
 use crate::decode::{AddressSet, Arguments, Convention, Decoder, Event, Kind, MAX_EVENTS};
-use crate::format::{Layout, Pointee, Unreadable};
+use crate::format::{Format, Layout, Pointee, Unreadable};
+use proofline_callgraph::Arch;
 use std::collections::HashSet;
 use std::ops::Range;
 

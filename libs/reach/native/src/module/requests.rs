@@ -1,12 +1,13 @@
 //! The constant arguments of calls that load code, start programs or take callbacks.
 
+use super::Request;
 use super::edges::Builder;
 use super::recover::Piece;
 use super::stubs::{self, Stubs};
-use super::{Arch, Edge, EdgeKind, Request};
 use crate::decode::{Event, Held, Kind};
 use crate::format::{Layout, Pointee};
 use crate::runtime::{Role, Service, role};
+use proofline_callgraph::{Arch, Edge, EdgeKind};
 
 /// Start-up code hands `main` to the C library within this many bytes of the entry point.
 const START_BYTES: u64 = 160;

@@ -1,8 +1,8 @@
 //! Procedure linkage tables. A call to a stub is treated as a call through the stub's slot.
 
-use super::landmarks::Landmarks;
+use super::address_index::AddressIndex;
 use crate::decode::{Convention, Decoder, Kind};
-use crate::format::{Layout, Pointee};
+use crate::format::{Format, Layout, Pointee};
 
 /// No stub is longer.
 const STUB_BYTES: u64 = 24;
@@ -10,9 +10,9 @@ const STUB_BYTES: u64 = 24;
 pub(super) struct Stubs {
     /// Each stub's jump, and the slot that it goes through.
     jumps: Vec<(u64, u64)>,
-    sites: Landmarks,
+    sites: AddressIndex,
     /// Where each of the file's pointers lies.
-    pointers: Landmarks,
+    pointers: AddressIndex,
     slots: std::collections::HashSet<u64>,
 }
 
@@ -26,15 +26,15 @@ impl Stubs {
         jumps.sort_unstable();
         Self {
             slots: jumps.iter().map(|&(_, slot)| slot).collect(),
-            sites: Landmarks::new(jumps.iter().map(|&(site, _)| site).collect()),
-            pointers: Landmarks::new(layout.pointers.iter().map(|&(at, _)| at).collect()),
+            sites: AddressIndex::new(jumps.iter().map(|&(site, _)| site).collect()),
+            pointers: AddressIndex::new(layout.pointers.iter().map(|&(at, _)| at).collect()),
             jumps,
         }
     }
 
     /// Whether a slot is a stub's own. On arm64 ELF, code that takes a function's address uses another.
     pub fn owns(&self, layout: &Layout, slot: u64) -> bool {
-        layout.header.format == super::Format::Elf && self.slots.contains(&slot)
+        layout.header.format == Format::Elf && self.slots.contains(&slot)
     }
 
     pub fn slot(&self, layout: &Layout, address: u64) -> Option<u64> {

@@ -1,9 +1,11 @@
 //! Functions and their inlined copies, from DWARF.
 
-use super::{DebugSymbols, MAX_NAME_BYTES, Symbol, SymbolSource};
+use super::source;
+use crate::format::MAX_NAME_BYTES;
 use gimli::{
     AttributeValue, DebuggingInformationEntry, Dwarf, DwarfSections, EndianSlice, LittleEndian, SectionId, Unit,
 };
+use proofline_callgraph::{DebugSymbols, Symbol};
 use std::borrow::Cow;
 
 type Slice<'a> = EndianSlice<'a, LittleEndian>;
@@ -101,7 +103,7 @@ pub(super) fn read<'a>(section: impl Fn(&str) -> Option<Cow<'a, [u8]>>, debug: &
         complete &= all.read(unit, debug, &mut room).unwrap_or(false);
     }
     if !debug.described.is_empty() {
-        debug.source = SymbolSource::Dwarf;
+        debug.source = source::DWARF;
     }
     if !complete {
         debug.described.clear();

@@ -1,9 +1,8 @@
 //! Go's own function table, which stripping leaves in place.
 
-use super::{MAX_NAME_BYTES, Symbol};
-use crate::format::{Layout, Pointee, c_string, read_u32, read_u64};
+use crate::format::{Layout, MAX_NAME_BYTES, Pointee, c_string, read_u32, read_u64};
 use memchr::memmem;
-use serde::{Deserialize, Serialize};
+use proofline_callgraph::{RuntimeTable, Symbol};
 use std::collections::HashSet;
 
 const PCDATA_INLINE_INDEX: usize = 2;
@@ -21,19 +20,9 @@ enum Version {
     Go120,
 }
 
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct GoFacts {
-    /// Every function that was compiled in is named, inlined or not.
-    pub complete: bool,
-    /// The import path that the functions named `main.…` belong to.
-    pub main_package: String,
-    /// Names that the table holds for inlined code whose place was not found.
-    pub unplaced: Vec<String>,
-}
-
 pub(crate) struct GoTable<'a> {
     pub symbols: Vec<Symbol<'a>>,
-    pub facts: GoFacts,
+    pub facts: RuntimeTable,
 }
 
 struct Table<'a> {
@@ -189,7 +178,7 @@ impl<'a> Table<'a> {
                 symbols.push(Symbol { name: name.into(), address, size: if inlined { 0 } else { size }, inlined });
             }
         }
-        let mut facts = GoFacts::default();
+        let mut facts = RuntimeTable::default();
         if self.version > Version::Go12 {
             let names = self.names.split(|&byte| byte == 0).map(String::from_utf8_lossy);
             facts.unplaced =

@@ -110,7 +110,7 @@ impl Pattern {
         }
     }
 
-    pub fn matches(&self, symbol: &str) -> bool {
+    pub fn matches_symbol(&self, symbol: &str) -> bool {
         if self.word.is_empty() || !symbol.contains(&self.word) {
             return false;
         }
@@ -160,7 +160,7 @@ mod tests {
             ("time::parse", "_ZN4time4date4Date5parse17h0123456789abcdefE", false),
             ("a::T::drop", "_ZN46_$LT$a..T$u20$as$u20$core..ops..drop..Drop$GT$4drop17h0123456789abcdefE", true),
         ] {
-            assert_eq!(Pattern::new(sink).matches(symbol), expected, "{sink} {symbol}");
+            assert_eq!(Pattern::new(sink).matches_symbol(symbol), expected, "{sink} {symbol}");
         }
         for (sink, symbol, expected) in [
             ("net/http.Client.Do", "net/http.(*Client).Do", true),

@@ -1,14 +1,15 @@
 //! Functions and their inlined copies, from a PDB.
 
-use super::{DebugSymbols, Symbol, SymbolSource};
-use crate::module::Header;
+use super::source;
+use crate::format::Header;
 use pdb2::{FallibleIterator, IdData, PDB, SymbolData};
+use proofline_callgraph::{DebugSymbols, Symbol};
 use std::collections::HashMap;
 
 pub(super) fn read(bytes: &[u8]) -> pdb2::Result<DebugSymbols> {
     let mut pdb = PDB::open(std::io::Cursor::new(bytes))?;
     let build_id = Some(Header::pe_build_id(pdb.pdb_information()?.guid.to_bytes_le()));
-    let mut debug = DebugSymbols { build_id, source: SymbolSource::Pdb, relative: true, ..DebugSymbols::default() };
+    let mut debug = DebugSymbols { build_id, source: source::PDB, relative: true, ..DebugSymbols::default() };
     let (addresses, mut functions) = (pdb.address_map()?, HashMap::new());
     if let Ok(ids) = pdb.id_information() {
         let mut ids = ids.iter();

@@ -1,7 +1,7 @@
 //! The benchmark on `fixtures/corpus`. It leaves `corpus.json` and `corpus.html` in the target directory's `tmp`.
 
-use crate::sandbox::{Sandbox, judge, shell};
-use proofline_native::DebugSymbols;
+use crate::sandbox::{LANGUAGES, Sandbox, judge, shell};
+use proofline_native::read_debug_symbols;
 use proofline_schemas::reach::{ReachReason, Reachability};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
@@ -59,14 +59,15 @@ fn measure(sample: &Sample, live: bool) -> Outcome {
     let stored = graph.to_bytes().unwrap();
     if let Ok(debug) = fs::read(directory.join("app.debug")) {
         assert_eq!(judge(&graph, &sample.sink).reason, ReachReason::SinkNotLocated, "{}", sample.name);
-        assert_eq!(graph.add_symbols(&DebugSymbols::read(&debug).unwrap()), 1, "{}", sample.name);
+        assert_eq!(graph.add_symbols(&read_debug_symbols(&debug).unwrap()), 1, "{}", sample.name);
     }
-    let files = graph.binaries().map(|(path, _)| path).filter(|path| path.starts_with("/app/"));
+    let files =
+        graph.files().iter().map(|file| file.description.path.as_str()).filter(|path| path.starts_with("/app/"));
     let sink = proofline_schemas::advisory::Sink {
         name: sample.sink.clone(),
         origin: proofline_schemas::advisory::SinkOrigin::Evidence,
     };
-    let judgement = graph.judge(files, &[sink]);
+    let judgement = graph.judge(LANGUAGES, files, &[sink]);
     let milliseconds = started.elapsed().as_millis();
     let frames = judgement.witness.iter().flat_map(|witness| &witness.frames);
     let path: Vec<_> = frames.map(|frame| frame.function.clone()).collect();

@@ -1,6 +1,6 @@
 //! A stripped Go program, and the symbols of real advisories.
 
-use crate::sandbox::Sandbox;
+use crate::sandbox::{LANGUAGES, Sandbox};
 use proofline_schemas::advisory::{Sink, SinkOrigin};
 use proofline_schemas::reach::ReachReason;
 
@@ -37,8 +37,8 @@ fn a_called_function_gets_a_path_and_an_uncalled_one_is_ruled_out() {
         let graph = sandbox.analyse(&["/app/main"]).1;
         // A stack overflow in pem.Decode, and another in xml.Decoder.Skip.
         let (called, uncalled) = (
-            graph.judge(["/app/main"], &sinks(&sandbox, "GO-2022-0433")),
-            graph.judge(["/app/main"], &sinks(&sandbox, "GO-2022-0521")),
+            graph.judge(LANGUAGES, ["/app/main"], &sinks(&sandbox, "GO-2022-0433")),
+            graph.judge(LANGUAGES, ["/app/main"], &sinks(&sandbox, "GO-2022-0521")),
         );
         assert_eq!((called.reason, uncalled.reason), (ReachReason::Path, ReachReason::FunctionAbsent), "{mode}");
         let frames = called.witness.unwrap().frames;

@@ -1,7 +1,7 @@
 //! Damaged, packed and foreign files.
 
 use crate::sandbox::{Sandbox, judge};
-use proofline_native::{DebugSymbols, richgraph};
+use proofline_native::{read_debug_symbols, richgraph};
 use proofline_schemas::Digest;
 use proofline_schemas::reach::{ReachReason, Reachability};
 use proptest::prelude::*;
@@ -74,7 +74,7 @@ pub fn mutate(original: &[u8]) {
     let check = |changes: Vec<(usize, u8)>| {
         let mut bytes = original.to_vec();
         changes.into_iter().for_each(|(at, byte)| bytes[at] = byte);
-        drop(DebugSymbols::read(&bytes));
+        drop(read_debug_symbols(&bytes));
         match richgraph::of_binary(&bytes, None, None) {
             Ok(graph) => prop_assert_eq!(richgraph::check(&graph), Ok(())),
             Err(error) => prop_assert!(!error.to_string().contains("contradict"), "a parser panicked"),

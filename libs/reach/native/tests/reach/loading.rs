@@ -1,7 +1,8 @@
 //! Libraries are found and bound as the loader does it. Where it can, the real loader is the oracle.
 
-use crate::sandbox::{Sandbox, judge};
-use proofline_native::{Graph, HostDir, Memo, analyse};
+use crate::sandbox::{LANGUAGES, Sandbox, judge};
+use proofline_callgraph::CallGraph;
+use proofline_native::{HostDir, Memo, analyse};
 use proofline_schemas::advisory::{Sink, SinkOrigin};
 use proofline_schemas::reach::{Closure, Launch, LoadState, ReachReason, Reachability};
 use std::collections::HashMap;
@@ -13,8 +14,8 @@ fn state(closure: &Closure, path: &str) -> Option<LoadState> {
     closure.files.iter().find(|file| file.path == path).map(|file| file.state)
 }
 
-fn reason_in(graph: &Graph, path: &str, name: &str) -> ReachReason {
-    graph.judge([path], &[Sink { name: name.to_owned(), origin: SinkOrigin::Evidence }]).reason
+fn reason_in(graph: &CallGraph, path: &str, name: &str) -> ReachReason {
+    graph.judge(LANGUAGES, [path], &[Sink { name: name.to_owned(), origin: SinkOrigin::Evidence }]).reason
 }
 
 fn says(word: &str) -> String {
@@ -201,7 +202,7 @@ fn a_name_from_prose_never_rules_a_finding_out() {
     let graph = sandbox.analyse(&["/app/main"]).1;
     let reason = |sinks: &[(&str, SinkOrigin)]| {
         let sinks: Vec<_> = sinks.iter().map(|&(name, origin)| Sink { name: name.to_owned(), origin }).collect();
-        graph.judge(["/app/main"], &sinks).reason
+        graph.judge(LANGUAGES, ["/app/main"], &sinks).reason
     };
     assert_eq!(reason(&[("unused", SinkOrigin::Prose)]), ReachReason::NoSinkData);
     assert_eq!(reason(&[("main", SinkOrigin::Prose), ("unused", SinkOrigin::Vanir)]), ReachReason::Path);
@@ -256,5 +257,5 @@ fn a_binary_is_analysed_once_and_a_damaged_memo_is_rebuilt() {
     let (first, written) = (run(), memo.0.lock().unwrap().1);
     assert!(run() == first && memo.0.lock().unwrap().1 == written && written == memo.0.lock().unwrap().0.len());
     memo.0.lock().unwrap().0.values_mut().for_each(|value| value.truncate(value.len() / 2));
-    assert!(run() == first && Graph::from_bytes(&first.1.to_bytes().unwrap()).unwrap() == first.1);
+    assert!(run() == first && CallGraph::from_bytes(&first.1.to_bytes().unwrap()).unwrap() == first.1);
 }

@@ -1,7 +1,7 @@
 //! `richgraph-v1`, checked with binutils and coreutils.
 
 use crate::sandbox::{Sandbox, judge};
-use proofline_native::richgraph::{BUNDLE_EDGES, check, chunks, edge_bundles, of_binary};
+use proofline_native::richgraph::{BUNDLE_EDGES, check, chunks, edge_bundles, of_binary, of_witness};
 use proofline_schemas::richgraph::{BindingMode, PolicyBinding, RichGraph};
 use proofline_schemas::{BlobHash, Digest};
 
@@ -38,7 +38,7 @@ fn ids_and_hashes_follow_the_published_recipes() {
     );
 
     let (_, stored) = sandbox.analyse(&["/app/main"]);
-    assert_eq!(stored.subgraph(&judge(&stored, "inner").witness.unwrap()).unwrap().edges[0].id, edge.id);
+    assert_eq!(of_witness(&stored, &judge(&stored, "inner").witness.unwrap()).unwrap().edges[0].id, edge.id);
     assert_eq!(check(&graph), Ok(()));
     graph.edges[0].to = graph.edges[0].from.clone();
     assert!(check(&graph).unwrap_err().contains("should have the id"));

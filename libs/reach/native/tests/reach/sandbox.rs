@@ -1,11 +1,13 @@
 //! A root directory with this machine's C library in it, for programs that a test builds.
 
-use proofline_native::{Graph, HostDir, Judgement, NoMemo, analyse};
-
+use proofline_callgraph::{CallGraph, Judgement, Languages};
+use proofline_native::{HostDir, Native, NoMemo, analyse};
 use proofline_schemas::reach::{Closure, Launch};
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+
+pub const LANGUAGES: Languages = Languages(&[&Native]);
 
 /// Runs a shell script that must succeed, and gives its output.
 pub fn shell(directory: &Path, variables: &[(&str, &str)], script: &str) -> String {
@@ -21,7 +23,7 @@ pub fn shell(directory: &Path, variables: &[(&str, &str)], script: &str) -> Stri
 }
 
 /// The closure and the call graph that a scan by a `proofline` binary stores.
-fn scan(proofline: &str, root: &Path, command: &[&str]) -> (Closure, Graph) {
+fn scan(proofline: &str, root: &Path, command: &[&str]) -> (Closure, CallGraph) {
     let (data, entrypoint) = (tempfile::tempdir().unwrap(), serde_json::to_string(command).unwrap());
     let variables = [("P", proofline), ("ROOT", root.to_str().unwrap()), ("ENTRYPOINT", &entrypoint)];
     let report = shell(
@@ -34,12 +36,12 @@ fn scan(proofline: &str, root: &Path, command: &[&str]) -> (Closure, Graph) {
     let hex = closure.graph.unwrap().hex();
     (
         closure,
-        Graph::from_bytes(&fs::read(data.path().join("blobs/blake3").join(&hex[..1]).join(hex)).unwrap()).unwrap(),
+        CallGraph::from_bytes(&fs::read(data.path().join("blobs/blake3").join(&hex[..1]).join(hex)).unwrap()).unwrap(),
     )
 }
 
 /// By this build of the library, or by the binary in `PROOFLINE_TEST_BINARY`.
-pub fn analyse_in(root: &Path, command: &[&str]) -> (Closure, Graph) {
+pub fn analyse_in(root: &Path, command: &[&str]) -> (Closure, CallGraph) {
     if let Ok(proofline) = std::env::var("PROOFLINE_TEST_BINARY") {
         return scan(&proofline, root, command);
     }
@@ -47,8 +49,8 @@ pub fn analyse_in(root: &Path, command: &[&str]) -> (Closure, Graph) {
     analyse(&HostDir::new(root), &launch, &NoMemo).unwrap()
 }
 
-pub fn judge(graph: &Graph, sink: &str) -> Judgement {
-    graph.find(sink).0
+pub fn judge(graph: &CallGraph, sink: &str) -> Judgement {
+    graph.find(LANGUAGES, sink).judgement
 }
 
 pub struct Sandbox(tempfile::TempDir);
@@ -82,7 +84,7 @@ impl Sandbox {
         self.run(&format!("gcc -w -O1 -fno-inline source.c {flags} -o .{output}"));
     }
 
-    pub fn analyse(&self, command: &[&str]) -> (Closure, Graph) {
+    pub fn analyse(&self, command: &[&str]) -> (Closure, CallGraph) {
         analyse_in(self.root(), command)
     }
 }

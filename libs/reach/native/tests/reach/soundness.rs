@@ -1,7 +1,7 @@
 //! Real programs do real work under an instruction tracer. No instruction that runs may have been ruled out.
 
-use crate::sandbox::{Sandbox, analyse_in, shell};
-use proofline_native::Graph;
+use crate::sandbox::{LANGUAGES, Sandbox, analyse_in, shell};
+use proofline_callgraph::CallGraph;
 use proofline_schemas::callgraph::FileFunctions;
 use proofline_schemas::reach::Reachability;
 use std::collections::{BTreeMap, BTreeSet};
@@ -115,9 +115,9 @@ fn qemu(directory: &Path, root: &Path, program: &str) -> Executed {
 
 /// Fails on any executed instruction outside a live function. Gives the share of functions ruled out in the files
 /// that really ran.
-fn check(name: &str, root: &Path, graph: &Graph, executed: &Executed) -> f64 {
+fn check(name: &str, root: &Path, graph: &CallGraph, executed: &Executed) -> f64 {
     let files: BTreeMap<PathBuf, FileFunctions> =
-        graph.functions().into_iter().map(|file| (root.join(&file.path[1..]), file)).collect();
+        graph.functions(LANGUAGES).into_iter().map(|file| (root.join(&file.path[1..]), file)).collect();
     let (mut faults, mut functions, mut dead) = (BTreeSet::new(), 0, 0);
     for (path, addresses) in executed {
         let Some(file) = files.get(path) else {

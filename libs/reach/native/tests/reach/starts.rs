@@ -1,7 +1,6 @@
 //! Function starts in stripped files, against the symbols that `nm` finds in their debug files.
 
-use crate::sandbox::Sandbox;
-
+use crate::sandbox::{LANGUAGES, Sandbox};
 use std::collections::BTreeSet;
 
 /// `script` leaves a file `stripped`, and its symbols in `symbols`.
@@ -13,7 +12,7 @@ fn check(script: &str, least: f64) {
     );
     let truth: BTreeSet<u64> = listed.lines().map(|address| u64::from_str_radix(address, 16).unwrap()).collect();
     sandbox.run("chmod +x stripped");
-    let files = sandbox.analyse(&["/stripped"]).1.functions();
+    let files = sandbox.analyse(&["/stripped"]).1.functions(LANGUAGES);
     let functions = files.iter().filter(|file| file.path == "/stripped").flat_map(|file| &file.functions);
     // The linker's tables of stubs have no symbols, and are no functions.
     let found: BTreeSet<u64> =

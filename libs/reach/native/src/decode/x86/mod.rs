@@ -3,7 +3,7 @@
 mod registers;
 mod skim;
 
-use super::{Convention, Decoder, Event, Held, Kind, MAX_EVENTS, through};
+use super::{Convention, Decoder, Disassembled, Event, Held, Kind, MAX_EVENTS, through};
 use iced_x86::{DecoderOptions, FastFormatter, Instruction, Mnemonic, OpKind, Register as Name};
 use registers::{Registers, number};
 use skim::{Form, Skimmed, Window, skim};
@@ -179,13 +179,17 @@ impl Sweep<'_, '_> {
     }
 }
 
-pub(super) fn disassemble(bytes: &[u8], address: u64) -> Option<(usize, String)> {
+pub(super) fn disassemble(bytes: &[u8], address: u64) -> Option<Disassembled> {
     let instruction = iced_x86::Decoder::with_ip(64, bytes, address, DecoderOptions::NONE).decode();
-    let (mut formatter, mut text) = (FastFormatter::new(), String::new());
+    if instruction.is_invalid() {
+        return None;
+    }
+    let mut formatter = FastFormatter::new();
     let options = formatter.options_mut();
     options.set_use_hex_prefix(true);
     options.set_uppercase_hex(false);
     options.set_space_after_operand_separator(true);
+    let mut text = String::new();
     formatter.format(&instruction, &mut text);
-    (!instruction.is_invalid()).then(|| (instruction.len(), text))
+    Some(Disassembled { length: instruction.len(), text })
 }

@@ -1,14 +1,14 @@
 //! Sorted addresses that are searched once for each call in a file.
 
 /// A table by the high bits of an address leaves only a few to compare.
-pub(super) struct Landmarks {
+pub(super) struct AddressIndex {
     addresses: Vec<u64>,
     shift: u32,
     /// How many addresses lie before each stretch of `1 << shift` bytes from the first.
     before: Vec<u32>,
 }
 
-impl Landmarks {
+impl AddressIndex {
     pub fn new(addresses: Vec<u64>) -> Self {
         let first = addresses.first().copied().unwrap_or(0);
         let span = addresses.last().map_or(0, |last| last.saturating_sub(first));
@@ -30,7 +30,7 @@ impl Landmarks {
     }
 }
 
-impl std::ops::Deref for Landmarks {
+impl std::ops::Deref for AddressIndex {
     type Target = [u64];
 
     fn deref(&self) -> &[u64] {
@@ -48,9 +48,9 @@ mod tests {
         fn agrees_with_counting(numbers in prop::collection::vec((any::<u64>(), 0..64u32), 0..40)) {
             let mut addresses: Vec<_> = numbers.iter().map(|(number, shift)| number >> shift).collect();
             addresses.sort_unstable();
-            let landmarks = super::Landmarks::new(addresses.clone());
+            let index = super::AddressIndex::new(addresses.clone());
             for asked in addresses.iter().flat_map(|&at| [at.wrapping_sub(1), at, at.wrapping_add(1)]).chain([0, u64::MAX]) {
-                prop_assert_eq!(landmarks.up_to(asked), addresses.iter().filter(|&&at| at <= asked).count());
+                prop_assert_eq!(index.up_to(asked), addresses.iter().filter(|&&at| at <= asked).count());
             }
         }
     }

@@ -1,9 +1,10 @@
 //! The binaries of one image, each analysed once.
 
-use crate::format::{self, Unreadable};
-use crate::module::{Header, MAX_BINARY_BYTES, Module, guarded, key};
-use crate::search::{Search, expand};
-use crate::{ANALYZER_VERSION, Memo};
+use crate::format::{self, Header, Unreadable, catch_panic};
+use crate::memo::{ANALYZER_VERSION, Memo};
+use crate::module::{MAX_BINARY_BYTES, Module, key};
+use crate::search::{Libc, Search, expand};
+use proofline_callgraph::stored;
 use proofline_entry::{FileInfo, RootFs, parent};
 use proofline_schemas::Digest;
 use proofline_schemas::reach::ReachReason;
@@ -13,13 +14,13 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use std::io;
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
-/// A file's graph. One that could not be read has a fault and no functions.
+/// A file's functions and edges. One that could not be read has a fault and no functions.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Analysis {
     pub module: Module,
     pub fault: Option<Fault>,
     #[serde(skip)]
-    import_keys: OnceLock<Vec<(u64, u64)>>,
+    import_keys: OnceLock<Vec<ImportKeys>>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -28,6 +29,13 @@ pub(crate) struct Fault {
     pub detail: String,
     /// False for a text file that only has the name of a library, such as a linker script.
     pub is_binary: bool,
+}
+
+/// The [`key`]s of an import's name and version.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct ImportKeys {
+    pub name: u64,
+    pub version: u64,
 }
 
 /// Enough of a shared object to tell whose plug-in it may be.
@@ -41,7 +49,7 @@ pub(crate) struct Needs {
 /// Each file's result has a lock of its own, so that a thread waits for one that is under way.
 type Results<T> = Mutex<HashMap<Digest, Arc<Mutex<Option<Arc<T>>>>>>;
 
-pub(crate) struct Library<'a> {
+pub(crate) struct Binaries<'a> {
     pub root: &'a dyn RootFs,
     pub search: Search<'a>,
     memo: &'a dyn Memo,
@@ -58,28 +66,35 @@ fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 
 impl Analysis {
     pub fn new(result: Result<Module, Unreadable>) -> Self {
-        result.map_or_else(
-            |error| {
-                let reason =
-                    if matches!(error, Unreadable::Packed(_)) { ReachReason::Packed } else { ReachReason::Limit };
-                let fault = Fault { reason, detail: error.to_string(), is_binary: error != Unreadable::NotBinary };
-                Self { module: Module::default(), fault: Some(fault), import_keys: OnceLock::new() }
-            },
-            |module| Self { module, fault: None, import_keys: OnceLock::new() },
-        )
+        let error = match result {
+            Ok(module) => return Self { module, fault: None, import_keys: OnceLock::new() },
+            Err(error) => error,
+        };
+        let reason = if matches!(error, Unreadable::Packed(_)) { ReachReason::Packed } else { ReachReason::Limit };
+        let fault = Fault { reason, detail: error.to_string(), is_binary: error != Unreadable::NotBinary };
+        Self { module: Module::default(), fault: Some(fault), import_keys: OnceLock::new() }
     }
 
-    /// The keys of each import's name and version.
-    pub fn import_keys(&self) -> &[(u64, u64)] {
-        let imports = self.module.imports.iter();
-        self.import_keys.get_or_init(|| imports.map(|import| (key(&import.name), key(&import.version))).collect())
+    /// One entry for each import.
+    pub fn import_keys(&self) -> &[ImportKeys] {
+        self.import_keys.get_or_init(|| {
+            let imports = self.module.imports.iter();
+            imports.map(|import| ImportKeys { name: key(&import.name), version: key(&import.version) }).collect()
+        })
     }
 }
 
-impl<'a> Library<'a> {
+impl<'a> Binaries<'a> {
     pub fn new(root: &'a dyn RootFs, memo: &'a dyn Memo) -> io::Result<Self> {
-        let (analyses, needs, started, waiting) = Default::default();
-        Ok(Self { root, search: Search::new(root)?, memo, analyses, needs, started, waiting })
+        Ok(Self {
+            root,
+            search: Search::new(root)?,
+            memo,
+            analyses: Mutex::default(),
+            needs: Mutex::default(),
+            started: Mutex::default(),
+            waiting: Mutex::default(),
+        })
     }
 
     fn memoised<T: Serialize + DeserializeOwned>(
@@ -95,13 +110,15 @@ impl<'a> Library<'a> {
             return Ok(known.clone());
         }
         let key = format!("binary-{kind}-{ANALYZER_VERSION}-{}", file.sha256.hex());
-        let value = match self.memo.get(&key).and_then(|stored| crate::stored::decode(&stored).ok()) {
+        let value = match self.memo.get(&key).and_then(|stored| stored::decode(&stored).ok()) {
             Some(value) => value,
             None => {
-                let bytes = (file.size <= MAX_BINARY_BYTES).then(|| self.root.read(file, file.size)).transpose()?;
-                let value = compute(bytes.as_deref().ok_or(Unreadable::Limit("file size")));
-                drop(bytes);
-                self.memo.put(&key, &crate::stored::encode(&value)?)?;
+                let value = if file.size <= MAX_BINARY_BYTES {
+                    compute(Ok(&self.root.read(file, file.size)?))
+                } else {
+                    compute(Err(Unreadable::Limit("file size")))
+                };
+                self.memo.put(&key, &stored::encode(&value)?)?;
                 value
             }
         };
@@ -120,13 +137,13 @@ impl<'a> Library<'a> {
 
     pub fn needs(&self, file: &FileInfo) -> io::Result<Arc<Needs>> {
         self.memoised("needs", file, &self.needs, |bytes| {
-            let layout = bytes.and_then(|bytes| guarded(|| format::parse(bytes))).unwrap_or_default();
+            let layout = bytes.and_then(|bytes| catch_panic(|| format::parse(bytes))).unwrap_or_default();
             let imports = layout.imports.iter().filter(|import| import.version.is_empty() && !import.defined);
             Needs { imports: imports.map(|import| key(&import.name)).collect(), header: layout.header }
         })
     }
 
-    /// Lets go of every graph, so that each is freed by its last user.
+    /// Lets go of every analysis, so that each is freed by its last user.
     pub fn release(&self) {
         locked(&self.analyses).clear();
     }
@@ -134,7 +151,11 @@ impl<'a> Library<'a> {
     /// Analyses some files, and the libraries that they are likely to need, on all cores. The loader then finds them
     /// ready. An error here is met again, and reported, when the file is really asked for.
     pub fn prefetch(&self, files: Vec<FileInfo>) {
-        rayon::scope(|scope| files.into_iter().for_each(|file| self.spawn(scope, file)));
+        rayon::scope(|scope| {
+            for file in files {
+                self.spawn(scope, file);
+            }
+        });
     }
 
     fn spawn<'s>(&'s self, scope: &rayon::Scope<'s>, file: FileInfo) {
@@ -146,7 +167,7 @@ impl<'a> Library<'a> {
         scope.spawn(move |scope| {
             let Some((_, file)) = locked(&self.waiting).pop_last() else { return };
             let spawn_needs = |header: &Header| self.spawn_needs(scope, &file, header);
-            // A graph that was memoised is never parsed.
+            // A file whose analysis was memoised is never parsed.
             if let Ok(analysis) = self.analysis_and_tell(&file, &spawn_needs) {
                 spawn_needs(&analysis.module.header);
             }
@@ -156,12 +177,12 @@ impl<'a> Library<'a> {
     fn spawn_needs<'s>(&'s self, scope: &rayon::Scope<'s>, file: &FileInfo, header: &Header) {
         let lists = header.rpath.iter().chain(&header.runpath);
         let directories: Vec<_> = lists.flat_map(|entry| expand(entry, parent(&file.path), header.arch)).collect();
-        let musl = header.needed.iter().chain(&header.loader).any(|name| name.contains("musl"));
-        for name in header.needed.iter().chain(&header.loader) {
-            self.search
-                .candidates(name, &directories, musl)
-                .take(1)
-                .for_each(|(_, library)| self.spawn(scope, library));
+        let names = || header.needed.iter().chain(&header.loader);
+        let libc = if names().any(|name| name.contains("musl")) { Libc::Musl } else { Libc::Glibc };
+        for name in names() {
+            if let Some(library) = self.search.candidates(name, &directories, libc).next() {
+                self.spawn(scope, library.file);
+            }
         }
     }
 }

@@ -15,7 +15,7 @@ thread_local! {
     static COMPRESSOR: RefCell<Compressor<'static>> = RefCell::default();
 }
 
-pub(crate) fn encode(value: &impl Serialize) -> io::Result<Vec<u8>> {
+pub fn encode(value: &impl Serialize) -> io::Result<Vec<u8>> {
     let plain = postcard::to_stdvec(value).map_err(io::Error::other)?;
     let packed = COMPRESSOR.with_borrow_mut(|compressor| {
         compressor.set_compression_level(1)?;
@@ -24,7 +24,7 @@ pub(crate) fn encode(value: &impl Serialize) -> io::Result<Vec<u8>> {
     Ok([TAG, &packed].concat())
 }
 
-pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> io::Result<T> {
+pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> io::Result<T> {
     let invalid = |cause: String| io::Error::new(io::ErrorKind::InvalidData, format!("the stored call graph {cause}"));
     let packed = bytes
         .strip_prefix(TAG)
