@@ -132,7 +132,7 @@ fn look_up(files: &[FileInfo], records: &[FileInfo], image: &ImageFiles) -> std:
     let digests = |file: &FileInfo| {
         let bytes = image.read(file, MAX_READ_BYTES)?;
         let sha1 = format!("Z:Q1{}", BASE64_STANDARD.encode(sha1::Sha1::digest(&bytes)));
-        Ok([hex::encode(md5::Md5::digest(&bytes)), sha1, file.sha256.hex()])
+        Ok([const_hex::encode(md5::Md5::digest(&bytes)), sha1, file.sha256.hex()])
     };
     let digests = files.iter().map(digests).collect::<std::io::Result<Vec<_>>>()?;
     let mut found = vec![0; files.len()];

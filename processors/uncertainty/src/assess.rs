@@ -1,8 +1,8 @@
 //! From a stored graph and a basis to facts: a pure function, which replay calls too.
 
+use crate::cache::{self, ResultCache};
 use crate::decisions::Decisions;
 use crate::reachability::Classifier;
-use crate::recent::{self, Recent};
 use crate::sources::{Sources, damaged};
 use crate::state::Watched;
 use crate::states;
@@ -21,8 +21,8 @@ pub struct Assessor {
     pub(crate) blobs: Blobs,
     pub(crate) sources: Sources,
     languages: Languages,
-    matches: Recent<Matches>,
-    judgements: Recent<Judgement>,
+    matches: ResultCache<Matches>,
+    judgements: ResultCache<Judgement>,
 }
 
 pub(crate) struct AssessorOutput {
@@ -37,8 +37,10 @@ impl Assessor {
             sources: Sources::new(blobs.clone()),
             blobs,
             languages,
-            matches: Recent::default(),
-            judgements: Recent::default(),
+            matches: ResultCache::new(|matches| matches.vulnerabilities.len()),
+            judgements: ResultCache::new(|judgement| {
+                judgement.witness.as_ref().map_or(0, |witness| witness.frames.len())
+            }),
         }
     }
 
@@ -52,7 +54,7 @@ impl Assessor {
         let mut classifier =
             Classifier::new(&graph, analysis.subject.image_digest, &basis.evidence, &self.blobs, self.languages)?;
         classifier.judgements = Some(&self.judgements);
-        let setting = recent::key(&(&basis.feeds, distribution));
+        let setting = cache::key(&(&basis.feeds, distribution));
         let mut decisions = Decisions::new(&graph, analysis.subject.image_digest, basis, &self.blobs)?;
         let (containment, limits) = (decisions.containment()?, &basis.policy.uncertainty);
         let unresolved_code = states::unresolved_code(&graph.closure, limits);
@@ -66,7 +68,7 @@ impl Assessor {
             let package = &component.package;
             watched.packages.extend(package_key(distribution, package));
             let check = || feeds.check(distribution, package).map_err(damaged);
-            let matches = self.matches.answer(&(setting, package), |found| found.vulnerabilities.len(), check)?;
+            let matches = self.matches.get_or_compute(&(setting, package), check)?;
             doubtful += u64::from(!component.is_identified() || !matches.undecided.is_empty());
             if let Some(first) = matches.undecided.first() {
                 let count = matches.undecided.len();

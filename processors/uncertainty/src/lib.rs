@@ -2,10 +2,10 @@
 //! a rescore reads no layer.
 
 mod assess;
+mod cache;
 mod decisions;
 mod index;
 mod reachability;
-mod recent;
 mod restore;
 mod sources;
 pub mod state;

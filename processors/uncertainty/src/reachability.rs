@@ -1,6 +1,6 @@
 //! Classes one finding: by the files that the entrypoint loads, then by its sinks in the stored call graph.
 
-use crate::recent::Recent;
+use crate::cache::ResultCache;
 use proofline_blobs::Blobs;
 use proofline_callgraph::{CallGraph, DebugSymbols, Judgement, Languages};
 use proofline_core::Fault;
@@ -21,7 +21,7 @@ pub struct Classifier<'a> {
     /// Opened when the first sink needs it: most scans have none.
     calls: Option<CallGraph>,
     /// Of other images with the same call graph, which is then never opened.
-    pub(crate) judgements: Option<&'a Recent<Judgement>>,
+    pub(crate) judgements: Option<&'a ResultCache<Judgement>>,
     symbols: Vec<&'a EvidenceRef>,
     sinks: Vec<(&'a EvidenceRef, SinkList)>,
     observed: RuntimeMap,
@@ -86,9 +86,7 @@ impl<'a> Classifier<'a> {
         let languages = self.languages;
         let mut judge = || Ok(self.calls()?.judge(languages, files.iter().map(String::as_str), sinks));
         match shared {
-            Some(shared) => {
-                shared.answer(&question, |found| found.witness.iter().map(|it| it.frames.len()).sum(), judge)
-            }
+            Some(shared) => shared.get_or_compute(&question, judge),
             None => judge(),
         }
     }

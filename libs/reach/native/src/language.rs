@@ -33,7 +33,7 @@ impl Language for Native {
             return None;
         }
         let instruction = disassemble(file.description.arch, code, address)?;
-        let bytes = hex::encode(code.get(..instruction.length)?);
+        let bytes = const_hex::encode(code.get(..instruction.length)?);
         Some(CallSite { address: Address(address), bytes, text: instruction.text })
     }
 }

@@ -37,7 +37,7 @@ fn binary(format: &str, arch: Arch, file_hash: Digest, build_id: Option<String>)
 /// Ids count from the build id where there is one, so a stripped file and its original share them.
 fn node_id(prefix: &str, file_hash: Digest, build_id: Option<&str>, place: &str) -> String {
     let file = build_id.map_or_else(|| file_hash.to_string(), str::to_owned);
-    format!("{prefix}:binary:{}", hex::encode(Digest::of(format!("{file}\0{place}").as_bytes()).truncated()))
+    format!("{prefix}:binary:{}", const_hex::encode(Digest::of(format!("{file}\0{place}").as_bytes()).truncated()))
 }
 
 fn edge_id(binary: Digest, from: &str, to: &str, kind: EdgeClass, reason: EdgeReason) -> String {

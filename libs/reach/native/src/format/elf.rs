@@ -73,7 +73,7 @@ impl Header {
         let tables = [elf.iter_note_sections(bytes, Some(".note.gnu.build-id")), elf.iter_note_headers(bytes)];
         let mut notes = tables.into_iter().flatten().flat_map(|notes| notes.map_while(Result::ok));
         let note = notes.find(|note| note.name == "GNU" && note.n_type == goblin::elf::note::NT_GNU_BUILD_ID)?;
-        Some(format!("gnu-build-id:{}", hex::encode(note.desc.get(..64).unwrap_or(note.desc))))
+        Some(format!("gnu-build-id:{}", const_hex::encode(note.desc.get(..64).unwrap_or(note.desc))))
     }
 }
 

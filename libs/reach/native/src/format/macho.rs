@@ -55,7 +55,9 @@ pub(super) fn parse(mut bytes: &[u8]) -> Result<Layout<'_>, Unreadable> {
     let (mut chained, mut bind_tables) = (false, [(0, 0); 2]);
     for command in &macho.load_commands {
         match &command.command {
-            CommandVariant::Uuid(id) => layout.header.build_id = Some(format!("macho-uuid:{}", hex::encode(id.uuid))),
+            CommandVariant::Uuid(id) => {
+                layout.header.build_id = Some(format!("macho-uuid:{}", const_hex::encode(id.uuid)))
+            }
             CommandVariant::FunctionStarts(starts) => function_starts(table(bytes, starts)?, &mut layout),
             CommandVariant::EncryptionInfo64(info) if info.cryptid != 0 => {
                 return Err(Unreadable::Packed("it is encrypted"));

@@ -19,7 +19,7 @@ impl Header {
         let parts = [&[3, 2, 1, 0][..], &[5, 4], &[7, 6], &[8, 9], &[10, 11, 12, 13, 14, 15]];
         format!(
             "pe-guid:{}",
-            parts.map(|part| hex::encode(part.iter().map(|&at| guid[at]).collect::<Vec<_>>())).join("-")
+            parts.map(|part| const_hex::encode(part.iter().map(|&at| guid[at]).collect::<Vec<_>>())).join("-")
         )
     }
 }

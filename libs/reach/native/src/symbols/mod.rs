@@ -12,31 +12,33 @@ pub(crate) use name::{Pattern, is_go_initializer};
 use crate::format::{Header, MAX_NAME_BYTES, Unreadable, catch_panic, function_symbols, section_bytes};
 use goblin::elf::Elf;
 use proofline_callgraph::{DebugSymbols, Symbol};
-use std::io::{self, Write};
+use std::io::Read;
 
-const MAX_DEBUGDATA_BYTES: usize = 64 << 20;
+const MAX_DEBUGDATA_BYTES: u64 = 64 << 20;
 
-struct Bounded(Vec<u8>);
-
-impl Write for Bounded {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        if self.0.len() + bytes.len() > MAX_DEBUGDATA_BYTES {
-            Err(io::ErrorKind::FileTooLarge.into())
-        } else {
-            self.0.write(bytes)
-        }
+/// Decompresses one xz stream that fills `packed`, unless it holds more than `limit` bytes. The decoder's window grows
+/// with its output, so the limit bounds its memory too, whatever dictionary size the stream declares.
+fn unxz(mut packed: &[u8], limit: u64) -> Option<Vec<u8>> {
+    // Streams with a SHA-256 check or a filter before LZMA2 have never been read. Reading them would change results,
+    // so it needs a new `ANALYZER_VERSION`.
+    let has_sha256_check = *packed.get(7)? == 0x0a;
+    let has_several_filters = packed.get(13)? & 3 != 0;
+    if has_sha256_check || has_several_filters {
+        return None;
     }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
+    let allow_multiple_streams = false;
+    let mut plain = Vec::new();
+    lzma_rust2::XzReader::new(&mut packed, allow_multiple_streams).take(limit + 1).read_to_end(&mut plain).ok()?;
+    if plain.len() as u64 > limit || !packed.is_empty() {
+        return None;
     }
+    Some(plain)
 }
 
 /// The xz-compressed symbol table that Fedora and its relatives leave in stripped files.
 fn debugdata(elf: &Elf, bytes: &[u8]) -> Option<Vec<Symbol<'static>>> {
-    let mut inner = Bounded(Vec::new());
-    lzma_rs::xz_decompress(&mut &*section_bytes(elf, bytes, ".gnu_debugdata")?, &mut inner).ok()?;
-    Some(within_limit(function_symbols(&Elf::parse(&inner.0).ok()?)))
+    let inner = unxz(&section_bytes(elf, bytes, ".gnu_debugdata")?, MAX_DEBUGDATA_BYTES)?;
+    Some(within_limit(function_symbols(&Elf::parse(&inner).ok()?)))
 }
 
 fn within_limit(symbols: Vec<Symbol>) -> Vec<Symbol<'static>> {
@@ -82,4 +84,31 @@ pub(crate) fn embedded_debug_symbols(bytes: &[u8]) -> DebugSymbols {
     }
     dwarf::read(|name| section_bytes(&elf, bytes, name), &mut debug);
     debug
+}
+
+#[cfg(test)]
+mod tests {
+    use super::unxz;
+    use std::process::Command;
+
+    fn xz_of_zeros(count: u32, options: &str) -> Vec<u8> {
+        let script = format!("head -c {count} /dev/zero | xz {options}");
+        Command::new("sh").args(["-c", &script]).output().unwrap().stdout
+    }
+
+    #[test]
+    fn an_xz_stream_is_read_only_if_it_is_whole_alone_and_within_the_limit() {
+        let packed = xz_of_zeros(1000, "");
+        assert_eq!(unxz(&packed, 1000), Some(vec![0; 1000]));
+        assert_eq!(unxz(&packed, 999), None);
+        assert_eq!(unxz(&packed[..packed.len() - 1], 1000), None);
+        assert_eq!(unxz(&packed.repeat(2), 2000), None);
+        assert_eq!(unxz(&xz_of_zeros(1000, "--check=sha256"), 1000), None);
+        assert_eq!(unxz(&xz_of_zeros(1000, "--x86 --lzma2"), 1000), None);
+    }
+
+    #[test]
+    fn the_limit_is_on_the_output_and_not_on_the_declared_dictionary() {
+        assert_eq!(unxz(&xz_of_zeros(1000, "--lzma2=preset=0,dict=16MiB"), 1000), Some(vec![0; 1000]));
+    }
 }

@@ -20,7 +20,7 @@ fn analyze(candidate: &Candidate) -> Result<Vec<Fact>, Problem> {
     }
     for region in &layout.notes {
         if let Some(id) = build_id(&layout, &candidate.range(region.offset, region.size.min(MAX_NOTE_BYTES))?) {
-            return Ok(vec![Fact::Binary(Some(hex::encode(id)))]);
+            return Ok(vec![Fact::Binary(Some(const_hex::encode(id)))]);
         }
     }
     Ok(vec![Fact::Binary(None)])
