@@ -87,6 +87,11 @@ fn key(secret: &str) -> Result<hmac::Key, String> {
     Ok(hmac::Key::new(hmac::HMAC_SHA256, &bytes))
 }
 
+fn signature(key: &hmac::Key, id: &str, timestamp: i64, body: &str) -> String {
+    let tag = hmac::sign(key, format!("{id}.{timestamp}.{body}").as_bytes());
+    format!("v1,{}", BASE64_STANDARD.encode(tag))
+}
+
 impl WebhookClient {
     pub fn new(endpoint: &Endpoint) -> Result<Self, NotifyError> {
         proofline_tls::install_provider();
@@ -134,9 +139,30 @@ impl WebhookClient {
         let mut request = self.client.post(self.url.clone()).header(CONTENT_TYPE, "application/json");
         request = request.header("idempotency-key", id).header("webhook-id", id).header("webhook-timestamp", now);
         if let Some(key) = &self.key {
-            let tag = hmac::sign(key, format!("{id}.{now}.{body}").as_bytes());
-            request = request.header("webhook-signature", format!("v1,{}", BASE64_STANDARD.encode(tag)));
+            request = request.header("webhook-signature", signature(key, id, now, body));
         }
         request.body(body.clone()).send()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The expected value is from Python's `hmac`.
+    #[test]
+    fn a_signature_covers_the_id_the_time_and_the_body() {
+        let encoded = format!("whsec_{}", BASE64_STANDARD.encode("0123456789abcdef"));
+        for secret in ["0123456789abcdef", &encoded] {
+            assert_eq!(
+                signature(&key(secret).unwrap(), "id", 100, "{}"),
+                "v1,rRpeG3SYZLwBW0lo7xvo6v2sIdPric32UfVx3SdgK7U="
+            );
+        }
+    }
+
+    #[test]
+    fn a_short_secret_is_refused() {
+        assert_eq!(key("short").unwrap_err(), "its secret is under 16 bytes; make one with `openssl rand -hex 32`");
     }
 }

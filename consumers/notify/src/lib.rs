@@ -6,6 +6,8 @@ mod delivery;
 mod digest;
 mod endpoint;
 mod message;
+#[cfg(test)]
+mod tests;
 
 pub use endpoint::Endpoint;
 

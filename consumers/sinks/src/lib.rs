@@ -6,6 +6,8 @@ mod parquet;
 mod postgres;
 mod rows;
 mod table;
+#[cfg(test)]
+mod tests;
 
 pub use files::{FileFormat, Files};
 pub use postgres::Postgres;

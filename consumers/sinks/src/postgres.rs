@@ -109,3 +109,27 @@ impl Sink for Postgres {
             .map_err(failed)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_table_has_the_primary_key_that_makes_a_repeated_row_harmless() {
+        let definitions: Vec<_> = rows::tables(&[], &[]).iter().map(definition).collect();
+        let keys: Vec<_> = definitions.iter().filter_map(|sql| sql.split("primary key ").nth(1)).collect();
+        let expected = [
+            "(scan_id, revision));",
+            "(scan_id, revision));",
+            "(scan_id, revision));",
+            "(scan_id, revision, finding_key));",
+            "(scan_id, revision, id));",
+            "(event_id));",
+            "(event_id));",
+        ];
+        assert_eq!(keys, expected);
+        let last =
+            "create table retirements (event_id text, scan_id text, idle_since timestamptz, primary key (event_id));";
+        assert_eq!(definitions[6], last);
+    }
+}

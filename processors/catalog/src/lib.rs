@@ -6,6 +6,8 @@ mod reader;
 mod requests;
 mod scores;
 pub mod state;
+#[cfg(test)]
+mod tests;
 
 pub use reader::Reader;
 

@@ -14,9 +14,9 @@ use std::time::{Duration, Instant};
 use tlog_tiles::Tile;
 
 const FAILURES: &str = "scanner_rekor_failures_total";
-const CONNECT_PATIENCE: Duration = Duration::from_secs(5);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// The log answers once it has published a checkpoint, which it asks clients to allow 20 seconds for.
-const ANSWER_PATIENCE: Duration = Duration::from_secs(30);
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(30);
 const TILE_HEIGHT: u8 = 8;
 const MAX_QUOTED_CHARS: usize = 200;
 
@@ -32,7 +32,7 @@ pub struct Settings {
     /// How long a command waits for an entry before it calls its result unattested.
     #[serde(default = "Settings::default_wait")]
     pub wait_seconds: u16,
-    /// How many of a graph's edge bundles are submitted.
+    /// How many of a richgraph's edge bundles are submitted.
     #[serde(default = "Settings::default_edge_bundles")]
     pub edge_bundles: usize,
 }
@@ -49,22 +49,31 @@ impl Settings {
 
 #[derive(Debug, Clone, Deserialize)]
 #[serde(try_from = "String")]
-struct Address(Url);
+struct Address {
+    url: Url,
+}
 
 impl TryFrom<String> for Address {
     type Error = &'static str;
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
-        let url = Url::parse(text.trim()).ok().filter(|url| ["http", "https"].contains(&url.scheme()));
-        url.map(Self).ok_or("expected a URL that starts with https:// or http://")
+        match Url::parse(text.trim()) {
+            Ok(url) if matches!(url.scheme(), "http" | "https") => Ok(Self { url }),
+            _ => Err("expected a URL that starts with https:// or http://"),
+        }
     }
 }
 
 impl Address {
     fn join(&self, path: &str) -> Url {
-        let mut url = self.0.clone();
-        url.set_path(&format!("{}/{path}", self.0.path().trim_end_matches('/')));
+        let mut url = self.url.clone();
+        url.set_path(&format!("{}/{path}", self.url.path().trim_end_matches('/')));
         url
+    }
+
+    fn is_loopback(&self) -> bool {
+        let host = self.url.host_str().unwrap_or_default().trim_matches(['[', ']']);
+        host == "localhost" || host.parse::<std::net::IpAddr>().is_ok_and(|ip| ip.is_loopback())
     }
 }
 
@@ -74,12 +83,18 @@ pub fn describe_metrics() {
     metrics::counter!(FAILURES).increment(0);
 }
 
+/// The last failure. It is repeated for as long as it took, so that a log that hangs does not hold up every submission
+/// in turn.
+struct Outage {
+    until: Instant,
+    reason: String,
+}
+
 pub struct Client {
     settings: Settings,
     log_keys: Vec<PublicKey>,
     http: OnceLock<Result<reqwest::blocking::Client, String>>,
-    /// The last failure stands for as long as it took, so that a log that hangs does not hold up every submission in turn.
-    outage: Mutex<Option<(Instant, String)>>,
+    outage: Mutex<Option<Outage>>,
 }
 
 /// The innermost cause. The outer ones quote the URL, which may hold a login.
@@ -90,7 +105,8 @@ fn cause(error: reqwest::Error) -> String {
 }
 
 fn body(response: Response) -> Result<Vec<u8>, String> {
-    let (status, mut bytes) = (response.status(), Vec::new());
+    let status = response.status();
+    let mut bytes = Vec::new();
     let read = response.take(MAX_ENTRY_BYTES as u64 + 1).read_to_end(&mut bytes);
     if !status.is_success() {
         let quoted: String = String::from_utf8_lossy(&bytes).trim().chars().take(MAX_QUOTED_CHARS).collect();
@@ -111,20 +127,24 @@ impl Client {
     fn send(&self, request: impl FnOnce(&reqwest::blocking::Client) -> RequestBuilder) -> Result<Response, String> {
         let http = self.http.get_or_init(|| {
             proofline_tls::install_provider();
-            let host = self.settings.url.0.host_str().unwrap_or_default().trim_matches(['[', ']']);
-            let is_loopback = host == "localhost" || host.parse::<std::net::IpAddr>().is_ok_and(|ip| ip.is_loopback());
-            let builder =
-                reqwest::blocking::Client::builder().connect_timeout(CONNECT_PATIENCE).timeout(ANSWER_PATIENCE);
-            if is_loopback { builder.no_proxy() } else { builder }.build().map_err(cause)
+            let mut builder =
+                reqwest::blocking::Client::builder().connect_timeout(CONNECT_TIMEOUT).timeout(ANSWER_TIMEOUT);
+            if self.settings.url.is_loopback() {
+                builder = builder.no_proxy();
+            }
+            builder.build().map_err(cause)
         });
         request(http.as_ref()?).send().map_err(|error| format!("it cannot be reached: {}", cause(error)))
     }
 
     /// The entry, with a proof that has been checked. The error says why there is none yet.
     pub fn submit(&self, record: &HashedRekord) -> Result<LogEntry, String> {
-        let (started, outage) = (Instant::now(), || self.outage.lock().unwrap_or_else(PoisonError::into_inner));
-        if let Some((_, reason)) = outage().clone().filter(|(until, _)| started < *until) {
-            return Err(reason);
+        let started = Instant::now();
+        let outage = || self.outage.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(Outage { until, reason }) = &*outage()
+            && started < *until
+        {
+            return Err(reason.clone());
         }
         let checked = |entry: LogEntry| match entry.verify(record, &self.log_keys) {
             Ok(()) => Ok(entry),
@@ -132,7 +152,7 @@ impl Client {
         };
         self.create(record).and_then(checked).inspect_err(|reason| {
             metrics::counter!(FAILURES).increment(1);
-            *outage() = Some((Instant::now() + started.elapsed(), reason.clone()));
+            *outage() = Some(Outage { until: Instant::now() + started.elapsed(), reason: reason.clone() });
         })
     }
 
@@ -141,14 +161,14 @@ impl Client {
         let response =
             self.send(|http| http.post(url).header(CONTENT_TYPE, "application/json").body(record.request()))?;
         let known = response.headers().get("x-log-index").and_then(|index| index.to_str().ok()?.parse().ok());
-        match known.filter(|_| response.status() == StatusCode::CONFLICT) {
-            Some(index) => self.recover(record, index).map_err(|reason| {
+        if let Some(index) = known
+            && response.status() == StatusCode::CONFLICT
+        {
+            return self.recover(record, index).map_err(|reason| {
                 format!("it has the entry, at {index}, but no proof could be read ({reason}); check rekor.read_url")
-            }),
-            None => {
-                serde_json::from_slice(&body(response)?).map_err(|error| format!("its answer is no log entry: {error}"))
-            }
+            });
         }
+        serde_json::from_slice(&body(response)?).map_err(|error| format!("its answer is no log entry: {error}"))
     }
 
     /// An earlier attempt arrived and its answer was lost. The log gives none twice, so the proof is built from its tiles.
@@ -161,8 +181,10 @@ impl Client {
     }
 
     fn read(&self, path: &str) -> Result<Vec<u8>, String> {
-        let Settings { url, read_url, .. } = &self.settings;
-        let url = read_url.as_ref().map_or_else(|| url.join(&format!("api/v2/{path}")), |base| base.join(path));
+        let url = match &self.settings.read_url {
+            Some(read_url) => read_url.join(path),
+            None => self.settings.url.join(&format!("api/v2/{path}")),
+        };
         body(self.send(|http| http.get(url))?)
     }
 }
@@ -177,7 +199,8 @@ impl HashReader for Tiles<'_> {
     fn read_hashes(&self, indexes: &[u64]) -> Result<Vec<Hash>, TreeError> {
         // C2SP tiles all have one height, and leave it out of their paths.
         let fetch = |tile: Tile| self.client.read(&tile.path().replacen(&format!("/{TILE_HEIGHT}/"), "/", 1));
-        let (mut tiles, mut hashes) = (std::collections::HashMap::new(), Vec::new());
+        let mut tiles = std::collections::HashMap::new();
+        let mut hashes = Vec::new();
         for &index in indexes {
             let tile = Tile::from_index(TILE_HEIGHT, index).parent(0, self.size).ok_or(TreeError::IndexesNotInTree)?;
             if let std::collections::hash_map::Entry::Vacant(slot) = tiles.entry(tile) {

@@ -4,6 +4,8 @@
 //! until the log takes it.
 
 mod client;
+#[cfg(test)]
+mod tests;
 
 pub use client::{Settings, describe_metrics};
 

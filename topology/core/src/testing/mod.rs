@@ -1,7 +1,10 @@
-//! For tests: a log in memory, a driver that runs processors on it synchronously, and the contract of every log.
+//! For tests: a log in memory, a driver that runs processors on it synchronously, the contract of every log, sample
+//! events, and a loopback HTTP server.
 
 pub mod contract;
+pub mod http;
 mod memory;
+pub mod scores;
 pub mod tally;
 
 pub use memory::MemoryLog;
