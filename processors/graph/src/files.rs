@@ -35,11 +35,13 @@ impl<'a> ImageFiles<'a> {
         events: &[&'a EntropyComputed],
         contents: &'a BTreeMap<Digest, LayerContents>,
     ) -> Result<Self, Fault> {
-        let (mut tree, mut layers) = (Tree::default(), Vec::new());
+        let mut tree = Tree::default();
+        let mut layers = Vec::new();
         for digest in order {
             let source = events.iter().map(|event| &event.layer).find(|layer| layer.digest == *digest);
-            let missing = || Fault::SetAside(format!("the plan names the layer {digest}, which was never requested"));
-            let (source, contents) = source.zip(contents.get(digest)).ok_or_else(missing)?;
+            let (Some(source), Some(contents)) = (source, contents.get(digest)) else {
+                return Err(Fault::SetAside(format!("the plan names the layer {digest}, which was never requested")));
+            };
             tree.apply(&contents.entries)?;
             layers.push(AppliedLayer { source, contents, content: Mutex::new(None) });
         }
@@ -62,9 +64,12 @@ impl<'a> ImageFiles<'a> {
         let (_, file) = self.tree.file(path).ok_or(io::ErrorKind::NotFound)?;
         let layer = &self.layers[file.content.layer as usize];
         let mut content = layer.content.lock().unwrap_or_else(PoisonError::into_inner);
-        let whole = content.clone().filter(|content| content.holds(file.entry));
-        let opened = whole.map_or_else(|| self.store.content(layer.source, [file.entry]).map(Arc::new), Ok);
-        Ok((content.insert(opened.map_err(io::Error::other)?).clone(), file.entry))
+        let opened = match &*content {
+            Some(opened) if opened.holds(file.entry) => opened.clone(),
+            _ => Arc::new(self.store.content(layer.source, [file.entry]).map_err(io::Error::other)?),
+        };
+        *content = Some(opened.clone());
+        Ok((opened, file.entry))
     }
 
     /// Drops the cached layer that holds a file, so that the next read inflates it again.
@@ -76,14 +81,21 @@ impl<'a> ImageFiles<'a> {
     }
 
     fn read_cached(&self, path: &str, limit: u64) -> io::Result<Vec<u8>> {
-        self.locate(path).and_then(|(content, entry)| content.read(entry, limit))
+        let (content, entry) = self.locate(path)?;
+        content.read(entry, limit)
     }
 }
 
 /// The fault for an error that came out of a read, or out of writing a memo.
 pub fn fault(error: io::Error) -> Fault {
-    let known = error.downcast::<ImageError>().or_else(|error| error.downcast::<BlobError>().map(Into::into));
-    known.map_or_else(|error| Fault::Retry(format!("cannot read the image's files: {error}")), Fault::from)
+    let error = match error.downcast::<ImageError>() {
+        Ok(known) => return known.into(),
+        Err(other) => other,
+    };
+    match error.downcast::<BlobError>() {
+        Ok(known) => ImageError::from(known).into(),
+        Err(other) => Fault::Retry(format!("cannot read the image's files: {other}")),
+    }
 }
 
 impl RootFs for ImageFiles<'_> {
@@ -120,40 +132,49 @@ mod tests {
     use proofline_image::testing::{Layer, Workshop};
 
     /// Finds shared objects as any root does.
-    struct Walked<'a>(&'a ImageFiles<'a>);
+    struct Walked<'a> {
+        files: &'a ImageFiles<'a>,
+    }
 
     impl RootFs for Walked<'_> {
         fn file(&self, path: &str) -> Option<FileInfo> {
-            self.0.file(path)
+            self.files.file(path)
         }
 
         fn directory(&self, path: &str) -> Option<String> {
-            self.0.directory(path)
+            self.files.directory(path)
         }
 
         fn list(&self, directory: &str) -> Vec<String> {
-            self.0.list(directory)
+            self.files.list(directory)
         }
 
         fn read(&self, file: &FileInfo, limit: u64) -> io::Result<Vec<u8>> {
-            self.0.read(file, limit)
+            self.files.read(file, limit)
         }
     }
 
     #[test]
     fn the_shared_objects_are_those_that_a_walk_finds_and_in_its_order() {
         let names = ["top.so", "a/z.so", "a/b/c.so.1", "a/b-c.node", "a-b/x.so", "a/d.so/e.dll", "a/text", "proc/p.so"];
-        let paths = names.map(String::from).into_iter().chain([32, 33].map(|depth| "d/".repeat(depth) + "deep.so"));
         let links = [("a/folder.so", "b"), ("a/dangling.so", "none"), ("a/link.so", "z.so"), ("lib", "a")];
-        let layer = paths.fold(Layer::default(), |layer, path| layer.file(&path, ""));
-        let layer = links.iter().fold(layer, |layer, (path, target)| layer.symlink(path, target));
+        let mut layer = Layer::default();
+        for path in names {
+            layer = layer.file(path, "");
+        }
+        for depth in [32, 33] {
+            layer = layer.file(&("d/".repeat(depth) + "deep.so"), "");
+        }
+        for (path, target) in links {
+            layer = layer.symlink(path, target);
+        }
         let mut workshop = Workshop::default();
         let layer = workshop.image(&[&layer.tar()]).layers.remove(0);
         let entries = workshop.store.unpack(&layer).unwrap().0.entries;
         let contents = BTreeMap::new();
         let mut files = ImageFiles::new(&workshop.store, &[], &[], &contents).unwrap();
         files.tree.apply(&entries).unwrap();
-        assert_eq!(files.shared_objects(), Walked(&files).shared_objects());
+        assert_eq!(files.shared_objects(), Walked { files: &files }.shared_objects());
         assert_eq!(files.shared_objects().len(), 9);
     }
 }

@@ -2,6 +2,7 @@
 
 use proofline_blobs::{BlobError, Blobs};
 use proofline_image::tree::Tree;
+use proofline_schemas::Digest;
 use proofline_schemas::evidence::RuntimeMap;
 use proofline_schemas::graph::ImageGraph;
 use proofline_schemas::layer::{Fact, LayerContents};
@@ -11,45 +12,55 @@ use std::collections::{BTreeSet, HashMap};
 /// mounted. One that the image lacks keeps its name and is listed a second time.
 pub fn owners(
     blobs: &Blobs,
-    graph: &ImageGraph,
+    image: &ImageGraph,
     paths: &BTreeSet<String>,
 ) -> Result<(RuntimeMap, Vec<String>), BlobError> {
     let layers: Vec<LayerContents> =
-        graph.layers.iter().map(|layer| blobs.get_json(layer.contents)).collect::<Result<_, _>>()?;
+        image.layers.iter().map(|layer| blobs.get_json(layer.contents)).collect::<Result<_, _>>()?;
     let mut tree = Tree::default();
-    for (layer, stored) in layers.iter().zip(&graph.layers) {
+    for (layer, stored) in layers.iter().zip(&image.layers) {
         tree.apply(&layer.entries)
             .map_err(|error| BlobError::Malformed { hash: stored.contents, cause: error.to_string() })?;
     }
-    let mut names = HashMap::<_, BTreeSet<&str>>::new();
-    for fact in layers.iter().flat_map(|layer| &layer.metadata).flat_map(|file| &file.facts) {
-        let (name, files) = match fact {
-            Fact::Installed(installed) => (installed.package.name.as_str(), &installed.files),
-            Fact::OwnedFiles { owner, paths } => (owner.split(':').next().unwrap_or(owner), paths),
-            _ => continue,
-        };
-        for (_, file) in
-            files.iter().filter(|path| path.starts_with('/')).filter_map(|path| tree.file_unless_link(path))
-        {
-            names.entry(file.entry.sha256).or_default().insert(name);
-        }
-    }
-    let (mut map, mut foreign) = (RuntimeMap::new(), Vec::new());
+    let names = package_names_by_content(&layers, &tree);
+    let mut map = RuntimeMap::new();
+    let mut foreign = Vec::new();
     for path in paths {
         let Some((real, file)) = path.match_indices('/').find_map(|(at, _)| tree.file(&path[at..])) else {
             map.insert(path.clone(), BTreeSet::new());
             foreign.push(path.clone());
             continue;
         };
-        let owning = graph.components.iter().filter(|component| {
-            names.get(&file.entry.sha256).is_some_and(|names| names.contains(component.package.name.as_str()))
-                || component
-                    .evidence
-                    .iter()
-                    .any(|evidence| evidence.sha256 == file.entry.sha256 || evidence.path == real)
-        });
-        let owning = owning.map(|component| component.id.clone()).collect();
+        let content = file.entry.sha256;
+        let mut owning = BTreeSet::new();
+        for component in &image.components {
+            let lists_it = names.get(&content).is_some_and(|names| names.contains(component.package.name.as_str()));
+            let was_found_in_it =
+                component.evidence.iter().any(|evidence| evidence.sha256 == content || evidence.path == real);
+            if lists_it || was_found_in_it {
+                owning.insert(component.id.clone());
+            }
+        }
         map.insert(real, owning);
     }
     Ok((map, foreign))
+}
+
+/// The names of the packages that list each file, by the file's hash.
+fn package_names_by_content<'a>(layers: &'a [LayerContents], tree: &Tree) -> HashMap<Digest, BTreeSet<&'a str>> {
+    let mut names: HashMap<Digest, BTreeSet<&str>> = HashMap::new();
+    for fact in layers.iter().flat_map(|layer| &layer.metadata).flat_map(|file| &file.facts) {
+        let (name, paths) = match fact {
+            Fact::Installed(installed) => (installed.package.name.as_str(), &installed.files),
+            // dpkg may add the architecture to the owner's name, after a colon.
+            Fact::OwnedFiles { owner, paths } => (owner.split(':').next().unwrap_or(owner), paths),
+            _ => continue,
+        };
+        for path in paths.iter().filter(|path| path.starts_with('/')) {
+            if let Some((_, file)) = tree.file_unless_link(path) {
+                names.entry(file.entry.sha256).or_default().insert(name);
+            }
+        }
+    }
+    names
 }

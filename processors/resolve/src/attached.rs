@@ -11,7 +11,8 @@ use proofline_schemas::policy::SbomPolicy;
 use proofline_schemas::proof::DsseEnvelope;
 use serde_json::Value;
 
-/// One that a trusted key signed, if there is any; otherwise those that name files by hash, if the policy wants them.
+/// The SBOM that a trusted key signed, if there is one. Otherwise, if the policy wants them, those that name files by
+/// their hashes.
 pub fn find(
     store: &LayerStore,
     name: &ImageName,
@@ -20,15 +21,16 @@ pub fn find(
 ) -> Result<Vec<DeclaredInventory>, Fault> {
     let mut keys = Vec::new();
     for pem in &policy.trusted_keys {
-        let found = Some(PublicKey::all_in_pem(pem)).filter(|found| !found.is_empty());
-        keys.extend(found.ok_or(Fault::Reject(
-            "an entry of the policy's sboms.trustedKeys is not an Ed25519 or P-256 public key in PEM".into(),
-        ))?);
+        let in_entry = PublicKey::all_in_pem(pem);
+        if in_entry.is_empty() {
+            let problem = "an entry of the policy's sboms.trustedKeys is not an Ed25519 or P-256 public key in PEM";
+            return Err(Fault::Reject(problem.into()));
+        }
+        keys.extend(in_entry);
     }
     let mut found = Vec::new();
-    store
-        .remote(name)?
-        .attached_sboms(&name.version, image, &mut |document| found.extend(read(document, image, &keys)))?;
+    let registry = store.remote(name)?;
+    registry.attached_sboms(&name.version, image, &mut |document| found.extend(read(document, image, &keys)))?;
     if let Some(trusted) = found.iter().position(|sbom| sbom.standing == Standing::Trusted) {
         return Ok(vec![found.swap_remove(trusted)]);
     }
@@ -40,11 +42,13 @@ pub fn find(
 fn read(document: &[u8], image: Digest, keys: &[PublicKey]) -> Option<DeclaredInventory> {
     let mut json: Value = serde_json::from_slice(document).ok()?;
     let mut is_signed = false;
-    let envelope = [&json["dsseEnvelope"], &json].into_iter().find(|it| it["payloadType"].is_string()).cloned();
+    let envelope = [&json["dsseEnvelope"], &json].into_iter().find(|value| value["payloadType"].is_string()).cloned();
     if let Some(mut envelope) = envelope {
         // A key id is optional, and only a hint.
         let signatures = envelope.get_mut("signatures")?.as_array_mut()?.iter_mut().filter_map(Value::as_object_mut);
-        signatures.for_each(|signature| drop(signature.insert("keyid".into(), "".into())));
+        for signature in signatures {
+            signature.insert("keyid".into(), "".into());
+        }
         let envelope: DsseEnvelope = serde_json::from_value(envelope).ok()?;
         is_signed = keys.iter().any(|key| dsse::verify(&envelope, dsse::IN_TOTO_TYPE, key).is_some());
         json = serde_json::from_slice(&envelope.payload.0).ok()?;
@@ -66,8 +70,10 @@ mod tests {
 
     #[test]
     fn only_a_trusted_keys_statement_about_this_very_image_is_trusted() {
-        let ([key, stranger], image) =
-            ([(); 2].map(|()| SigningKey::generate(Algorithm::EcdsaP256).unwrap()), Digest::of(b"image"));
+        let key = SigningKey::generate(Algorithm::EcdsaP256).unwrap();
+        let stranger = SigningKey::generate(Algorithm::EcdsaP256).unwrap();
+        let image = Digest::of(b"image");
+
         let statement = |about: Digest| json!({"subject": [{"digest": {"sha256": about.hex()}}], "predicate": {"bomFormat": "CycloneDX"}});
         let signed = |by, about| json!(dsse::sign(by, dsse::IN_TOTO_TYPE, statement(about).to_string().into()));
         let standing =

@@ -1,4 +1,4 @@
-//! From a stored graph and a basis to facts: a pure function, which replay calls too.
+//! From an assembled image and a basis to facts. It is a pure function, which replay calls too.
 
 use crate::cache::{self, ResultCache};
 use crate::decisions::Decisions;
@@ -10,11 +10,13 @@ use proofline_advisories::{Feeds, Matches, is_kernel_headers, lists_unfixed, pac
 use proofline_blobs::Blobs;
 use proofline_callgraph::{Judgement, Languages};
 use proofline_core::Fault;
-use proofline_schemas::Digest;
+use proofline_schemas::advisory::Vulnerability;
 use proofline_schemas::assessment::*;
-use proofline_schemas::evidence::{EvidenceKind, EvidenceRef};
+use proofline_schemas::evidence::EvidenceRef;
 use proofline_schemas::graph::ImageGraph;
-use proofline_schemas::inventory::{Coverage, CoverageKind, Ecosystem};
+use proofline_schemas::inventory::{Component, Coverage, CoverageKind, Ecosystem};
+use proofline_schemas::policy::UncertaintyPolicy;
+use proofline_schemas::{BlobHash, Digest};
 use std::collections::BTreeSet;
 
 pub struct Assessor {
@@ -49,113 +51,175 @@ impl Assessor {
     }
 
     pub(crate) fn assess_and_watch(&self, analysis: &Analysis, basis: &Basis) -> Result<AssessorOutput, Fault> {
-        let graph: ImageGraph = self.blobs.get_json(analysis.graph)?;
-        let (feeds, distribution) = (self.sources.feeds(&basis.feeds)?, graph.distribution.as_ref());
-        let mut classifier =
-            Classifier::new(&graph, analysis.subject.image_digest, &basis.evidence, &self.blobs, self.languages)?;
+        let image: ImageGraph = self.blobs.get_json(analysis.graph)?;
+        let image_digest = analysis.subject.image_digest;
+        let feeds = self.sources.feeds(&basis.feeds)?;
+        let limits = &basis.policy.uncertainty;
+        let mut classifier = Classifier::new(&image, image_digest, &basis.evidence, &self.blobs, self.languages)?;
         classifier.judgements = Some(&self.judgements);
-        let setting = cache::key(&(&basis.feeds, distribution));
-        let mut decisions = Decisions::new(&graph, analysis.subject.image_digest, basis, &self.blobs)?;
-        let (containment, limits) = (decisions.containment()?, &basis.policy.uncertainty);
-        let unresolved_code = states::unresolved_code(&graph.closure, limits);
-        let mut coverage = coverage(&graph, &feeds);
-        let unread_layers =
-            states::not_analysed(coverage.iter().filter(|line| line.kind == CoverageKind::Layer), limits);
-
-        let (mut findings, mut watched, mut doubtful) = (Vec::new(), Watched::default(), 0);
-        watched.packages.insert(analysis.subject.image_digest.to_string());
-        for component in &graph.components {
-            let package = &component.package;
-            watched.packages.extend(package_key(distribution, package));
-            let check = || feeds.check(distribution, package).map_err(damaged);
-            let matches = self.matches.get_or_compute(&(setting, package), check)?;
-            doubtful += u64::from(!component.is_identified() || !matches.undecided.is_empty());
-            if let Some(first) = matches.undecided.first() {
-                let count = matches.undecided.len();
-                let detail =
-                    format!("{count} advisories could not be evaluated, such as {}: {}", first.id, first.reason);
-                coverage.push(Coverage {
-                    kind: CoverageKind::Component,
-                    name: component.id.clone(),
-                    covered: false,
-                    detail,
-                });
-            }
-            let owner =
-                component.owned_by.as_ref().and_then(|id| graph.components.binary_search_by_key(&id, |it| &it.id).ok());
-            let owner = owner.map(|index| &graph.components[index]);
-            for mut vulnerability in matches.vulnerabilities {
-                classifier.add_sinks(&mut vulnerability);
-                watched.vulnerabilities.extend([&vulnerability.id].into_iter().chain(&vulnerability.aliases).cloned());
-                if let Some(owner) = owner
-                    && feeds.has_ruling(distribution, &owner.package, &vulnerability).map_err(damaged)?
-                {
-                    continue;
-                }
-                let reach = classifier.classify(component, &vulnerability)?;
-                let shared =
-                    [&unresolved_code, &unread_layers].map(|state| state.as_ref().map(states::without_evidence));
-                let own = shared.into_iter().chain([states::untrusted_advisory(vulnerability.trust, limits)]);
-                findings.push(FindingFacts {
-                    key: Digest::of(format!("{}\n{}", component.id, vulnerability.id).as_bytes()).hex()[..16]
-                        .to_owned(),
-                    component: component.id.clone(),
-                    package: package.name.clone(),
-                    version: package.version.clone(),
-                    purl: component.purl.clone(),
-                    uncertainty: states::combine(own.flatten().collect(), &[reach.reason.class()], limits),
-                    claims: decisions.claims(component, &vulnerability)?,
-                    waiver: decisions.finding_waiver(component, &vulnerability),
-                    vulnerability,
-                    reach,
-                    containment,
-                    kernel_headers: is_kernel_headers(package),
-                });
-            }
-        }
-        findings.sort_by(|a, b| a.key.cmp(&b.key));
-
-        let least_trust = findings.iter().map(|finding| finding.vulnerability.trust).min();
-        let unanalysed =
-            coverage.iter().filter(|line| matches!(line.kind, CoverageKind::Layer | CoverageKind::Ecosystem));
-        let image_states = [
-            unresolved_code,
-            states::unidentified(doubtful, graph.components.len() as u64, limits),
-            least_trust.and_then(|trust| states::untrusted_advisory(trust, limits)),
-            states::not_analysed(unanalysed, limits),
-        ];
-        let classes: Vec<_> = findings.iter().map(|finding| finding.reach.reason.class()).collect();
-        let mut uncertainty = states::combine(image_states.into_iter().flatten().collect(), &classes, limits);
-        uncertainty.computed_at = Some(analysis.subject.created_at);
-        let layers = graph.layers.iter().map(|layer| layer.opacity.clone()).collect();
-        let mut opaque_files = graph.opaque_files.clone();
-        opaque_files.iter_mut().for_each(|file| file.waiver = decisions.file_waiver(file));
-        let (attestation, unmatched_vex, missing) =
-            (decisions.attestation()?, decisions.unmatched_statements()?, Vec::new());
-        let mut facts = ImageFacts {
-            findings,
-            uncertainty,
-            coverage,
-            layers,
-            opaque_files,
+        let mut decisions = Decisions::new(&image, image_digest, basis, &self.blobs)?;
+        let containment = decisions.containment()?;
+        let coverage = coverage(&image, &feeds);
+        let layer_lines = coverage.iter().filter(|line| line.kind == CoverageKind::Layer);
+        let mut run = ImageAssessment {
+            image: &image,
+            feeds: &feeds,
+            limits,
+            matches: &self.matches,
+            feeds_and_distribution: cache::key(&(&basis.feeds, image.distribution.as_ref())),
+            classifier,
+            decisions,
             containment,
-            attestation,
-            missing,
-            unmatched_vex,
+            unresolved_code: states::unresolved_code(&image.closure, limits),
+            unread_layers: states::not_analysed(layer_lines, limits),
+            coverage,
+            findings: Vec::new(),
+            watched: Watched::default(),
+            doubtful_components: 0,
         };
-        let used: BTreeSet<_> = classifier.used().into_iter().chain(decisions.used()).collect();
-        let was_observed = used.iter().any(|piece| piece.kind == EvidenceKind::Runtime);
-        facts.missing = crate::unknowns::collect(analysis.subject.scan_id, &graph, &facts, was_observed);
-        Ok(AssessorOutput { facts, watched, used_evidence: used.into_iter().collect() })
+        run.watched.packages.insert(image_digest.to_string());
+        for component in &image.components {
+            run.add_component(component)?;
+        }
+        run.finish(analysis)
+    }
+}
+
+/// One image's assessment while it is being made.
+struct ImageAssessment<'a> {
+    image: &'a ImageGraph,
+    feeds: &'a Feeds,
+    limits: &'a UncertaintyPolicy,
+    matches: &'a ResultCache<Matches>,
+    /// A hash of all that a package's matches depend on, apart from the package.
+    feeds_and_distribution: BlobHash,
+    classifier: Classifier<'a>,
+    decisions: Decisions<'a>,
+    containment: Containment,
+    /// This state and the next are the image's, and every finding has them too.
+    unresolved_code: Option<UncertaintyState>,
+    unread_layers: Option<UncertaintyState>,
+    coverage: Vec<Coverage>,
+    findings: Vec<FindingFacts>,
+    watched: Watched,
+    /// How many components have no exact identity, or advisories that could not be evaluated.
+    doubtful_components: u64,
+}
+
+impl<'a> ImageAssessment<'a> {
+    fn add_component(&mut self, component: &Component) -> Result<(), Fault> {
+        let distribution = self.image.distribution.as_ref();
+        let package = &component.package;
+        self.watched.packages.extend(package_key(distribution, package));
+        let check = || self.feeds.check(distribution, package).map_err(damaged);
+        let matches = self.matches.get_or_compute(&(self.feeds_and_distribution, package), check)?;
+        if !component.is_identified() || !matches.undecided.is_empty() {
+            self.doubtful_components += 1;
+        }
+        if let Some(first) = matches.undecided.first() {
+            let count = matches.undecided.len();
+            self.coverage.push(Coverage {
+                kind: CoverageKind::Component,
+                name: component.id.clone(),
+                covered: false,
+                detail: format!("{count} advisories could not be evaluated, such as {}: {}", first.id, first.reason),
+            });
+        }
+        let owner = self.owner_of(component);
+        for mut vulnerability in matches.vulnerabilities {
+            self.classifier.add_sinks(&mut vulnerability);
+            self.watched.vulnerabilities.insert(vulnerability.id.clone());
+            self.watched.vulnerabilities.extend(vulnerability.aliases.iter().cloned());
+            // The distribution's ruling on the package that installed the component stands for the component too.
+            if let Some(owner) = owner
+                && self.feeds.has_ruling(distribution, &owner.package, &vulnerability).map_err(damaged)?
+            {
+                continue;
+            }
+            self.add_finding(component, vulnerability)?;
+        }
+        Ok(())
+    }
+
+    fn owner_of(&self, component: &Component) -> Option<&'a Component> {
+        let owner = component.owned_by.as_ref()?;
+        let components = &self.image.components;
+        let index = components.binary_search_by_key(&owner, |other| &other.id).ok()?;
+        Some(&components[index])
+    }
+
+    fn add_finding(&mut self, component: &Component, vulnerability: Vulnerability) -> Result<(), Fault> {
+        let reach = self.classifier.classify(component, &vulnerability)?;
+        let own_states = [
+            self.unresolved_code.as_ref().map(states::without_evidence),
+            self.unread_layers.as_ref().map(states::without_evidence),
+            states::untrusted_advisory(vulnerability.trust, self.limits),
+        ];
+        let own_states = own_states.into_iter().flatten().collect();
+        let pair = Digest::of(format!("{}\n{}", component.id, vulnerability.id).as_bytes());
+        self.findings.push(FindingFacts {
+            key: pair.hex()[..16].to_owned(),
+            component: component.id.clone(),
+            package: component.package.name.clone(),
+            version: component.package.version.clone(),
+            purl: component.purl.clone(),
+            uncertainty: states::combine(own_states, &[reach.reason.class()], self.limits),
+            claims: self.decisions.claims(component, &vulnerability)?,
+            waiver: self.decisions.finding_waiver(component, &vulnerability),
+            vulnerability,
+            reach,
+            containment: self.containment,
+            kernel_headers: is_kernel_headers(&component.package),
+        });
+        Ok(())
+    }
+
+    fn image_uncertainty(&self) -> Uncertainty {
+        let least_trust = self.findings.iter().map(|finding| finding.vulnerability.trust).min();
+        let lines =
+            self.coverage.iter().filter(|line| matches!(line.kind, CoverageKind::Layer | CoverageKind::Ecosystem));
+        let image_states = [
+            self.unresolved_code.clone(),
+            states::unidentified(self.doubtful_components, self.image.components.len() as u64, self.limits),
+            least_trust.and_then(|trust| states::untrusted_advisory(trust, self.limits)),
+            states::not_analysed(lines, self.limits),
+        ];
+        let classes: Vec<_> = self.findings.iter().map(|finding| finding.reach.reason.class()).collect();
+        states::combine(image_states.into_iter().flatten().collect(), &classes, self.limits)
+    }
+
+    fn finish(mut self, analysis: &Analysis) -> Result<AssessorOutput, Fault> {
+        self.findings.sort_by(|a, b| a.key.cmp(&b.key));
+        let mut uncertainty = self.image_uncertainty();
+        uncertainty.computed_at = Some(analysis.subject.created_at);
+        let mut opaque_files = self.image.opaque_files.clone();
+        for file in &mut opaque_files {
+            file.waiver = self.decisions.file_waiver(file);
+        }
+        let mut facts = ImageFacts {
+            findings: self.findings,
+            uncertainty,
+            coverage: self.coverage,
+            layers: self.image.layers.iter().map(|layer| layer.opacity.clone()).collect(),
+            opaque_files,
+            containment: self.containment,
+            attestation: self.decisions.attestation()?,
+            unmatched_vex: self.decisions.unmatched_statements()?,
+            missing: Vec::new(),
+        };
+        let used: BTreeSet<_> = self.classifier.used().into_iter().chain(self.decisions.used()).collect();
+        let used_evidence: Vec<_> = used.into_iter().collect();
+        facts.missing = crate::unknowns::collect(analysis.subject.scan_id, self.image, &facts, &used_evidence);
+        Ok(AssessorOutput { facts, watched: self.watched, used_evidence })
     }
 }
 
 /// Each ecosystem in the image and whether a feed covers it, then what analysis could not read.
-fn coverage(graph: &ImageGraph, feeds: &Feeds) -> Vec<Coverage> {
+fn coverage(image: &ImageGraph, feeds: &Feeds) -> Vec<Coverage> {
     // A distribution that tracks unfixed flaws covers the libraries that its packages install, but not those
     // compiled into their programs.
-    let tracks_all = lists_unfixed(graph.distribution.as_ref());
-    let unowned = graph.components.iter().filter(|component| {
+    let tracks_all = lists_unfixed(image.distribution.as_ref());
+    let unowned = image.components.iter().filter(|component| {
         !tracks_all
             || component.owned_by.is_none()
             || matches!(component.package.ecosystem, Ecosystem::Go | Ecosystem::Cargo)
@@ -163,7 +227,7 @@ fn coverage(graph: &ImageGraph, feeds: &Feeds) -> Vec<Coverage> {
     let mut ecosystems: BTreeSet<_> = unowned.map(|component| component.package.ecosystem).collect();
     ecosystems.remove(&Ecosystem::Generic);
     let mut lines: Vec<_> =
-        ecosystems.iter().map(|&ecosystem| feeds.coverage(graph.distribution.as_ref(), ecosystem)).collect();
+        ecosystems.iter().map(|&ecosystem| feeds.coverage(image.distribution.as_ref(), ecosystem)).collect();
     let mut uncovered = |name: &str, detail: &str| {
         lines.push(Coverage {
             kind: CoverageKind::Ecosystem,
@@ -172,7 +236,7 @@ fn coverage(graph: &ImageGraph, feeds: &Feeds) -> Vec<Coverage> {
             detail: detail.into(),
         });
     };
-    match &graph.distribution {
+    match &image.distribution {
         Some(system) if !ecosystems.iter().any(|ecosystem| ecosystem.is_operating_system()) => {
             uncovered(
                 &system.id,
@@ -185,6 +249,6 @@ fn coverage(graph: &ImageGraph, feeds: &Feeds) -> Vec<Coverage> {
         _ if ecosystems.is_empty() => uncovered("any", "no package was identified, so no feed could be consulted"),
         _ => {}
     }
-    lines.extend(graph.gaps.iter().cloned());
+    lines.extend(image.gaps.iter().cloned());
     lines
 }

@@ -10,7 +10,7 @@ use proofline_schemas::entropy::OpaqueFile;
 use proofline_schemas::evidence::{EvidenceKind, EvidenceRef, SignedClaim, Waiver, Workload};
 use proofline_schemas::graph::ImageGraph;
 use proofline_schemas::inventory::Component;
-use proofline_schemas::vex::{Claim, VexDocument, VexTrust};
+use proofline_schemas::vex::{Claim, Statement, VexDocument, VexTrust};
 use proofline_schemas::{BlobHash, Digest, Timestamp};
 use proofline_vex::Inventory;
 use std::collections::{BTreeMap, BTreeSet, btree_map};
@@ -18,35 +18,59 @@ use std::collections::{BTreeMap, BTreeSet, btree_map};
 pub struct Decisions<'a> {
     blobs: &'a Blobs,
     basis: &'a Basis,
-    graph: &'a ImageGraph,
-    image: Digest,
+    image: &'a ImageGraph,
+    image_digest: Digest,
     /// By vulnerability id in capitals. A document that came with the scan is under the empty one.
     vex: BTreeMap<&'a str, Vec<&'a EvidenceRef>>,
     documents: BTreeMap<BlobHash, VexDocument>,
-    matched: BTreeSet<(BlobHash, u32)>,
-    /// Those that have not expired.
-    waivers: Vec<(&'a EvidenceRef, Waiver)>,
+    /// The statements that were about a finding.
+    matched: BTreeSet<StatementId>,
+    /// The waivers that apply to the image and have not expired.
+    waivers: Vec<FromEvidence<'a, Waiver>>,
     used: BTreeSet<&'a EvidenceRef>,
 }
 
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct StatementId {
+    document: BlobHash,
+    index: u32,
+}
+
+/// A value, with the piece of evidence that it was read from.
+struct FromEvidence<'a, T> {
+    piece: &'a EvidenceRef,
+    value: T,
+}
+
 impl<'a> Decisions<'a> {
-    pub fn new(graph: &'a ImageGraph, image: Digest, basis: &'a Basis, blobs: &'a Blobs) -> Result<Self, Fault> {
-        let (vex, documents, matched, waivers, used) = Default::default();
-        let mut decisions = Self { blobs, basis, graph, image, vex, documents, matched, waivers, used };
+    pub fn new(image: &'a ImageGraph, image_digest: Digest, basis: &'a Basis, blobs: &'a Blobs) -> Result<Self, Fault> {
         let of_kind = |kind| basis.evidence.iter().filter(move |piece| piece.kind == kind);
-        of_kind(EvidenceKind::Vex).for_each(|piece| decisions.vex.entry(&piece.subject).or_default().push(piece));
+        let mut vex: BTreeMap<&str, Vec<_>> = BTreeMap::new();
+        for piece in of_kind(EvidenceKind::Vex) {
+            vex.entry(&piece.subject).or_default().push(piece);
+        }
         // No clock is read: time has passed only as far as an event has said.
         let now = of_kind(EvidenceKind::Expiry).filter_map(|piece| piece.subject.parse::<Timestamp>().ok()).max();
+        let mut waivers = Vec::new();
         for piece in of_kind(EvidenceKind::Waivers) {
-            let applies = |waiver: &Waiver| {
-                waiver.image.is_none_or(|only| only == image)
-                    && waiver.expires.zip(now).is_none_or(|(end, now)| end > now)
-            };
-            decisions.waivers.extend(
-                blobs.get_json::<Vec<Waiver>>(piece.blob)?.into_iter().filter(applies).map(|waiver| (piece, waiver)),
-            );
+            for waiver in blobs.get_json::<Vec<Waiver>>(piece.blob)? {
+                let has_expired = matches!((waiver.expires, now), (Some(end), Some(now)) if end <= now);
+                if !has_expired && waiver.image.is_none_or(|only| only == image_digest) {
+                    waivers.push(FromEvidence { piece, value: waiver });
+                }
+            }
         }
-        Ok(decisions)
+        Ok(Self {
+            blobs,
+            basis,
+            image,
+            image_digest,
+            vex,
+            documents: BTreeMap::new(),
+            matched: BTreeSet::new(),
+            waivers,
+            used: BTreeSet::new(),
+        })
     }
 
     /// The pieces that had a bearing on the facts.
@@ -54,7 +78,7 @@ impl<'a> Decisions<'a> {
         self.used.iter().map(|&piece| piece.clone())
     }
 
-    fn document(&mut self, piece: &EvidenceRef) -> Result<(), Fault> {
+    fn load_document(&mut self, piece: &EvidenceRef) -> Result<(), Fault> {
         if let btree_map::Entry::Vacant(slot) = self.documents.entry(piece.blob) {
             slot.insert(self.blobs.get_json(piece.blob)?);
         }
@@ -64,41 +88,32 @@ impl<'a> Decisions<'a> {
     /// The statements about a finding, the one that wins last.
     pub fn claims(&mut self, component: &Component, vulnerability: &Vulnerability) -> Result<Vec<Claim>, Fault> {
         let inventory = Inventory {
-            image: self.image,
-            distribution: self.graph.distribution.as_ref(),
-            components: &self.graph.components,
+            image: self.image_digest,
+            distribution: self.image.distribution.as_ref(),
+            components: &self.image.components,
         };
         let names: Vec<_> = names(vulnerability).map(|name| name.to_ascii_uppercase()).collect();
-        let pieces: Vec<_> = names
-            .iter()
-            .map(String::as_str)
-            .chain([""])
-            .filter_map(|name| self.vex.get(name))
-            .flatten()
-            .copied()
-            .collect();
+        let subjects = names.iter().map(String::as_str).chain([""]);
+        let pieces: Vec<_> = subjects.filter_map(|subject| self.vex.get(subject)).flatten().copied().collect();
         let mut claims = BTreeSet::new();
         for piece in pieces {
-            self.document(piece)?;
+            self.load_document(piece)?;
             let VexDocument { trust, original, statements } = &self.documents[&piece.blob];
             for (statement, index) in statements.iter().zip(0..) {
                 let is_named =
                     statement.vulnerabilities.iter().any(|name| names.iter().any(|own| own.eq_ignore_ascii_case(name)));
                 if is_named && inventory.is_about(statement, component) {
-                    let (detail, author) =
-                        (statement.detail.chars().take(300).collect(), statement.author.chars().take(100).collect());
-                    let (time, status, justification) = (statement.time, statement.status, statement.justification);
                     claims.insert(Claim {
                         trust: *trust,
-                        time,
-                        status,
+                        time: statement.time,
+                        status: statement.status,
                         original: *original,
                         index,
-                        justification,
-                        detail,
-                        author,
+                        justification: statement.justification,
+                        detail: statement.detail.chars().take(300).collect(),
+                        author: statement.author.chars().take(100).collect(),
                     });
-                    self.matched.insert((piece.blob, index));
+                    self.matched.insert(StatementId { document: piece.blob, index });
                     self.used.insert(piece);
                 }
             }
@@ -110,22 +125,16 @@ impl<'a> Decisions<'a> {
     pub fn unmatched_statements(&mut self) -> Result<Vec<String>, Fault> {
         let mut unmatched = Vec::new();
         for piece in self.vex.get("").cloned().unwrap_or_default() {
-            self.document(piece)?;
+            self.load_document(piece)?;
             self.used.insert(piece);
-            let document = Some(&self.documents[&piece.blob]).filter(|document| document.trust == VexTrust::Scan);
-            for (statement, _) in document
-                .iter()
-                .flat_map(|document| document.statements.iter().zip(0..))
-                .filter(|(_, index)| !self.matched.contains(&(piece.blob, *index)))
-            {
-                let [name, target] =
-                    [statement.vulnerabilities.first(), statement.targets.first().map(|target| &target.component)];
-                unmatched.push(format!(
-                    "{} in {} ({})",
-                    name.map_or("", |name| name),
-                    target.map_or("no product", |target| target),
-                    statement.status
-                ));
+            let document = &self.documents[&piece.blob];
+            if document.trust != VexTrust::Scan {
+                continue;
+            }
+            for (statement, index) in document.statements.iter().zip(0..) {
+                if !self.matched.contains(&StatementId { document: piece.blob, index }) {
+                    unmatched.push(describe_statement(statement));
+                }
             }
         }
         Ok(unmatched)
@@ -133,29 +142,30 @@ impl<'a> Decisions<'a> {
 
     /// Of the waivers that fit, the one that lasts longest.
     fn waiver(&mut self, fits: impl Fn(&Waiver) -> bool) -> Option<Waiver> {
-        let fitting = self.waivers.iter().filter(|(_, waiver)| fits(waiver));
-        let (piece, waiver) =
-            fitting.max_by_key(|(piece, waiver)| (waiver.expires.unwrap_or(Timestamp(i64::MAX)), waiver, *piece))?;
-        self.used.insert(piece);
-        Some(waiver.clone())
+        let never = Timestamp(i64::MAX);
+        let fitting = self.waivers.iter().filter(|waiver| fits(&waiver.value));
+        let longest =
+            fitting.max_by_key(|waiver| (waiver.value.expires.unwrap_or(never), &waiver.value, waiver.piece))?;
+        self.used.insert(longest.piece);
+        Some(longest.value.clone())
     }
 
     pub fn finding_waiver(&mut self, component: &Component, vulnerability: &Vulnerability) -> Option<Waiver> {
-        let is_package = |named: &String| {
-            Purl::parse_lenient(named)
-                .map_or(*named == component.package.name, |purl| proofline_vex::names(&purl, component))
+        let is_package = |named: &String| match Purl::parse_lenient(named) {
+            Ok(purl) => proofline_vex::names(&purl, component),
+            Err(_) => *named == component.package.name,
         };
         let covers = |globs: &[String], path: &str| {
             globs.iter().any(|glob| fast_glob::glob_match(glob.trim_start_matches('/'), path.trim_start_matches('/')))
         };
+        let is_vulnerability = |id: &String| names(vulnerability).any(|name| name.eq_ignore_ascii_case(id));
+        let covers_component = |globs: &[String]| {
+            globs.is_empty() || component.evidence.iter().all(|evidence| covers(globs, &evidence.path))
+        };
         self.waiver(|waiver| {
-            waiver
-                .vulnerability
-                .as_ref()
-                .is_some_and(|id| names(vulnerability).any(|name| name.eq_ignore_ascii_case(id)))
+            waiver.vulnerability.as_ref().is_some_and(is_vulnerability)
                 && waiver.package.as_ref().is_none_or(is_package)
-                && (waiver.paths.is_empty()
-                    || component.evidence.iter().all(|evidence| covers(&waiver.paths, &evidence.path)))
+                && covers_component(&waiver.paths)
         })
     }
 
@@ -166,28 +176,29 @@ impl<'a> Decisions<'a> {
     }
 
     fn about_image(&self, kind: EvidenceKind) -> Vec<&'a EvidenceRef> {
-        let image = self.image.to_string();
+        let image = self.image_digest.to_string();
         self.basis.evidence.iter().filter(|piece| piece.kind == kind && piece.subject == image).collect()
     }
 
     /// An image counts as contained only as far as its least contained workload is.
     pub fn containment(&mut self) -> Result<Containment, Fault> {
-        let mut latest = BTreeMap::<String, (u64, &EvidenceRef, Workload)>::new();
+        let mut latest: BTreeMap<String, FromEvidence<Workload>> = BTreeMap::new();
         for piece in self.about_image(EvidenceKind::Containment) {
             let workload: Workload = self.blobs.get_json(piece.blob)?;
-            if latest
+            // The piece only breaks a tie, so that the order of the evidence never matters.
+            let is_later = latest
                 .get(&workload.name)
-                .is_none_or(|(at, other, _)| (*at, *other) < (workload.stated_at_millis, piece))
-            {
-                latest.insert(workload.name.clone(), (workload.stated_at_millis, piece, workload));
+                .is_none_or(|known| (known.value.stated_at_millis, known.piece) < (workload.stated_at_millis, piece));
+            if is_later {
+                latest.insert(workload.name.clone(), FromEvidence { piece, value: workload });
             }
         }
-        self.used.extend(latest.values().map(|(_, piece, _)| *piece));
-        let mut workloads: Vec<_> = latest.into_values().map(|(.., workload)| workload).collect();
+        self.used.extend(latest.values().map(|workload| workload.piece));
+        let mut workloads: Vec<_> = latest.into_values().map(|workload| workload.value).collect();
         if workloads.is_empty() {
             workloads.push(Workload::default());
         }
-        let launch = &self.graph.launch;
+        let launch = &self.image.launch;
         let runs_as_root = matches!(launch.user.split(':').next(), Some("" | "root" | "0") | None);
         Ok(Containment {
             seccomp: workloads.iter().all(|workload| workload.seccomp),
@@ -214,6 +225,12 @@ impl<'a> Decisions<'a> {
         }
         Ok(None)
     }
+}
+
+fn describe_statement(statement: &Statement) -> String {
+    let name = statement.vulnerabilities.first().map_or("", String::as_str);
+    let target = statement.targets.first().map_or("no product", |target| &target.component);
+    format!("{name} in {target} ({})", statement.status)
 }
 
 fn names(vulnerability: &Vulnerability) -> impl Iterator<Item = &String> {

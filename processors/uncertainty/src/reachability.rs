@@ -7,25 +7,50 @@ use proofline_core::Fault;
 use proofline_schemas::Digest;
 use proofline_schemas::advisory::{Sink, SinkOrigin, Vulnerability};
 use proofline_schemas::assessment::Reach;
-use proofline_schemas::callgraph::Witness;
+use proofline_schemas::callgraph::{Frame, Witness};
 use proofline_schemas::evidence::{EvidenceKind, EvidenceRef, RuntimeMap, SinkList};
-use proofline_schemas::graph::ImageGraph;
+use proofline_schemas::graph::{ImageGraph, Usage};
 use proofline_schemas::inventory::{Component, Ecosystem};
 use proofline_schemas::reach::{LoadState, ReachReason, Reachability};
 use std::collections::BTreeSet;
 
 pub struct Classifier<'a> {
-    graph: &'a ImageGraph,
+    image: &'a ImageGraph,
     blobs: &'a Blobs,
     languages: Languages,
     /// Opened when the first sink needs it: most scans have none.
     calls: Option<CallGraph>,
-    /// Of other images with the same call graph, which is then never opened.
+    /// The judgements of other images with the same call graph, which then need not be opened.
     pub(crate) judgements: Option<&'a ResultCache<Judgement>>,
     symbols: Vec<&'a EvidenceRef>,
-    sinks: Vec<(&'a EvidenceRef, SinkList)>,
+    sink_lists: Vec<SinkEvidence<'a>>,
     observed: RuntimeMap,
     used: BTreeSet<&'a EvidenceRef>,
+}
+
+struct SinkEvidence<'a> {
+    piece: &'a EvidenceRef,
+    list: SinkList,
+}
+
+/// A finding's reachability, and why in words.
+struct Conclusion {
+    reason: ReachReason,
+    detail: String,
+}
+
+impl Conclusion {
+    fn new(reason: ReachReason, detail: impl Into<String>) -> Self {
+        Self { reason, detail: detail.into() }
+    }
+}
+
+/// The files of one component that a running process had mapped.
+#[derive(Default)]
+struct ObservedFiles {
+    /// Those that are in the closure.
+    foreseen: Vec<String>,
+    unforeseen: Vec<String>,
 }
 
 fn unreadable(error: std::io::Error) -> Fault {
@@ -34,24 +59,31 @@ fn unreadable(error: std::io::Error) -> Fault {
 
 impl<'a> Classifier<'a> {
     pub fn new(
-        graph: &'a ImageGraph,
-        image: Digest,
+        image: &'a ImageGraph,
+        image_digest: Digest,
         evidence: &'a [EvidenceRef],
         blobs: &'a Blobs,
         languages: Languages,
     ) -> Result<Self, Fault> {
-        let (symbols, sinks, observed, used) = Default::default();
-        let mut classifier =
-            Self { graph, blobs, languages, calls: None, judgements: None, symbols, sinks, observed, used };
+        let mut classifier = Self {
+            image,
+            blobs,
+            languages,
+            calls: None,
+            judgements: None,
+            symbols: Vec::new(),
+            sink_lists: Vec::new(),
+            observed: RuntimeMap::new(),
+            used: BTreeSet::new(),
+        };
+        let loads = |build_id: &String| image.closure.files.iter().any(|file| file.build_id.as_ref() == Some(build_id));
         for piece in evidence {
             match piece.kind {
-                EvidenceKind::Symbols
-                    if graph.closure.files.iter().any(|file| file.build_id.as_ref() == Some(&piece.subject)) =>
-                {
-                    classifier.symbols.push(piece);
+                EvidenceKind::Symbols if loads(&piece.subject) => classifier.symbols.push(piece),
+                EvidenceKind::Sinks => {
+                    classifier.sink_lists.push(SinkEvidence { piece, list: blobs.get_json(piece.blob)? })
                 }
-                EvidenceKind::Sinks => classifier.sinks.push((piece, blobs.get_json(piece.blob)?)),
-                EvidenceKind::Runtime if piece.subject == image.to_string() => {
+                EvidenceKind::Runtime if piece.subject == image_digest.to_string() => {
                     classifier.observed.extend(blobs.get_json::<RuntimeMap>(piece.blob)?);
                     classifier.used.insert(piece);
                 }
@@ -68,7 +100,9 @@ impl<'a> Classifier<'a> {
 
     /// The call graph, as the evidence leaves it.
     pub fn calls(&mut self) -> Result<&CallGraph, Fault> {
-        if let (None, Some(blob)) = (&self.calls, self.graph.closure.graph) {
+        if self.calls.is_none()
+            && let Some(blob) = self.image.closure.graph
+        {
             let mut calls = CallGraph::from_bytes(&self.blobs.get(blob)?).map_err(unreadable)?;
             for &piece in &self.symbols {
                 calls.add_symbols(&DebugSymbols::from_bytes(&self.blobs.get(piece.blob)?).map_err(unreadable)?);
@@ -81,19 +115,21 @@ impl<'a> Classifier<'a> {
     }
 
     fn judge(&mut self, files: &[String], sinks: &[Sink]) -> Result<Judgement, Fault> {
-        let question = (self.graph.closure.graph, files, sinks);
-        let shared = self.judgements.filter(|_| self.symbols.is_empty() && self.observed.is_empty());
+        let inputs = (self.image.closure.graph, files, sinks);
+        // Evidence changes the call graph for this image alone, so its judgements cannot be shared.
+        let is_as_stored = self.symbols.is_empty() && self.observed.is_empty();
+        let shared = self.judgements;
         let languages = self.languages;
         let mut judge = || Ok(self.calls()?.judge(languages, files.iter().map(String::as_str), sinks));
         match shared {
-            Some(shared) => shared.get_or_compute(&question, judge),
-            None => judge(),
+            Some(shared) if is_as_stored => shared.get_or_compute(&inputs, judge),
+            _ => judge(),
         }
     }
 
     /// Adds the sinks that evidence gives for a vulnerability, under any of its names.
     pub fn add_sinks(&mut self, vulnerability: &mut Vulnerability) {
-        for (piece, list) in &self.sinks {
+        for SinkEvidence { piece, list } in &self.sink_lists {
             let ids = [&vulnerability.id].into_iter().chain(&vulnerability.aliases);
             for name in ids.filter_map(|id| list.get(&id.to_ascii_uppercase())).flatten() {
                 let sink = Sink { name: name.clone(), origin: SinkOrigin::Evidence };
@@ -108,78 +144,140 @@ impl<'a> Classifier<'a> {
     /// Names the package of each function on a path.
     pub fn with_purls(&self, mut witness: Witness) -> Witness {
         for frame in &mut witness.frames {
-            let owners = self
-                .graph
-                .usage
-                .iter()
-                .filter(|(id, usage)| id.starts_with("pkg:") && usage.files.contains(&frame.file));
-            let owners: Vec<&String> = owners.map(|(id, _)| id).collect();
-            // One Go binary holds many modules, and a function's name starts with its module's.
-            let holds = |id: &&String| {
-                id.strip_prefix("pkg:golang/")
-                    .and_then(|rest| rest.split('@').next())
-                    .is_some_and(|module| frame.function.to_lowercase().starts_with(&module.to_lowercase()))
-            };
-            let is_sole = |id: &&String| {
-                !id.starts_with("pkg:golang/")
-                    || id.starts_with("pkg:golang/stdlib@") && !frame.function.starts_with("main.")
-            };
-            let module = owners.iter().copied().filter(holds).max_by_key(|id| id.find('@'));
-            frame.purl = module.or_else(|| owners.iter().copied().find(is_sole)).cloned();
+            frame.purl = self.purl_of(frame).cloned();
         }
         witness
     }
 
-    pub fn classify(&mut self, component: &Component, vulnerability: &Vulnerability) -> Result<Reach, Fault> {
-        let (closure, mut witness) = (&self.graph.closure, None);
-        let usage = self.graph.usage.get(&component.id);
-        let seen = self.observed.iter().filter(|(_, owners)| owners.contains(&component.id)).map(|(path, _)| path);
-        let (foreseen, unforeseen): (Vec<_>, Vec<_>) =
-            seen.cloned().partition(|path| usage.is_some_and(|usage| usage.files.contains(path)));
-        let is_script = !component.package.ecosystem.is_operating_system()
-            && !matches!(component.package.ecosystem, Ecosystem::Go | Ecosystem::Cargo | Ecosystem::Generic);
-        let interpreter =
-            usage.and_then(|usage| usage.interpreter.as_ref()).or(closure.interpreters.first().filter(|_| is_script));
-        let is_loaded = |path: &&String| closure.file(path).is_some_and(|file| file.state == LoadState::Loaded);
-        let mut verdict = match (usage, unforeseen.first()) {
-            (_, Some(path)) => (
-                ReachReason::SinkNotLocated,
-                format!("a running process had loaded {path}, which the analysis did not foresee"),
-            ),
-            (None, _) => (ReachReason::NotLoaded, "none of its files is loaded".to_owned()),
-            (Some(usage), _) => match (usage.files.iter().find(is_loaded).or(foreseen.first()), usage.files.first()) {
-                (Some(path), _) if vulnerability.sinks.is_empty() => {
-                    (ReachReason::NoSinkData, format!("{path} is loaded, and the advisory names no function"))
-                }
-                (Some(path), _) => (ReachReason::SinkNotLocated, format!("{path} is loaded")),
-                (None, Some(path)) => (ReachReason::MaybeLoaded, format!("{path} may be loaded")),
-                (None, None) => (ReachReason::MaybeLoaded, "the package's files are not recorded".to_owned()),
-            },
-        };
-        if let Some(usage) = usage.filter(|usage| !usage.files.is_empty() && !vulnerability.sinks.is_empty()) {
-            let judgement = self.judge(&usage.files, &vulnerability.sinks)?;
-            let is_silent = matches!(judgement.reason, ReachReason::NoSinkData | ReachReason::SinkNotLocated);
-            let is_overruled = !unforeseen.is_empty() && judgement.reason != ReachReason::Path;
-            if !is_overruled && (!is_silent || verdict.0 != ReachReason::MaybeLoaded) {
-                verdict = (judgement.reason, describe(&judgement));
-                witness = judgement.witness.filter(|_| judgement.reason == ReachReason::Path);
+    fn purl_of(&self, frame: &Frame) -> Option<&'a String> {
+        let mut owners = Vec::new();
+        for (id, usage) in &self.image.usage {
+            if id.starts_with("pkg:") && usage.files.contains(&frame.file) {
+                owners.push(id);
             }
         }
-        let is_ruled_out = verdict.0.class() == Reachability::NotProvenReachable;
-        if let Some(interpreter) = interpreter.filter(|_| is_ruled_out || verdict.0 == ReachReason::MaybeLoaded) {
-            verdict = (ReachReason::Interpreted, format!("{interpreter} may run its code"));
+        // One Go binary holds many modules, and a function's name starts with its module's. The longest one wins.
+        let is_its_module = |id: &str| {
+            let module = id.strip_prefix("pkg:golang/").and_then(|rest| rest.split('@').next());
+            module.is_some_and(|module| frame.function.to_lowercase().starts_with(&module.to_lowercase()))
+        };
+        if let Some(&module) = owners.iter().filter(|id| is_its_module(id)).max_by_key(|id| id.find('@')) {
+            return Some(module);
+        }
+        let is_standard_library =
+            |id: &str| id.starts_with("pkg:golang/stdlib@") && !frame.function.starts_with("main.");
+        owners.into_iter().find(|id| !id.starts_with("pkg:golang/") || is_standard_library(id))
+    }
+
+    pub fn classify(&mut self, component: &Component, vulnerability: &Vulnerability) -> Result<Reach, Fault> {
+        let usage = self.image.usage.get(&component.id);
+        let observed = self.observed_files(component, usage);
+        let mut conclusion = self.conclude_from_files(usage, &observed, vulnerability);
+
+        let mut witness = None;
+        if let Some(usage) = usage
+            && !usage.files.is_empty()
+            && !vulnerability.sinks.is_empty()
+        {
+            let judgement = self.judge(&usage.files, &vulnerability.sinks)?;
+            let says_nothing = matches!(judgement.reason, ReachReason::NoSinkData | ReachReason::SinkNotLocated);
+            let files_say_more = says_nothing && conclusion.reason == ReachReason::MaybeLoaded;
+            let is_overruled = !observed.unforeseen.is_empty() && judgement.reason != ReachReason::Path;
+            if !is_overruled && !files_say_more {
+                conclusion = Conclusion::new(judgement.reason, describe(&judgement));
+                if judgement.reason == ReachReason::Path {
+                    witness = judgement.witness;
+                }
+            }
+        }
+
+        let is_ruled_out = conclusion.reason.class() == Reachability::NotProvenReachable;
+        if (is_ruled_out || conclusion.reason == ReachReason::MaybeLoaded)
+            && let Some(interpreter) = self.interpreter_of(component, usage)
+        {
+            conclusion = Conclusion::new(ReachReason::Interpreted, format!("{interpreter} may run its code"));
         }
         // A path that was found holds whatever else is not known.
-        let own_fault =
-            closure.unanalysed.iter().find(|file| usage.is_some_and(|usage| usage.files.contains(&file.path)));
-        let own_fault = own_fault.map(|file| (file.reason, format!("{}: {}", file.path, file.detail)));
-        let blindness = closure.blindness().or(own_fault).filter(|_| verdict.0 != ReachReason::Path);
-        let (reason, mut detail) = blindness.unwrap_or(verdict);
-        let unless_started = reason.class() == Reachability::NotProvenReachable && !closure.open_doors.is_empty();
+        if conclusion.reason != ReachReason::Path
+            && let Some(blind_spot) = self.blind_spot(usage)
+        {
+            conclusion = blind_spot;
+        }
+
+        let Conclusion { reason, mut detail } = conclusion;
+        let unless_started =
+            reason.class() == Reachability::NotProvenReachable && !self.image.closure.open_doors.is_empty();
         if unless_started {
             detail += ", unless started at run time";
         }
         Ok(Reach { reason, detail, unless_started, witness: witness.map(|witness| self.with_purls(witness)) })
+    }
+
+    fn observed_files(&self, component: &Component, usage: Option<&Usage>) -> ObservedFiles {
+        let mut files = ObservedFiles::default();
+        for (path, owners) in &self.observed {
+            if !owners.contains(&component.id) {
+                continue;
+            }
+            if usage.is_some_and(|usage| usage.files.contains(path)) {
+                files.foreseen.push(path.clone());
+            } else {
+                files.unforeseen.push(path.clone());
+            }
+        }
+        files
+    }
+
+    /// What follows from which of the component's files are loaded, before any function is looked up.
+    fn conclude_from_files(
+        &self,
+        usage: Option<&Usage>,
+        observed: &ObservedFiles,
+        vulnerability: &Vulnerability,
+    ) -> Conclusion {
+        if let Some(path) = observed.unforeseen.first() {
+            let detail = format!("a running process had loaded {path}, which the analysis did not foresee");
+            return Conclusion::new(ReachReason::SinkNotLocated, detail);
+        }
+        let Some(usage) = usage else { return Conclusion::new(ReachReason::NotLoaded, "none of its files is loaded") };
+        let is_loaded =
+            |path: &&String| self.image.closure.file(path).is_some_and(|file| file.state == LoadState::Loaded);
+        if let Some(path) = usage.files.iter().find(is_loaded).or(observed.foreseen.first()) {
+            return if vulnerability.sinks.is_empty() {
+                Conclusion::new(
+                    ReachReason::NoSinkData,
+                    format!("{path} is loaded, and the advisory names no function"),
+                )
+            } else {
+                Conclusion::new(ReachReason::SinkNotLocated, format!("{path} is loaded"))
+            };
+        }
+        match usage.files.first() {
+            Some(path) => Conclusion::new(ReachReason::MaybeLoaded, format!("{path} may be loaded")),
+            None => Conclusion::new(ReachReason::MaybeLoaded, "the package's files are not recorded"),
+        }
+    }
+
+    /// A language runtime in the closure that may run the component's code.
+    fn interpreter_of(&self, component: &Component, usage: Option<&'a Usage>) -> Option<&'a String> {
+        if let Some(interpreter) = usage.and_then(|usage| usage.interpreter.as_ref()) {
+            return Some(interpreter);
+        }
+        let ecosystem = component.package.ecosystem;
+        let is_native = ecosystem.is_operating_system()
+            || matches!(ecosystem, Ecosystem::Go | Ecosystem::Cargo | Ecosystem::Generic);
+        if is_native { None } else { self.image.closure.interpreters.first() }
+    }
+
+    /// What keeps the analysis from seeing the whole image, or else one of the component's own files.
+    fn blind_spot(&self, usage: Option<&Usage>) -> Option<Conclusion> {
+        let closure = &self.image.closure;
+        if let Some((reason, detail)) = closure.blindness() {
+            return Some(Conclusion { reason, detail });
+        }
+        let own_files = &usage?.files;
+        let file = closure.unanalysed.iter().find(|file| own_files.contains(&file.path))?;
+        Some(Conclusion::new(file.reason, format!("{}: {}", file.path, file.detail)))
     }
 }
 

@@ -9,13 +9,18 @@ use std::sync::{Arc, Mutex, PoisonError};
 /// The current copy of each source, and the one before it.
 const COPIES_KEPT: usize = 2;
 
-type Transition = (Vec<FeedSource>, Vec<FeedSource>);
+/// The differences between two snapshots. Every partition asks for the same ones in turn.
+struct Transition {
+    old: Vec<FeedSource>,
+    new: Vec<FeedSource>,
+    changes: Arc<Changes>,
+}
 
 pub struct Sources {
     blobs: Blobs,
     /// The most recently opened last.
     open: Mutex<Vec<Arc<Source>>>,
-    last_changes: Mutex<Option<(Transition, Arc<Changes>)>>,
+    last_transition: Mutex<Option<Transition>>,
 }
 
 pub fn damaged(error: FeedError) -> Fault {
@@ -24,7 +29,7 @@ pub fn damaged(error: FeedError) -> Fault {
 
 impl Sources {
     pub fn new(blobs: Blobs) -> Self {
-        Self { blobs, open: Mutex::default(), last_changes: Mutex::default() }
+        Self { blobs, open: Mutex::default(), last_transition: Mutex::default() }
     }
 
     fn source(&self, meta: &FeedSource) -> Result<Arc<Source>, Fault> {
@@ -52,18 +57,17 @@ impl Sources {
     }
 
     pub fn changes(&self, old: &[FeedSource], new: &[FeedSource]) -> Result<Arc<Changes>, Fault> {
-        let mut last = self.last_changes.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Some((_, changes)) = last.as_ref().filter(|((from, to), _)| from == old && to == new) {
-            return Ok(changes.clone());
+        let mut last = self.last_transition.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(last) = &*last
+            && last.old == old
+            && last.new == new
+        {
+            return Ok(last.changes.clone());
         }
         let mut all = Changes::default();
         for meta in new.iter().filter(|meta| !old.contains(meta)) {
-            let before = match old
-                .iter()
-                .find(|before| before.name == meta.name)
-                .map(|before| self.source(before))
-                .transpose()
-            {
+            let old_copy = old.iter().find(|before| before.name == meta.name);
+            let before = match old_copy.map(|before| self.source(before)).transpose() {
                 // A damaged old copy must not keep a new one out. Without it, any scan may have changed.
                 Err(Fault::SetAside(_)) => {
                     all.coverage_changed = true;
@@ -76,6 +80,8 @@ impl Sources {
             all.vulnerability_ids.extend(changes.vulnerability_ids);
             all.coverage_changed |= changes.coverage_changed;
         }
-        Ok(last.insert(((old.to_vec(), new.to_vec()), Arc::new(all))).1.clone())
+        let changes = Arc::new(all);
+        *last = Some(Transition { old: old.to_vec(), new: new.to_vec(), changes: changes.clone() });
+        Ok(changes)
     }
 }

@@ -7,8 +7,18 @@ use proofline_schemas::inventory::Coverage;
 use proofline_schemas::policy::UncertaintyPolicy;
 use proofline_schemas::reach::{Closure, ReachReason, Reachability, TraceOutcome};
 
-/// U1's entropy against the share of unresolved call sites, in hundredths.
-const U1_CURVE: [(i64, i64); 4] = [(0, 0), (15, 40), (30, 70), (100, 100)];
+/// A point on the curve of U1's entropy against the share of call sites that are unresolved.
+struct Point {
+    share: Score,
+    entropy: Score,
+}
+
+const U1_CURVE: [Point; 4] = [
+    Point { share: Score::ZERO, entropy: Score::ZERO },
+    Point { share: Score::hundredths(15), entropy: Score::hundredths(40) },
+    Point { share: Score::hundredths(30), entropy: Score::hundredths(70) },
+    Point { share: Score::ONE, entropy: Score::ONE },
+];
 const U1_WITH_OPEN_DOOR: Score = Score::hundredths(40);
 const U1_WHEN_BLIND: Score = Score::hundredths(70);
 const U3_UNCORROBORATED: Score = Score::hundredths(60);
@@ -34,62 +44,73 @@ fn state(
     mut evidence: Vec<StateEvidence>,
     limits: &UncertaintyPolicy,
 ) -> Option<UncertaintyState> {
+    if entropy <= Score::ZERO {
+        return None;
+    }
     evidence.truncate(LISTED_EVIDENCE);
-    let tier = tier(code, entropy, limits);
-    (entropy > Score::ZERO).then(|| UncertaintyState { code, name: code.name().into(), entropy, tier, evidence })
+    Some(UncertaintyState { code, name: code.name().into(), entropy, tier: tier(code, entropy, limits), evidence })
 }
 
 fn evidence(kind: &str, source: &str, detail: impl Into<String>) -> StateEvidence {
     StateEvidence { kind: kind.into(), source_id: source.into(), detail: detail.into() }
 }
 
-/// The image's state as a finding holds it. The evidence stands once, with the image.
+/// The image's state as a finding holds it. The evidence is listed only once, with the image.
 pub fn without_evidence(state: &UncertaintyState) -> UncertaintyState {
     UncertaintyState { name: state.name.clone(), evidence: Vec::new(), ..*state }
 }
 
 fn u1_entropy(unresolved_share: Score) -> Score {
-    let points = U1_CURVE.map(|(share, entropy)| (Score::hundredths(share), Score::hundredths(entropy)));
-    let Some(&[(x0, y0), (x1, y1)]) = points.array_windows().find(|[_, (end, _)]| unresolved_share <= *end) else {
+    let Some([from, to]) = U1_CURVE.array_windows().find(|[_, to]| unresolved_share <= to.share) else {
         return Score::ONE;
     };
-    y0 + (y1 - y0).scaled((unresolved_share - x0).millionths() as u64, (x1 - x0).millionths() as u64)
+    let along = (unresolved_share - from.share).millionths() as u64;
+    let width = (to.share - from.share).millionths() as u64;
+    from.entropy + (to.entropy - from.entropy).scaled(along, width)
 }
 
-/// U1.
+/// One reason for U1, with the entropy that it alone would give.
+struct Cause {
+    entropy: Score,
+    evidence: StateEvidence,
+}
+
+/// U1: code whose callers are not known.
 pub fn unresolved_code(closure: &Closure, limits: &UncertaintyPolicy) -> Option<UncertaintyState> {
-    let mut grounds = Vec::new();
+    let mut causes = Vec::new();
+    let mut add =
+        |entropy, kind, detail: &str| causes.push(Cause { entropy, evidence: evidence(kind, "graph", detail) });
     if closure.entry.outcome == TraceOutcome::Unresolved {
-        grounds
-            .push((U1_WHEN_BLIND, evidence("EntryTrace", "graph", "the entrypoint could not be traced to a program")));
+        add(U1_WHEN_BLIND, "EntryTrace", "the entrypoint could not be traced to a program");
     }
     for file in &closure.unanalysed {
         let floor = if file.reason == ReachReason::Packed { U1_WHEN_BLIND } else { U1_WITH_OPEN_DOOR };
-        grounds.push((floor, evidence("Unanalysed", "graph", format!("{}: {}", file.path, file.detail))));
+        add(floor, "Unanalysed", &format!("{}: {}", file.path, file.detail));
     }
     if closure.entry.interactive_shell {
-        grounds.push((
-            U1_WITH_OPEN_DOOR,
-            evidence("EntryTrace", "graph", "the entrypoint is a shell, which can run anything"),
-        ));
+        add(U1_WITH_OPEN_DOOR, "EntryTrace", "the entrypoint is a shell, which can run anything");
     }
-    grounds.extend(closure.open_doors.iter().map(|door| (U1_WITH_OPEN_DOOR, evidence("OpenDoor", "graph", door))));
-    let (unresolved, all) = (closure.unresolved_call_sites, closure.call_sites);
+    for door in &closure.open_doors {
+        add(U1_WITH_OPEN_DOOR, "OpenDoor", door);
+    }
+    let unresolved = closure.unresolved_call_sites;
     if unresolved > 0 {
+        let all = closure.call_sites;
         let detail = format!("{unresolved} of {all} call sites in live code have no known target");
-        grounds.push((u1_entropy(Score::ratio(unresolved, all)), evidence("CallGraph", "graph", detail)));
+        add(u1_entropy(Score::ratio(unresolved, all)), "CallGraph", &detail);
     }
-    grounds.sort_by_key(|(entropy, _)| std::cmp::Reverse(*entropy));
-    state(StateCode::U1, grounds.first()?.0, grounds.into_iter().map(|(_, evidence)| evidence).collect(), limits)
+    causes.sort_by_key(|cause| std::cmp::Reverse(cause.entropy));
+    let highest = causes.first()?.entropy;
+    state(StateCode::U1, highest, causes.into_iter().map(|cause| cause.evidence).collect(), limits)
 }
 
-/// U2.
+/// U2: components whose identity is not exact.
 pub fn unidentified(doubtful: u64, all: u64, limits: &UncertaintyPolicy) -> Option<UncertaintyState> {
     let detail = format!("{doubtful} of {all} components have no exact purl and version");
     state(StateCode::U2, Score::ratio(doubtful, all), vec![evidence("Inventory", "graph", detail)], limits)
 }
 
-/// U3.
+/// U3: an advisory that nobody has reviewed.
 pub fn untrusted_advisory(trust: AdvisoryTrust, limits: &UncertaintyPolicy) -> Option<UncertaintyState> {
     let (entropy, detail) = match trust {
         AdvisoryTrust::Uncorroborated => (U3_UNCORROBORATED, "an advisory is unreviewed and has one source"),
@@ -101,7 +122,7 @@ pub fn untrusted_advisory(trust: AdvisoryTrust, limits: &UncertaintyPolicy) -> O
     state(StateCode::U3, entropy, vec![evidence("Advisory", "feeds", detail)], limits)
 }
 
-/// U4, if any of these lines is not covered.
+/// U4: something that was not analysed at all. It is present if any of these lines is not covered.
 pub fn not_analysed<'a>(
     lines: impl Iterator<Item = &'a Coverage>,
     limits: &UncertaintyPolicy,
@@ -145,22 +166,23 @@ mod tests {
         let states =
             [(U1, "0.72"), (U3, "0.45")].map(|(code, entropy)| state(code, number(entropy), vec![], &limits).unwrap());
         let result = combine(states.into(), &[Reachability::Unknown], &limits);
-        assert_eq!((result.aggregate_tier, result.risk_score), (Tier::T1, number("0.717")));
+        assert_eq!(result.aggregate_tier, Tier::T1);
+        assert_eq!(result.risk_score, number("0.717"));
     }
 
     #[test]
     fn each_tier_starts_at_its_boundary() {
-        let boundaries =
-            [(U1, "0.7", Tier::T2, Tier::T1), (U1, "0.4", Tier::T3, Tier::T2), (U2, "0.5", Tier::T3, Tier::T2)];
-        for (code, boundary, below, from) in
-            boundaries.into_iter().chain([(U3, "0.6", Tier::T4, Tier::T3), (U4, "0.5", Tier::T1, Tier::T1)])
-        {
+        let boundaries = [
+            (U1, "0.7", Tier::T2, Tier::T1),
+            (U1, "0.4", Tier::T3, Tier::T2),
+            (U2, "0.5", Tier::T3, Tier::T2),
+            (U3, "0.6", Tier::T4, Tier::T3),
+            (U4, "0.5", Tier::T1, Tier::T1),
+        ];
+        for (code, boundary, below, from) in boundaries {
             let at = |entropy| tier(code, entropy, &UncertaintyPolicy::default());
-            assert_eq!(
-                (at(number(boundary) - number("0.000001")), at(number(boundary))),
-                (below, from),
-                "{code} {boundary}"
-            );
+            assert_eq!(at(number(boundary) - number("0.000001")), below, "{code} below {boundary}");
+            assert_eq!(at(number(boundary)), from, "{code} at {boundary}");
         }
     }
 
@@ -183,7 +205,8 @@ mod tests {
         assert_eq!(entropy(&closure), None);
         closure.open_doors.push("calls execve".into());
         assert_eq!(entropy(&closure), Some(number("0.4")));
-        (closure.unresolved_call_sites, closure.call_sites) = (65, 100);
+        closure.unresolved_call_sites = 65;
+        closure.call_sites = 100;
         assert_eq!(entropy(&closure), Some(number("0.85")));
     }
 }

@@ -6,14 +6,18 @@ use proofline_schemas::inventory::Package;
 use proofline_schemas::layer::Fact;
 use std::collections::{BTreeSet, HashMap};
 
-/// Names and versions.
-type Listed<'a> = BTreeSet<(&'a str, &'a str)>;
+/// One layer's copy of a metadata file.
+struct FileCopy<'a> {
+    layer: u32,
+    /// The name and the version of each package that it lists.
+    packages: BTreeSet<(&'a str, &'a str)>,
+}
 
 /// Every copy of each metadata file, lowest layer first. A package database is rewritten whole by each layer that
 /// changes it, so the layer of its last copy says nothing about when a package came.
 pub struct History<'a> {
     files: &'a ImageFiles<'a>,
-    copies: HashMap<&'a str, Vec<(u32, Listed<'a>)>>,
+    copies: HashMap<&'a str, Vec<FileCopy<'a>>>,
 }
 
 impl<'a> History<'a> {
@@ -28,7 +32,7 @@ impl<'a> History<'a> {
                     _ => None,
                 });
                 let Some(entry) = layer.contents.entries.get(file.entry as usize) else { continue };
-                copies.entry(&*entry.path).or_default().push((index, packages.collect()));
+                copies.entry(&*entry.path).or_default().push(FileCopy { layer: index, packages: packages.collect() });
             }
         }
         Self { files, copies }
@@ -37,10 +41,14 @@ impl<'a> History<'a> {
     /// The lowest layer from which on every copy of the file lists the package at this version.
     pub fn introducing_layer(&self, origin: Origin, package: &Package) -> u32 {
         let entry = self.files.layers[origin.layer as usize].contents.entries.get(origin.entry as usize);
-        let copies = entry.and_then(|entry| self.copies.get(&*entry.path)).into_iter().flatten().rev();
-        let earlier = copies.skip_while(|(layer, _)| *layer >= origin.layer);
-        let listing =
-            earlier.take_while(|(_, packages)| packages.contains(&(package.name.as_str(), package.version.as_str())));
-        listing.last().map_or(origin.layer, |(layer, _)| *layer)
+        let Some(copies) = entry.and_then(|entry| self.copies.get(&*entry.path)) else { return origin.layer };
+        let mut lowest = origin.layer;
+        for copy in copies.iter().rev().filter(|copy| copy.layer < origin.layer) {
+            if !copy.packages.contains(&(package.name.as_str(), package.version.as_str())) {
+                break;
+            }
+            lowest = copy.layer;
+        }
+        lowest
     }
 }

@@ -9,6 +9,7 @@ mod survey;
 mod tests;
 
 use crate::files::ImageFiles;
+use dependencies::Placed;
 use history::History;
 use owners::Owners;
 use proofline_native::{language_of_runtime, language_of_script};
@@ -17,16 +18,20 @@ use proofline_schemas::graph::Usage;
 use proofline_schemas::inventory::*;
 use proofline_schemas::reach::{Closure, LoadState};
 use std::collections::{BTreeMap, BTreeSet, HashMap};
-use survey::{Binary, Found, Survey};
+use survey::{Binary, Found, OwnedFile, Survey};
 
-/// A script of each ecosystem, for packages that list none of their own.
-const TYPICAL_SCRIPTS: &[(Ecosystem, &str)] = &[
-    (Ecosystem::PyPi, "a.py"),
-    (Ecosystem::Npm, "a.js"),
-    (Ecosystem::Maven, "a.jar"),
-    (Ecosystem::Gem, "a.rb"),
-    (Ecosystem::NuGet, "a.dll"),
-];
+/// The language of an ecosystem's packages, which holds even for one that lists no script of its own.
+fn language_of_ecosystem(ecosystem: Ecosystem) -> Option<&'static str> {
+    let typical_script = match ecosystem {
+        Ecosystem::PyPi => "a.py",
+        Ecosystem::Npm => "a.js",
+        Ecosystem::Maven => "a.jar",
+        Ecosystem::Gem => "a.rb",
+        Ecosystem::NuGet => "a.dll",
+        _ => return None,
+    };
+    language_of_script(typical_script)
+}
 
 #[derive(Default)]
 pub struct Inventory {
@@ -37,8 +42,8 @@ pub struct Inventory {
     owners: Owners,
     /// Components whose files are not recorded, so that nothing can be ruled out for them.
     unlisted: BTreeSet<String>,
-    /// Each component with the languages that it holds scripts of.
-    scripts: BTreeSet<(String, &'static str)>,
+    /// The languages that each component holds scripts of.
+    script_languages: BTreeMap<String, BTreeSet<&'static str>>,
 }
 
 pub fn collect(files: &ImageFiles, declared: &[DeclaredInventory]) -> Inventory {
@@ -50,44 +55,50 @@ pub fn collect(files: &ImageFiles, declared: &[DeclaredInventory]) -> Inventory 
     };
     // The system's packages come first, because they may own the others.
     survey.packages.sort_by_key(|found| !found.package().ecosystem.is_operating_system());
-    let (history, mut system_files, mut placed) = (History::of(files), HashMap::new(), Vec::new());
+    let history = History::of(files);
+    // The component that owns each file of the system's packages.
+    let mut system_files: HashMap<String, String> = HashMap::new();
+    let mut placed = Vec::new();
     for found in &survey.packages {
-        let (package, owned) = (found.package(), survey.files_of(found));
-        let (purl, owner) = (
-            proofline_advisories::purl(inventory.distribution.as_ref(), package),
-            system_files.get(&found.path).cloned(),
-        );
+        let package = found.package();
+        let owned = survey.files_of(found);
+        let purl = proofline_advisories::purl(inventory.distribution.as_ref(), package);
+        let owner = system_files.get(&found.path).cloned();
+        let was_not_shipped = found.installed.needs_a_file && owned.is_empty();
         // A jar with no coordinates adds nothing to the name of the package that installed it.
-        if (found.installed.needs_a_file && owned.is_empty()) || (purl.is_none() && owner.is_some()) {
+        let adds_nothing = purl.is_none() && owner.is_some();
+        if was_not_shipped || adds_nothing {
             continue;
         }
         let evidence = found.evidence();
         let id = purl.clone().unwrap_or_else(|| binary_id(evidence.sha256));
-        // An apk or rpm record that lists no file has none.
-        let is_complete =
-            matches!(package.ecosystem, Ecosystem::Apk | Ecosystem::Rpm) && !found.path.contains("manifest");
-        if owned.is_empty() && !is_complete && !survey.has_file_list(found) {
+        if owned.is_empty() && !survey.has_file_list(found) {
             inventory.unlisted.insert(id.clone());
         }
-        let languages: BTreeSet<_> = owned.iter().filter_map(|(path, _)| language_of_script(path)).collect();
-        inventory.scripts.extend(languages.into_iter().map(|language| (id.clone(), language)));
-        inventory.owners.add(&id, owned.iter().filter(|(_, file)| file.size > 0).map(|(_, file)| file.sha256));
+        inventory.add_files(&id, &owned);
         if package.ecosystem.is_operating_system() {
-            system_files.extend(owned.into_iter().map(|(path, _)| (path, id.clone())));
+            system_files.extend(owned.into_iter().map(|file| (file.path, id.clone())));
         }
         let component = inventory.components.entry(id.clone()).or_insert_with(|| {
             let layer = files.layer_digest(history.introducing_layer(found.origin, package));
             let package = Package { licenses: survey.licenses(package), ..package.clone() };
             Component { owned_by: owner.clone(), ..Component::new(id.clone(), package, purl, layer) }
         });
-        component.owned_by.take_if(|_| owner.is_none());
-        component.build_id = component.build_id.take().or_else(|| survey.build_id(found));
+        // A component has an owner only if every copy of it has one.
+        if owner.is_none() {
+            component.owned_by = None;
+        }
+        if component.build_id.is_none() {
+            component.build_id = survey.build_id(found);
+        }
         component.evidence.push(evidence);
-        placed.push((found, id));
+        placed.push(Placed { found, id });
     }
     dependencies::link(files, &placed, &system_files, &mut inventory.components);
     inventory.add_unowned(files, &survey.binaries);
-    declared.iter().for_each(|sbom| inventory.apply(sbom));
+    for sbom in declared {
+        inventory.apply(sbom);
+    }
     inventory
 }
 
@@ -97,13 +108,29 @@ fn binary_id(sha256: Digest) -> String {
 
 impl Found<'_> {
     fn evidence(&self) -> Evidence {
-        let (member, sha256) =
-            self.installed.member.clone().map_or((None, self.file.sha256), |(name, hash)| (Some(name), hash));
+        let (member, sha256) = match &self.installed.member {
+            Some((name, hash)) => (Some(name.clone()), *hash),
+            None => (None, self.file.sha256),
+        };
         Evidence { analyzer: self.analyzer.into(), path: self.path.clone(), sha256, member }
     }
 }
 
 impl Inventory {
+    fn add_files(&mut self, id: &str, files: &[OwnedFile]) {
+        let languages: BTreeSet<_> = files.iter().filter_map(|file| language_of_script(&file.path)).collect();
+        if !languages.is_empty() {
+            self.script_languages.entry(id.to_owned()).or_default().extend(languages);
+        }
+        self.owners.add(id, files.iter().filter(|file| file.entry.size > 0).map(|file| file.entry.sha256));
+    }
+
+    fn has_scripts_in(&self, component: &Component, language: &str) -> bool {
+        language_of_ecosystem(component.package.ecosystem) == Some(language)
+            || self.script_languages.get(&component.id).is_some_and(|languages| languages.contains(language))
+    }
+
+    /// Makes a component of each binary that no package owns.
     fn add_unowned(&mut self, files: &ImageFiles, binaries: &BTreeMap<String, Binary>) {
         let unowned: Vec<_> =
             binaries.iter().filter(|(_, binary)| self.owners.of(binary.sha256).next().is_none()).collect();
@@ -133,17 +160,9 @@ impl Inventory {
                 used.files.push(file.path.clone());
             }
             let Some(language) = language_of_runtime(&file.path) else { continue };
-            let is_written_in = |component: &&Component| {
-                let typical = TYPICAL_SCRIPTS.iter().find(|(ecosystem, _)| *ecosystem == component.package.ecosystem);
-                typical.and_then(|(_, script)| language_of_script(script)) == Some(language)
-                    || self.scripts.contains(&(component.id.clone(), language))
-            };
-            for component in self.components.values().filter(is_written_in) {
-                usage
-                    .entry(component.id.clone())
-                    .or_insert_with(maybe)
-                    .interpreter
-                    .get_or_insert_with(|| file.path.clone());
+            for component in self.components.values().filter(|component| self.has_scripts_in(component, language)) {
+                let used = usage.entry(component.id.clone()).or_insert_with(maybe);
+                used.interpreter.get_or_insert_with(|| file.path.clone());
             }
         }
         for (id, component) in &mut self.components {

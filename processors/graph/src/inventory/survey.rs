@@ -1,7 +1,7 @@
 //! One walk of the final tree, which gathers the facts of the files that are still in it.
 
 use crate::files::ImageFiles;
-use proofline_image::tree::Origin;
+use proofline_image::tree::{Origin, TreeFile};
 use proofline_schemas::Digest;
 use proofline_schemas::inventory::{Coverage, CoverageKind, Distribution, Ecosystem, Package};
 use proofline_schemas::layer::{Fact, FileEntry, InstalledPackage};
@@ -32,6 +32,12 @@ pub fn parent(path: &str) -> &str {
     path.rsplit_once('/').map_or("", |(parent, _)| parent)
 }
 
+pub struct OwnedFile<'a> {
+    /// The real path, with no symlink in it.
+    pub path: String,
+    pub entry: &'a FileEntry,
+}
+
 pub struct Binary<'a> {
     pub sha256: Digest,
     pub layer: u32,
@@ -51,22 +57,33 @@ pub struct Survey<'a> {
 
 impl<'a> Survey<'a> {
     pub fn of(files: &'a ImageFiles<'a>) -> Self {
-        let (packages, binaries, gaps, dpkg_lists, sibling_lists) = Default::default();
-        let mut survey = Self { files, packages, binaries, gaps, dpkg_lists, sibling_lists };
+        let mut survey = Self {
+            files,
+            packages: Vec::new(),
+            binaries: BTreeMap::new(),
+            gaps: Vec::new(),
+            dpkg_lists: HashMap::new(),
+            sibling_lists: HashMap::new(),
+        };
         files.tree.walk(&mut |path, content, file| {
+            survey.note_entry(path, content, file.map(|file| file.entry));
             // A hard link has the facts of its content, and those that only its own name called for.
-            let link = file
-                .map(|file| Origin { layer: file.introduced_by, entry: file.entry_index })
-                .filter(|link| *link != content);
-            for origin in [content].into_iter().chain(link) {
-                for metadata in files.metadata(origin) {
-                    metadata.facts.iter().for_each(|fact| {
-                        survey.note(fact, &metadata.analyzer, path, origin, file.map(|file| file.entry))
-                    });
+            if let Some(file) = file {
+                let link = Origin { layer: file.introduced_by, entry: file.entry_index };
+                if link != content {
+                    survey.note_entry(path, link, Some(file.entry));
                 }
             }
         });
         survey
+    }
+
+    fn note_entry(&mut self, path: &str, origin: Origin, file: Option<&'a FileEntry>) {
+        for metadata in self.files.metadata(origin) {
+            for fact in &metadata.facts {
+                self.note(fact, &metadata.analyzer, path, origin, file);
+            }
+        }
     }
 
     fn note(&mut self, fact: &'a Fact, analyzer: &'a str, path: &str, origin: Origin, file: Option<&'a FileEntry>) {
@@ -80,7 +97,9 @@ impl<'a> Survey<'a> {
                     Binary { sha256: file.sha256, layer: origin.layer, build_id: build_id.as_deref() },
                 );
             }
-            (Fact::OwnedFiles { owner, paths }, _) => drop(self.dpkg_lists.insert(owner, paths)),
+            (Fact::OwnedFiles { owner, paths }, _) => {
+                self.dpkg_lists.insert(owner, paths);
+            }
             (Fact::SiblingFiles(paths), _) => self.sibling_lists.entry(parent(path).into()).or_default().extend(paths),
             (Fact::Unreadable(why), _) => {
                 self.gaps.push(Coverage {
@@ -104,11 +123,16 @@ impl<'a> Survey<'a> {
         facts.find_map(|fact| if let Fact::Distribution(found) = fact { Some(found.clone()) } else { None })
     }
 
+    /// A Debian package states its licences in its copyright file, and not in the database.
     pub fn licenses(&self, package: &Package) -> Vec<String> {
-        let stated = |fact: &Fact| if let Fact::Licenses(names) = fact { Some(names.clone()) } else { None };
-        let copyright =
-            (package.ecosystem == Ecosystem::Deb).then(|| format!("/usr/share/doc/{}/copyright", package.name));
-        copyright.and_then(|path| self.facts_at(&path).find_map(stated)).unwrap_or_else(|| package.licenses.clone())
+        if package.ecosystem == Ecosystem::Deb {
+            for fact in self.facts_at(&format!("/usr/share/doc/{}/copyright", package.name)) {
+                if let Fact::Licenses(names) = fact {
+                    return names.clone();
+                }
+            }
+        }
+        package.licenses.clone()
     }
 
     pub fn build_id(&self, found: &Found) -> Option<String> {
@@ -116,33 +140,41 @@ impl<'a> Survey<'a> {
     }
 
     fn dpkg_list(&self, package: &Package) -> Option<&'a [String]> {
-        let qualified = format!("{}:{}", package.name, package.architecture.as_deref().unwrap_or_default());
-        let list =
-            [qualified.as_str(), &package.name].into_iter().find_map(|owner| self.dpkg_lists.get(owner).copied());
-        list.filter(|_| package.ecosystem == Ecosystem::Deb)
-    }
-
-    pub fn has_file_list(&self, found: &Found) -> bool {
-        self.dpkg_list(found.package()).is_some()
-    }
-
-    /// The real paths of a package's regular files.
-    pub fn files_of(&self, found: &Found<'a>) -> Vec<(String, &'a FileEntry)> {
-        if found.installed.embedded {
-            return vec![(found.path.clone(), found.file)];
+        if package.ecosystem != Ecosystem::Deb {
+            return None;
         }
-        let (tree, mut owned) = (&self.files.tree, Vec::new());
-        let siblings = self.sibling_lists.get(found.directory()).into_iter().flatten().copied();
-        for listed in self.dpkg_list(found.package()).unwrap_or(&found.installed.files).iter().chain(siblings) {
-            let joined = (!listed.starts_with('/')).then(|| format!("{}/{listed}", found.directory()));
-            let path = joined.as_ref().unwrap_or(listed);
+        let qualified = format!("{}:{}", package.name, package.architecture.as_deref().unwrap_or_default());
+        self.dpkg_lists.get(qualified.as_str()).or_else(|| self.dpkg_lists.get(package.name.as_str())).copied()
+    }
+
+    /// Whether all of a package's files are recorded, so that an empty list means that it has none.
+    pub fn has_file_list(&self, found: &Found) -> bool {
+        match found.package().ecosystem {
+            Ecosystem::Apk | Ecosystem::Rpm => !found.path.contains("manifest"),
+            _ => self.dpkg_list(found.package()).is_some(),
+        }
+    }
+
+    /// A package's regular files.
+    pub fn files_of(&self, found: &Found<'a>) -> Vec<OwnedFile<'a>> {
+        if found.installed.embedded {
+            return vec![OwnedFile { path: found.path.clone(), entry: found.file }];
+        }
+        let tree = &self.files.tree;
+        let own_list = self.dpkg_list(found.package()).unwrap_or(&found.installed.files);
+        let sibling_lists = self.sibling_lists.get(found.directory()).into_iter().flatten().copied();
+        let mut owned = Vec::new();
+        for listed in own_list.iter().chain(sibling_lists) {
+            let path = if listed.starts_with('/') { listed } else { &format!("{}/{listed}", found.directory()) };
             if path.ends_with('/') && !found.package().ecosystem.is_operating_system() {
-                let mut keep = |path: &str, _, file: Option<proofline_image::tree::TreeFile<'a>>| {
-                    owned.extend(file.map(|file| (path.to_owned(), file.entry)))
+                let mut keep = |path: &str, _, file: Option<TreeFile<'a>>| {
+                    if let Some(file) = file {
+                        owned.push(OwnedFile { path: path.to_owned(), entry: file.entry });
+                    }
                 };
                 tree.walk_below(path, &|name| name != "node_modules", &mut keep);
-            } else {
-                owned.extend(tree.file_unless_link(path).map(|(path, file)| (path, file.entry)));
+            } else if let Some((path, file)) = tree.file_unless_link(path) {
+                owned.push(OwnedFile { path, entry: file.entry });
             }
         }
         owned

@@ -7,9 +7,11 @@ const PROGRAM: &[u8] = b"\x7fELF of no package";
 
 /// The inventory, and the layers' digests.
 fn inventory(layers: Vec<Layer>, declared: &[DeclaredInventory]) -> (Inventory, Vec<Digest>) {
-    let (mut workshop, tars) = (Workshop::default(), layers.into_iter().map(Layer::tar).collect::<Vec<_>>());
+    let mut workshop = Workshop::default();
+    let tars: Vec<_> = layers.into_iter().map(Layer::tar).collect();
     let image = workshop.image(&tars.iter().map(Vec::as_slice).collect::<Vec<_>>());
-    let (mut events, mut contents) = (Vec::new(), BTreeMap::new());
+    let mut events = Vec::new();
+    let mut contents = BTreeMap::new();
     for layer in image.layers {
         let (unpacked, content) = workshop.store.unpack(&layer).unwrap();
         let metadata = proofline_extract::analyzers::run(&unpacked, &content).unwrap();
@@ -40,8 +42,10 @@ fn npm(layer: Layer, directory: &str, version: &str, needs: &str) -> Layer {
 
 #[test]
 fn a_node_package_needs_the_nearest_copy_and_owns_only_its_own_addons() {
-    let layer = npm(npm(Layer::default(), "node_modules/a", "1", "b"), "node_modules/a/node_modules/b", "2", "c");
-    let layer = npm(npm(layer, "node_modules/b", "1", "a"), "node_modules/c", "1", "b");
+    let layer = npm(Layer::default(), "node_modules/a", "1", "b");
+    let layer = npm(layer, "node_modules/a/node_modules/b", "2", "c");
+    let layer = npm(layer, "node_modules/b", "1", "a");
+    let layer = npm(layer, "node_modules/c", "1", "b");
     let (found, _) = inventory(vec![layer.file("node_modules/a/node_modules/b/x.node", PROGRAM)], &[]);
     let needs: Vec<_> = found.components.values().map(|component| component.depends_on.join(" ")).collect();
     assert_eq!(needs, ["pkg:npm/b@2", "pkg:npm/a@1", "pkg:npm/c@1", "pkg:npm/b@1"]);
@@ -65,7 +69,8 @@ fn a_system_package_owns_the_library_that_it_installs_and_keeps_the_layer_that_b
     let [tool, system, added, library] = found.components.values().collect::<Vec<_>>()[..] else {
         panic!("{:?}", ids(&found))
     };
-    assert_eq!((&tool.id, tool.package.name.as_str()), (&binary_id(Digest::of(PROGRAM)), "tool"));
+    assert_eq!(tool.id, binary_id(Digest::of(PROGRAM)));
+    assert_eq!(tool.package.name, "tool");
     assert_eq!([tool.layer, system.layer, added.layer], [layers[1], layers[0], layers[1]]);
     assert_eq!(system.package.licenses, ["Expat", "GPL-2+"]);
     assert_eq!(library.owned_by.as_ref(), Some(&system.id));
@@ -76,7 +81,8 @@ fn a_dotnet_library_that_was_not_shipped_or_was_deleted_is_not_a_component() {
     let json = r#"{"targets": {"t": {"A/1": {"runtime": {"lib/A.dll": {}}}, "B/1": {"runtime": {"lib/B.dll": {}}}, "C/1": {}}},
                    "libraries": {"A/1": {"type": "package"}, "B/1": {"type": "package"}, "C/1": {"type": "package"}}}"#;
     let base = Layer::default().file("app/x.deps.json", json).file("app/A.dll", "a").file("app/B.dll", "b");
-    assert_eq!(ids(&inventory(vec![base, Layer::default().file("app/.wh.B.dll", "")], &[]).0), ["pkg:nuget/A@1"]);
+    let (found, _) = inventory(vec![base, Layer::default().file("app/.wh.B.dll", "")], &[]);
+    assert_eq!(ids(&found), ["pkg:nuget/A@1"]);
 }
 
 #[test]
@@ -97,9 +103,12 @@ fn an_attached_sbom_names_only_exact_hashes_and_a_trusted_one_stands_in() {
             distribution: None,
             packages: packages.clone(),
         };
-        inventory(vec![npm(Layer::default(), "node_modules/a", "1", "b").executable("tool", PROGRAM)], &[sbom]).0
+        let layer = npm(Layer::default(), "node_modules/a", "1", "b").executable("tool", PROGRAM);
+        let (found, _) = inventory(vec![layer], &[sbom]);
+        found
     };
-    let (attached, trusted) = (with(Standing::Attached), with(Standing::Trusted));
+    let attached = with(Standing::Attached);
+    let trusted = with(Standing::Trusted);
     assert_eq!(ids(&attached), ["pkg:cargo/tool@1", "pkg:npm/a@1"]);
     assert!(attached.owners.of(Digest::of(PROGRAM)).any(|owner| owner == "pkg:cargo/tool@1"));
     assert_eq!(ids(&trusted), ["pkg:cargo/other@1", "pkg:cargo/tool@1"]);

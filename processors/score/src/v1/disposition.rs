@@ -17,12 +17,25 @@ pub struct Disposition {
     pub escalation: Option<Reason>,
 }
 
+struct Suppression {
+    /// The id of the rule, as the breakdown names it.
+    rule: &'static str,
+    reason: String,
+}
+
 /// The more severe of the finding's aggregate tier and the band of its risk score.
 pub fn gate_tier(facts: &FindingFacts, policy: &Policy) -> Tier {
     let limits = &policy.uncertainty;
-    let bands = [(limits.band_t1, Tier::T1), (limits.band_t2, Tier::T2), (limits.band_t3, Tier::T3)];
-    let band =
-        bands.into_iter().find(|(from, _)| facts.uncertainty.risk_score >= *from).map_or(Tier::T4, |(_, tier)| tier);
+    let risk = facts.uncertainty.risk_score;
+    let band = if risk >= limits.band_t1 {
+        Tier::T1
+    } else if risk >= limits.band_t2 {
+        Tier::T2
+    } else if risk >= limits.band_t3 {
+        Tier::T3
+    } else {
+        Tier::T4
+    };
     band.max(facts.uncertainty.aggregate_tier)
 }
 
@@ -31,10 +44,12 @@ fn stating(status: VexStatus, justification: Option<Justification>, because: Str
 }
 
 /// Passes a conclusion through its gate. A waiver is the review that lifts a block.
-fn gated(conclusion: Conclusion, tier: Tier, reviewed: bool, policy: &Policy) -> Conclusion {
+fn gated(conclusion: Conclusion, tier: Tier, facts: &FindingFacts, policy: &Policy) -> Conclusion {
+    if facts.waiver.is_some() {
+        return conclusion;
+    }
     let Conclusion { status, because, .. } = &conclusion;
     let gate = match status {
-        _ if reviewed => GateAction::Allow,
         VexStatus::NotAffected => policy.gates.not_affected.at(tier),
         VexStatus::Affected => policy.gates.affected.at(tier),
         _ => GateAction::Allow,
@@ -69,14 +84,13 @@ fn own_conclusion(facts: &FindingFacts) -> Conclusion {
 
 /// What the winning statement supports.
 fn claimed_conclusion(claim: &Claim, facts: &FindingFacts, tier: Tier, policy: &Policy) -> Conclusion {
-    let detail = [
-        claim.justification.map(|why| why.to_string()),
-        Some(claim.detail.clone()).filter(|detail| !detail.is_empty()),
-    ];
-    let because = detail
-        .into_iter()
-        .flatten()
-        .fold(format!("{} states {}", claim.author, claim.status), |text, part| format!("{text}: {part}"));
+    let mut because = format!("{} states {}", claim.author, claim.status);
+    if let Some(justification) = claim.justification {
+        because = format!("{because}: {justification}");
+    }
+    if !claim.detail.is_empty() {
+        because = format!("{because}: {}", claim.detail);
+    }
     // A path says nothing about mitigations, or about what an attacker controls.
     let denies_the_path =
         !matches!(claim.justification, Some(Justification::Mitigated | Justification::NotControllable));
@@ -89,19 +103,69 @@ fn claimed_conclusion(claim: &Claim, facts: &FindingFacts, tier: Tier, policy: &
             ..stating(VexStatus::UnderInvestigation, None, format!("{because}, but {}", facts.reach.detail))
         };
     }
-    let is_held = claim.trust == VexTrust::Feed && claim.justification == Some(Justification::NotInExecutePath);
-    gated(stating(claim.status, claim.justification, because), tier, !is_held || facts.waiver.is_some(), policy)
+    let conclusion = stating(claim.status, claim.justification, because);
+    // Only a feed's statement that rests on reachability is gated, because the feed has not seen this image.
+    if claim.trust == VexTrust::Feed && claim.justification == Some(Justification::NotInExecutePath) {
+        gated(conclusion, tier, facts, policy)
+    } else {
+        conclusion
+    }
 }
 
-/// The stated rule that suppresses a finding, and its reason.
-fn built_in_rule(facts: &FindingFacts) -> Option<(&'static str, &'static str)> {
+fn built_in_suppression(facts: &FindingFacts) -> Option<Suppression> {
     if facts.kernel_headers {
-        Some(("suppress.kernel_headers.v1", "a kernel flaw, and a container runs on its host's kernel"))
+        let reason = "a kernel flaw, and a container runs on its host's kernel";
+        Some(Suppression { rule: "suppress.kernel_headers.v1", reason: reason.into() })
     } else if facts.vulnerability.distribution_rating == Some(Severity::Negligible) {
-        Some(("suppress.distribution_rating.v1", "the distribution rates it unimportant"))
+        let reason = "the distribution rates it unimportant";
+        Some(Suppression { rule: "suppress.distribution_rating.v1", reason: reason.into() })
     } else {
         None
     }
+}
+
+/// The first that suppresses the finding of: a VEX statement, a waiver and a built-in rule.
+fn suppression(facts: &FindingFacts, conclusion: &Conclusion) -> Option<Suppression> {
+    let claim = facts.claims.last();
+    if claim.is_some() && conclusion.status <= VexStatus::Fixed {
+        return Some(Suppression { rule: "suppress.vex.v1", reason: conclusion.because.clone() });
+    }
+    if let Some(waiver) = &facts.waiver {
+        return Some(Suppression { rule: "suppress.waiver.v1", reason: waiver.describe() });
+    }
+    // Whoever states `affected` or `under_investigation` about this very package knows more than a general rule.
+    if claim.is_some_and(|claim| claim.trust != VexTrust::Feed) {
+        return None;
+    }
+    built_in_suppression(facts)
+}
+
+/// Merges the VEX statements, of which the last wins, and passes the result through the gate.
+fn conclude(facts: &FindingFacts, policy: &Policy, breakdown: &mut Ledger) -> Conclusion {
+    for (claim, number) in facts.claims.iter().zip(1..) {
+        let Claim { trust, time, status, original, index, author, .. } = claim;
+        let grounds = vec![
+            format!("status:{status}"),
+            format!("trust:{trust}"),
+            format!("time:{time}"),
+            format!("author:{author}"),
+            format!("statement:{index} of {original}"),
+        ];
+        breakdown.transform(&format!("t:vex:{number}"), "vex.merge.v1", grounds);
+    }
+    let tier = gate_tier(facts, policy);
+    let mut conclusion = match facts.claims.last() {
+        Some(claim) => claimed_conclusion(claim, facts, tier, policy),
+        None => gated(own_conclusion(facts), tier, facts, policy),
+    };
+    conclusion.tier = tier;
+    let mut grounds =
+        vec![format!("status:{}", conclusion.status), format!("tier:{tier}"), format!("gate:{}", conclusion.gate)];
+    if conclusion.contested {
+        grounds.push("contested".into());
+    }
+    breakdown.transform("t:gate", "vex.gate.v1", grounds);
+    conclusion
 }
 
 pub fn decide(
@@ -109,76 +173,46 @@ pub fn decide(
     view: FindingView,
     policy: &Policy,
     rules: &Rules,
-    ledger: &mut Ledger,
+    breakdown: &mut Ledger,
 ) -> Disposition {
-    for (claim, number) in facts.claims.iter().zip(1..) {
-        let Claim { trust, time, status, original, index, author, .. } = claim;
-        let grounds = [
-            format!("status:{status}"),
-            format!("trust:{trust}"),
-            format!("time:{time}"),
-            format!("author:{author}"),
-            format!("statement:{index} of {original}"),
-        ];
-        ledger.transform(&format!("t:vex:{number}"), "vex.merge.v1", grounds.into());
-    }
-    let (tier, claim) = (gate_tier(facts, policy), facts.claims.last());
-    let mut conclusion = match claim {
-        Some(claim) => claimed_conclusion(claim, facts, tier, policy),
-        None => gated(own_conclusion(facts), tier, facts.waiver.is_some(), policy),
-    };
-    conclusion.tier = tier;
-    let grounds =
-        [format!("status:{}", conclusion.status), format!("tier:{tier}"), format!("gate:{}", conclusion.gate)];
-    ledger.transform(
-        "t:gate",
-        "vex.gate.v1",
-        grounds.into_iter().chain(conclusion.contested.then(|| "contested".into())).collect(),
-    );
-
-    let by_vex = claim
-        .filter(|_| conclusion.status <= VexStatus::Fixed)
-        .map(|_| ("suppress.vex.v1", conclusion.because.clone()));
-    let by_waiver = facts.waiver.as_ref().map(|waiver| ("suppress.waiver.v1", waiver.describe()));
-    // Whoever states `affected` or `under_investigation` about this very package knows more than a general rule.
-    let by_rule = built_in_rule(facts).filter(|_| claim.is_none_or(|claim| claim.trust == VexTrust::Feed));
-    let (mut suppression, mut escalation) =
-        (by_vex.or(by_waiver).or(by_rule.map(|(rule, why)| (rule, why.to_owned()))), None);
+    let mut conclusion = conclude(facts, policy, breakdown);
+    let mut suppression = suppression(facts, &conclusion);
+    let mut escalation = None;
 
     let view = FindingView { vex: conclusion.status.as_str(), ..view };
-    if let Some((rule, fault)) = suppression.is_none().then(|| rules.first_match(&view)).flatten() {
+    if suppression.is_none()
+        && let Some((rule, fault)) = rules.first_match(&view)
+    {
         let (action, because) = match fault {
             // A rule that cannot be evaluated must neither hide a finding nor pass in silence.
             Some(fault) => (rule.then.max(RuleAction::Warn), format!("it could not be evaluated: {fault}")),
             None => (rule.then, rule.because.clone()),
         };
-        ledger.transform(
-            "t:rule",
-            "policy.rule.v1",
-            vec![format!("rule:{}", rule.name), format!("then:{action}"), format!("because:{because}")],
-        );
-        let message =
-            format!("the rule {} holds for {} in {}: {because}", rule.name, facts.vulnerability.id, facts.package);
-        let reason = |level| {
-            Some(Reason {
-                level,
-                rule: format!("rule:{}", rule.name),
-                message,
-                remedy: super::verdict::upgrade(&facts.package, &facts.vulnerability.fixed_version),
-            })
+        let name = &rule.name;
+        let grounds = vec![format!("rule:{name}"), format!("then:{action}"), format!("because:{because}")];
+        breakdown.transform("t:rule", "policy.rule.v1", grounds);
+        let reason = |level| Reason {
+            level,
+            rule: format!("rule:{name}"),
+            message: format!("the rule {name} holds for {} in {}: {because}", facts.vulnerability.id, facts.package),
+            remedy: super::verdict::upgrade(&facts.package, &facts.vulnerability.fixed_version),
         };
         match action {
             RuleAction::Suppress => {
-                suppression = Some(("suppress.rule.v1", format!("the rule {}: {because}", rule.name)))
+                suppression =
+                    Some(Suppression { rule: "suppress.rule.v1", reason: format!("the rule {name}: {because}") });
             }
             RuleAction::Investigate => {
-                conclusion =
-                    Conclusion { status: VexStatus::UnderInvestigation, justification: None, because, ..conclusion }
+                conclusion.status = VexStatus::UnderInvestigation;
+                conclusion.justification = None;
+                conclusion.because = because;
             }
-            RuleAction::Warn => escalation = reason(Verdict::Warn),
-            RuleAction::Block => escalation = reason(Verdict::Block),
+            RuleAction::Warn => escalation = Some(reason(Verdict::Warn)),
+            RuleAction::Block => escalation = Some(reason(Verdict::Block)),
         }
     }
-    suppression.iter().for_each(|(rule, why)| ledger.transform("t:suppress", rule, vec![format!("reason:{why}")]));
-    Disposition { suppressed: suppression.map(|(_, why)| why), conclusion, escalation }
+    if let Some(Suppression { rule, reason }) = &suppression {
+        breakdown.transform("t:suppress", rule, vec![format!("reason:{reason}")]);
+    }
+    Disposition { suppressed: suppression.map(|suppression| suppression.reason), conclusion, escalation }
 }

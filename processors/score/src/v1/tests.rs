@@ -59,10 +59,11 @@ fn claim(trust: VexTrust, status: VexStatus, justification: Option<Justification
 
 #[test]
 fn the_worked_example_gives_0_62() {
-    assert_eq!(
-        finding(|facts| (facts.containment.seccomp, facts.containment.read_only) = (true, true)).score,
-        number("0.62")
-    );
+    let contained = finding(|facts| {
+        facts.containment.seccomp = true;
+        facts.containment.read_only = true;
+    });
+    assert_eq!(contained.score, number("0.62"));
 }
 
 #[test]
@@ -72,8 +73,9 @@ fn with_no_vector_the_word_counts_and_the_distribution_s_low_caps_it() {
         [(Some(Critical), None, "9.5"), (Some(Low), None, "2.5"), (None, None, "5.5"), (Some(High), Some(Low), "3.9")]
     {
         let found = finding(|facts| {
-            let vulnerability = &mut facts.vulnerability;
-            (vulnerability.cvss, vulnerability.severity_word, vulnerability.distribution_rating) = (None, word, rating);
+            facts.vulnerability.cvss = None;
+            facts.vulnerability.severity_word = word;
+            facts.vulnerability.distribution_rating = rating;
         });
         assert_eq!(found.cvss, number(cvss));
     }
@@ -94,14 +96,18 @@ fn each_cell_of_the_gate_table_holds_by_tier_and_by_band() {
         for (reason, status, action) in
             [(ReachReason::NotLoaded, NotAffected, not_affected), (ReachReason::Path, Affected, affected)]
         {
-            let by_tier = finding(|facts| (facts.reach.reason, facts.uncertainty.aggregate_tier) = (reason, tier));
-            let by_band = finding(|facts| (facts.reach.reason, facts.uncertainty.risk_score) = (reason, number(risk)));
+            let by_tier = finding(|facts| {
+                facts.reach.reason = reason;
+                facts.uncertainty.aggregate_tier = tier;
+            });
+            let by_band = finding(|facts| {
+                facts.reach.reason = reason;
+                facts.uncertainty.risk_score = number(risk);
+            });
+            let status = if action == Block { UnderInvestigation } else { status };
             for found in [by_tier, by_band] {
-                assert_eq!(
-                    (found.vex.gate, found.vex.status),
-                    (action, if action == Block { UnderInvestigation } else { status }),
-                    "{tier} {risk}"
-                );
+                assert_eq!(found.vex.gate, action, "{tier} {risk}");
+                assert_eq!(found.vex.status, status, "{tier} {risk}");
                 assert_eq!(found.status, FindingStatus::Open, "reachability never hides a finding");
             }
         }
@@ -110,10 +116,11 @@ fn each_cell_of_the_gate_table_holds_by_tier_and_by_band() {
 
 #[test]
 fn an_open_door_withholds_not_affected() {
-    assert_eq!(
-        finding(|facts| (facts.reach.reason, facts.reach.unless_started) = (ReachReason::NotLoaded, true)).vex.status,
-        VexStatus::UnderInvestigation
-    );
+    let found = finding(|facts| {
+        facts.reach.reason = ReachReason::NotLoaded;
+        facts.reach.unless_started = true;
+    });
+    assert_eq!(found.vex.status, VexStatus::UnderInvestigation);
 }
 
 #[test]
@@ -125,8 +132,8 @@ fn the_gate_holds_only_a_feed_s_statement_that_rests_on_reachability() {
         (VexTrust::Scan, NotInExecutePath, false),
     ] {
         let found = finding(|facts| {
-            (facts.uncertainty.aggregate_tier, facts.claims) =
-                (Tier::T1, vec![claim(trust, VexStatus::NotAffected, Some(why))])
+            facts.uncertainty.aggregate_tier = Tier::T1;
+            facts.claims = vec![claim(trust, VexStatus::NotAffected, Some(why))];
         });
         assert_eq!(found.is_open(), open, "{trust} {why}");
     }
@@ -136,53 +143,64 @@ fn the_gate_holds_only_a_feed_s_statement_that_rests_on_reachability() {
 fn a_proven_path_contests_a_statement_that_denies_it() {
     for (why, contested) in [(Justification::NotInExecutePath, true), (Justification::Mitigated, false)] {
         let found = finding(|facts| {
-            (facts.reach.reason, facts.claims) =
-                (ReachReason::Path, vec![claim(VexTrust::Scan, VexStatus::NotAffected, Some(why))])
+            facts.reach.reason = ReachReason::Path;
+            facts.claims = vec![claim(VexTrust::Scan, VexStatus::NotAffected, Some(why))];
         });
-        assert_eq!((found.vex.contested, found.is_open()), (contested, contested));
+        assert_eq!(found.vex.contested, contested);
+        assert_eq!(found.is_open(), contested);
     }
 }
 
 #[test]
 fn the_verdict_changes_at_its_thresholds() {
-    let verdict = |cvss: &str, kev, reason| {
-        let change = |assessment: &mut Assessment| {
-            let facts = &mut assessment.facts.findings[0];
-            (facts.vulnerability.cvss, facts.vulnerability.kev, facts.reach.reason) = (Some(number(cvss)), kev, reason);
+    let verdict = |cvss: &str| {
+        let result = scored(|assessment| {
+            assessment.facts.findings[0].vulnerability.cvss = Some(number(cvss));
+            assessment.facts.findings[0].reach.reason = ReachReason::NotLoaded;
             assessment.basis.policy.weights.cvss = Score::ONE;
-        };
-        scored(change).root.verdict
+        });
+        result.root.verdict
     };
     // EPSS adds 0.125.
-    let unloaded = ["3.7499", "3.75", "6.7499", "6.75"].map(|cvss| verdict(cvss, false, ReachReason::NotLoaded));
-    assert_eq!(unloaded, [Verdict::Pass, Verdict::Warn, Verdict::Warn, Verdict::Block]);
-    assert_eq!(
-        [verdict("0", true, ReachReason::NoSinkData), verdict("0", true, ReachReason::NotLoaded)],
-        [Verdict::Block, Verdict::Pass]
-    );
+    let verdicts = ["3.7499", "3.75", "6.7499", "6.75"].map(verdict);
+    assert_eq!(verdicts, [Verdict::Pass, Verdict::Warn, Verdict::Warn, Verdict::Block]);
+}
+
+#[test]
+fn a_known_exploited_finding_blocks_unless_it_is_ruled_out() {
+    let verdict = |reason| {
+        let result = scored(|assessment| {
+            let facts = &mut assessment.facts.findings[0];
+            facts.vulnerability.cvss = Some(Score::ZERO);
+            facts.vulnerability.kev = true;
+            facts.reach.reason = reason;
+        });
+        result.root.verdict
+    };
+    assert_eq!(verdict(ReachReason::NoSinkData), Verdict::Block);
+    assert_eq!(verdict(ReachReason::NotLoaded), Verdict::Pass);
 }
 
 #[test]
 fn attested_provenance_lifts_the_block_and_halves_a_layer_that_has_symbols() {
-    let outcome = |opaque, attested: bool, indicators: &[&str]| {
+    let cases = [
+        (150, None::<&str>, &[] as &[&str], "0.075", Verdict::Pass),
+        (151, None, &[], "0.0755", Verdict::Block),
+        (400, Some("signed"), &[], "0.1", Verdict::Pass),
+        (400, Some("signed"), &["stripped"], "0.2", Verdict::Pass),
+        (900, None, &[], "0.3", Verdict::Block),
+    ];
+    for (opaque_bytes, attestation, indicators, penalty, verdict) in cases {
         let result = scored(|assessment| {
             let facts = &mut assessment.facts;
             facts.findings.clear();
-            (facts.layers[0].opaque_bytes, facts.layers[0].indicators) =
-                (opaque, indicators.iter().map(|&flag| flag.into()).collect());
-            facts.attestation = attested.then(String::new);
+            facts.layers[0].opaque_bytes = opaque_bytes;
+            facts.layers[0].indicators = indicators.iter().map(|&flag| flag.into()).collect();
+            facts.attestation = attestation.map(Into::into);
         });
-        (result.image.entropy.entropy_penalty.to_string(), result.root.verdict)
-    };
-    assert_eq!(
-        [outcome(150, false, &[]), outcome(151, false, &[])],
-        [("0.075".into(), Verdict::Pass), ("0.0755".into(), Verdict::Block)]
-    );
-    assert_eq!(
-        [outcome(400, true, &[]), outcome(400, true, &["stripped"])],
-        [("0.1".into(), Verdict::Pass), ("0.2".into(), Verdict::Pass)]
-    );
-    assert_eq!(outcome(900, false, &[]).0, "0.3");
+        assert_eq!(result.image.entropy.entropy_penalty, number(penalty), "{opaque_bytes}");
+        assert_eq!(result.root.verdict, verdict, "{opaque_bytes}");
+    }
 }
 
 #[test]
@@ -203,19 +221,23 @@ fn an_unknown_is_ranked_by_blast_radius_scarcity_and_pressure() {
 fn with_evidence([cvss, epss, kev, reach, seccomp, read_only, opaque, entropy, tier]: [i64; 9]) -> Scored {
     scored(|assessment| {
         let facts = &mut assessment.facts.findings[0];
-        (facts.vulnerability.cvss, facts.vulnerability.kev) = (Some(Score::hundredths(cvss * 10)), kev >= 50);
-        facts.vulnerability.epss = (epss > 0).then(|| Score::from_millionths(epss * 9973));
+        facts.vulnerability.cvss = Some(Score::hundredths(cvss * 10));
+        facts.vulnerability.kev = kev >= 50;
+        facts.vulnerability.epss = if epss > 0 { Some(Score::from_millionths(epss * 9973)) } else { None };
         facts.reach.reason =
             [ReachReason::NotLoaded, ReachReason::PossiblePath, ReachReason::Path][reach as usize / 34];
-        (facts.containment.seccomp, facts.containment.read_only) = (seccomp < 50, read_only < 50);
+        facts.containment.seccomp = seccomp < 50;
+        facts.containment.read_only = read_only < 50;
         assessment.facts.layers[0].opaque_bytes = opaque as u64 * 10;
-        let (tier, entropy) = (Tier::ALL[tier as usize / 26], Score::hundredths(entropy));
+        let tier = Tier::ALL[tier as usize / 26];
         assessment.facts.uncertainty.aggregate_tier = tier;
-        // A mild state beside the others must not dilute them.
         let state =
             |entropy| UncertaintyState { code: StateCode::U1, name: String::new(), entropy, tier, evidence: vec![] };
-        assessment.facts.uncertainty.states =
-            [state(entropy)].into_iter().chain((kev >= 50).then(|| state(Score::ZERO))).collect();
+        assessment.facts.uncertainty.states = vec![state(Score::hundredths(entropy))];
+        // A mild state beside the others must not dilute them.
+        if kev >= 50 {
+            assessment.facts.uncertainty.states.push(state(Score::ZERO));
+        }
     })
 }
 
@@ -235,7 +257,9 @@ proptest! {
     fn worse_evidence_never_lowers_a_score_or_a_verdict(before in prop::array::uniform9(0..=100i64), part in 0..9usize, step in 1..=100i64) {
         let mut after = before;
         after[part] = (after[part] + step).min(100);
-        let (before, after) = (with_evidence(before), with_evidence(after));
+        let before = with_evidence(before);
+        let after = with_evidence(after);
+
         prop_assert!(after.findings[0].finding.score >= before.findings[0].finding.score);
         prop_assert!(after.root.score >= before.root.score && after.root.verdict >= before.root.verdict);
     }

@@ -1,4 +1,4 @@
-//! An unknown's ledger: `0.6 × blast radius + 0.3 × scarcity + 0.3 × exploit pressure − containment`, clamped to 0..1.
+//! An unknown's breakdown: `0.6 × blast radius + 0.3 × scarcity + 0.3 × exploit pressure − containment`, clamped to 0..1.
 
 use super::ACTOR;
 use proofline_proof::{canonical, ledger::Ledger};
@@ -13,9 +13,8 @@ const FULL_BLAST_DEPENDENTS: u64 = 50;
 const HALF: Score = Score::hundredths(50);
 
 pub fn rank(fact: &MissingFact, contained: Containment, weights: &UnknownWeights, stamp: Stamp) -> ScoredUnknown {
-    let only_if = |condition, weight| if condition { weight } else { Score::ZERO };
-    let mut ledger = Ledger::new(ACTOR, stamp);
-    ledger.input(
+    let mut breakdown = Ledger::new(ACTOR, stamp);
+    breakdown.input(
         "in:unknown",
         "inputs.v1",
         vec![format!("kind:{}", fact.kind), format!("facts:{}", canonical::digest(&(fact, contained)))],
@@ -23,35 +22,44 @@ pub fn rank(fact: &MissingFact, contained: Containment, weights: &UnknownWeights
 
     let privilege = if contained.root { "root" } else { "user" };
     let dependents = Score::ratio(fact.dependents.into(), FULL_BLAST_DEPENDENTS).clamp_unit();
-    let blast =
-        (dependents + only_if(contained.net_facing, HALF) + only_if(contained.root, HALF)).scaled(1, 2).clamp_unit();
+    let for_network = if contained.net_facing { HALF } else { Score::ZERO };
+    let for_root = if contained.root { HALF } else { Score::ZERO };
+    let blast = (dependents + for_network + for_root).scaled(1, 2).clamp_unit();
     let grounds = vec![
         format!("dependents:{}", fact.dependents),
         format!("netFacing:{}", contained.net_facing),
         format!("privilege:{privilege}"),
     ];
-    ledger.delta("d:blast", "unknown.blast.v1", weights.blast * blast, grounds);
-    ledger.delta(
+    breakdown.delta("d:blast", "unknown.blast.v1", weights.blast * blast, grounds);
+    breakdown.delta(
         "d:scarcity",
         "unknown.scarcity.v1",
         weights.scarcity * fact.scarcity,
         vec![format!("scarcity:{}", fact.scarcity)],
     );
 
-    let pressure = (fact.epss.unwrap_or(weights.assumed_epss) + only_if(fact.kev, weights.kev)).clamp_unit();
+    let for_kev = if fact.kev { weights.kev } else { Score::ZERO };
+    let pressure = (fact.epss.unwrap_or(weights.assumed_epss) + for_kev).clamp_unit();
     let epss = fact.epss.map_or("none".to_owned(), |epss| epss.to_string());
-    ledger.delta(
+    breakdown.delta(
         "d:pressure",
         "unknown.pressure.v1",
         weights.pressure * pressure,
         vec![format!("epss:{epss}"), format!("kev:{}", fact.kev)],
     );
 
-    let (seccomp, fs) =
-        (if contained.seccomp { "enforced" } else { "none" }, if contained.read_only { "ro" } else { "rw" });
-    let taken = only_if(contained.seccomp, weights.seccomp) + only_if(contained.read_only, weights.read_only);
-    ledger.delta("d:contain", "unknown.containment.v1", -taken, vec![format!("seccomp:{seccomp}"), format!("fs:{fs}")]);
-    let closed = ledger.close("score.unknown.v1", Vec::new());
+    let seccomp = if contained.seccomp { "enforced" } else { "none" };
+    let fs = if contained.read_only { "ro" } else { "rw" };
+    let for_seccomp = if contained.seccomp { weights.seccomp } else { Score::ZERO };
+    let for_read_only = if contained.read_only { weights.read_only } else { Score::ZERO };
+    let taken = for_seccomp + for_read_only;
+    breakdown.delta(
+        "d:contain",
+        "unknown.containment.v1",
+        -taken,
+        vec![format!("seccomp:{seccomp}"), format!("fs:{fs}")],
+    );
+    let closed = breakdown.close("score.unknown.v1", Vec::new());
 
     let exposure = if contained.net_facing { "listens on the network" } else { "declares no port" };
     let reach = format!("it runs as {privilege}, {exposure}, and {} other components depend on this", fact.dependents);

@@ -9,54 +9,54 @@ use proofline_schemas::report::{Finding, Reason, Verdict};
 
 const OPAQUE_REMEDY: &str = "unpack the file, attest the image's provenance, or record a waiver";
 
-/// `open` is ranked, worst first. `opaque_ratio` leaves out what was waived, and `escalations` come from the policy's rules.
-pub fn decide(
+/// The reasons for the verdict, the gravest first. `open` is ranked, worst first. `opaque_ratio` leaves out what was
+/// waived, and `escalations` come from the policy's rules.
+pub fn reasons(
     open: &[&Finding],
     opaque_ratio: Score,
     escalations: Vec<Reason>,
     facts: &ImageFacts,
     policy: &Policy,
-) -> (Verdict, Vec<Reason>) {
-    let (block, warn) = (policy.verdict.block, policy.verdict.warn);
-    let exploited = |finding: &Finding| finding.kev && finding.reachability != Reachability::NotProvenReachable;
+) -> Vec<Reason> {
+    let block = policy.verdict.block;
+    let warn = policy.verdict.warn;
+    let blocks = |finding: &Finding| finding.score >= block;
+    let warns = |finding: &Finding| (warn..block).contains(&finding.score);
+    let is_exploited = |finding: &Finding| finding.kev && finding.reachability != Reachability::NotProvenReachable;
+    let is_contested = |finding: &Finding| finding.vex.contested;
     let is_dense =
         |file: &OpaqueFile| file.executable && !file.is_packed() && file.opaque_ratio > policy.entropy.warn_file_ratio;
+    let is_unexplained = |file: &OpaqueFile| is_dense(file) && !file.matches_package;
+    let is_as_shipped = |file: &OpaqueFile| is_dense(file) && file.matches_package;
     let dense = format!("over {}% opaque", policy.entropy.warn_file_ratio.scaled(100, 1));
+    let as_shipped = format!("{dense} but as their packages ship them");
     let packed_level = if facts.attestation.is_some() { Verdict::Warn } else { Verdict::Block };
-    let mut reasons: Vec<_> = [
-        about_findings(open, Verdict::Block, "finding-score", &format!("with a score of {block} or more"), |found| {
-            found.score >= block
-        }),
-        about_findings(open, Verdict::Block, "known-exploited", "known to be exploited and not ruled out", exploited),
+    let built_in = [
+        about_findings(open, Verdict::Block, "finding-score", &format!("with a score of {block} or more"), blocks),
+        about_findings(
+            open,
+            Verdict::Block,
+            "known-exploited",
+            "known to be exploited and not ruled out",
+            is_exploited,
+        ),
         opaque_image(opaque_ratio, facts, policy),
         about_files(facts, packed_level, "packed-executable", "packed", OpaqueFile::is_packed),
         unsigned(facts, policy),
-        about_findings(open, Verdict::Warn, "finding-score", &format!("with a score of {warn} or more"), |found| {
-            (warn..block).contains(&found.score)
-        }),
-        about_findings(open, Verdict::Warn, "contested", "whose VEX a proven path contradicts", |found| {
-            found.vex.contested
-        }),
-        about_files(facts, Verdict::Warn, "opaque-executable", &dense, |file| is_dense(file) && !file.matches_package),
+        about_findings(open, Verdict::Warn, "finding-score", &format!("with a score of {warn} or more"), warns),
+        about_findings(open, Verdict::Warn, "contested", "whose VEX a proven path contradicts", is_contested),
+        about_files(facts, Verdict::Warn, "opaque-executable", &dense, is_unexplained),
         uncertain(facts),
-        about_files(
-            facts,
-            Verdict::Pass,
-            "opaque-executable",
-            &format!("{dense} but as their packages ship them"),
-            |file| is_dense(file) && file.matches_package,
-        ),
-    ]
-    .into_iter()
-    .flatten()
-    .collect();
+        about_files(facts, Verdict::Pass, "opaque-executable", &as_shipped, is_as_shipped),
+    ];
+    let mut reasons: Vec<_> = built_in.into_iter().flatten().collect();
     for escalation in escalations {
-        if !reasons.iter().any(|reason| (&reason.rule, reason.level) == (&escalation.rule, escalation.level)) {
+        if !reasons.iter().any(|reason| reason.rule == escalation.rule && reason.level == escalation.level) {
             reasons.push(escalation);
         }
     }
     reasons.sort_by_key(|reason| std::cmp::Reverse(reason.level));
-    (reasons.first().map_or(Verdict::Pass, |reason| reason.level), reasons)
+    reasons
 }
 
 fn counted(count: usize, noun: &str) -> String {
@@ -78,12 +78,13 @@ fn about_findings(
     test: impl Fn(&Finding) -> bool,
 ) -> Option<Reason> {
     let mut matching = open.iter().filter(|finding| test(finding));
-    let (worst, count) = (matching.next()?, 1 + matching.count());
+    let worst = matching.next()?;
+    let count = 1 + matching.count();
     let message = format!("{} {what}; the worst is {} in {}", counted(count, "open finding"), worst.id, worst.package);
     Some(Reason { level, rule: rule.into(), message, remedy: upgrade(&worst.package, &worst.fixed_version) })
 }
 
-fn place(file: &OpaqueFile) -> String {
+fn describe_file(file: &OpaqueFile) -> String {
     format!("{} ({:.0}% opaque, at offset {:#x})", file.path, file.opaque_ratio.scaled(100, 1), file.offset)
 }
 
@@ -95,35 +96,31 @@ fn about_files(
     test: impl Fn(&OpaqueFile) -> bool,
 ) -> Option<Reason> {
     let mut matching = facts.opaque_files.iter().filter(|file| file.waiver.is_none() && test(file));
-    let (first, count) = (matching.next()?, 1 + matching.count());
-    let message = format!("{} {what}, such as {}", counted(count, "executable"), place(first));
-    Some(Reason {
-        level,
-        rule: rule.into(),
-        message,
-        remedy: if level == Verdict::Pass { "nothing to do" } else { OPAQUE_REMEDY }.into(),
-    })
+    let first = matching.next()?;
+    let count = 1 + matching.count();
+    let message = format!("{} {what}, such as {}", counted(count, "executable"), describe_file(first));
+    let remedy = if level == Verdict::Pass { "nothing to do" } else { OPAQUE_REMEDY };
+    Some(Reason { level, rule: rule.into(), message, remedy: remedy.into() })
 }
 
 fn opaque_image(ratio: Score, facts: &ImageFacts, policy: &Policy) -> Option<Reason> {
-    let limit = policy.entropy.block_image_ratio;
-    (ratio > limit && facts.attestation.is_none()).then(|| {
-        let (percent, limit) = (ratio.scaled(100, 1), limit.scaled(100, 1));
-        let largest = facts
-            .opaque_files
-            .iter()
-            .find(|file| file.waiver.is_none())
-            .map(|file| format!("; most is in {}", place(file)));
-        let message = format!(
-            "{percent:.1}% of the image is opaque, over {limit}%, and its provenance is unknown{}",
-            largest.unwrap_or_default()
-        );
-        Reason { level: Verdict::Block, rule: "opaque-image".into(), message, remedy: OPAQUE_REMEDY.into() }
-    })
+    if ratio <= policy.entropy.block_image_ratio || facts.attestation.is_some() {
+        return None;
+    }
+    let percent = ratio.scaled(100, 1);
+    let limit = policy.entropy.block_image_ratio.scaled(100, 1);
+    let mut message = format!("{percent:.1}% of the image is opaque, over {limit}%, and its provenance is unknown");
+    if let Some(largest) = facts.opaque_files.iter().find(|file| file.waiver.is_none()) {
+        message += &format!("; most is in {}", describe_file(largest));
+    }
+    Some(Reason { level: Verdict::Block, rule: "opaque-image".into(), message, remedy: OPAQUE_REMEDY.into() })
 }
 
 fn unsigned(facts: &ImageFacts, policy: &Policy) -> Option<Reason> {
-    (policy.provenance.required && facts.attestation.is_none()).then(|| Reason {
+    if !policy.provenance.required || facts.attestation.is_some() {
+        return None;
+    }
+    Some(Reason {
         level: Verdict::Block,
         rule: "unsigned".into(),
         message: "the policy requires a signature, and no trusted key has signed this image".into(),
