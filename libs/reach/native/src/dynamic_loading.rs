@@ -84,7 +84,7 @@ fn assumed_requests(module: &Module) -> Vec<Request> {
     let request = |service, callee: &str| Request { from: 0, edge, service, callee: callee.to_owned(), argument: None };
     let mut requests = Vec::new();
     for import in module.imports.iter().filter(|import| !import.defined) {
-        if let Some(Role::Asks(service, _)) = role(&import.name) {
+        if let Some(Role::Asks { service, .. }) = role(&import.name) {
             requests.push(request(service, &import.name));
         }
     }

@@ -31,27 +31,30 @@ impl Service {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Role {
-    /// With the position of the argument that holds the name.
-    Asks(Service, usize),
+    Asks {
+        service: Service,
+        /// The position of the argument that holds the name, if it is a plain string.
+        name_argument: Option<usize>,
+    },
     /// Calls, or arranges to call, the functions that it is given.
     CallsBack,
 }
 
 pub(crate) fn role(name: &str) -> Option<Role> {
     use Service::*;
-    let (service, argument) = match name {
-        "dlopen" | "LoadLibraryA" | "LoadLibraryExA" | "lt_dlopen" => (Load, 0),
-        "dlmopen" => (Load, 1),
-        "dlsym" | "dlvsym" | "GetProcAddress" => (Lookup, 1),
-        "execve" | "execv" | "execl" | "execle" | "_execv" | "_execl" => (Exec, 0),
-        "posix_spawn" | "execveat" => (Exec, 1),
-        "execvp" | "execvpe" | "execlp" | "_execvp" | "os/exec.Command" => (ExecSearch, 0),
-        "posix_spawnp" | "pidfd_spawnp" => (ExecSearch, 1),
-        "os/exec.CommandContext" => (ExecSearch, 2),
-        "system" | "popen" | "_popen" | "WinExec" => (Shell, 0),
-        "LoadLibraryW" | "LoadLibraryExW" | "plugin.open" => (Load, usize::MAX),
+    let (service, name_argument) = match name {
+        "dlopen" | "LoadLibraryA" | "LoadLibraryExA" | "lt_dlopen" => (Load, Some(0)),
+        "dlmopen" => (Load, Some(1)),
+        "dlsym" | "dlvsym" | "GetProcAddress" => (Lookup, Some(1)),
+        "execve" | "execv" | "execl" | "execle" | "_execv" | "_execl" => (Exec, Some(0)),
+        "posix_spawn" | "execveat" => (Exec, Some(1)),
+        "execvp" | "execvpe" | "execlp" | "_execvp" | "os/exec.Command" => (ExecSearch, Some(0)),
+        "posix_spawnp" | "pidfd_spawnp" => (ExecSearch, Some(1)),
+        "os/exec.CommandContext" => (ExecSearch, Some(2)),
+        "system" | "popen" | "_popen" | "WinExec" => (Shell, Some(0)),
+        "LoadLibraryW" | "LoadLibraryExW" | "plugin.open" => (Load, None),
         "fexecve" | "wordexp" | "CreateProcessA" | "CreateProcessW" | "ShellExecuteA" | "ShellExecuteW"
-        | "_wsystem" | "_spawnv" | "_spawnvp" | "syscall.forkExec" | "syscall.Exec" => (ExecSearch, usize::MAX),
+        | "_wsystem" | "_spawnv" | "_spawnvp" | "syscall.forkExec" | "syscall.Exec" => (ExecSearch, None),
         "pthread_create"
         | "thrd_create"
         | "pthread_once"
@@ -76,7 +79,7 @@ pub(crate) fn role(name: &str) -> Option<Role> {
         | "net/http.Handle" => return Some(Role::CallsBack),
         _ => return None,
     };
-    Some(Role::Asks(service, argument))
+    Some(Role::Asks { service, name_argument })
 }
 
 /// glibc loads these through a function of its own that has no symbol, so its strings give it away.

@@ -1,6 +1,6 @@
 //! arm64. Its few relevant encodings are matched by mask, which is many times faster than a full decoder.
 
-use super::{Convention, Decoder, Disassembled, Event, Held, Kind, Register, through};
+use super::{Convention, Decoder, Disassembled, Event, Held, Kind, Known, Register, Transfer};
 use crate::format::Layout;
 use std::collections::BTreeSet;
 use std::ops::Range;
@@ -13,16 +13,15 @@ pub(crate) const PAGE: u64 = 4096;
 
 enum Op {
     Transfer(Kind, u64),
-    Through {
-        register: usize,
-        is_call: bool,
-    },
+    CallThrough(usize),
+    JumpThrough(usize),
     Page(u64),
     Address(u64),
     Literal(u64),
     Add(u64),
     /// A load of 64 bits from a base register and an offset.
     Load(u64),
+    /// Puts a number into a register, and leaves the bits of `keep` as they were.
     MoveWide {
         value: u64,
         keep: u64,
@@ -52,7 +51,8 @@ fn decode(word: u32, site: u64) -> Op {
         _ if is(0xff00_0000, 0x5400_0000) || is(0x7e00_0000, 0x3400_0000) => Op::Transfer(Kind::Branch, near(5, 19)),
         _ if is(0x7e00_0000, 0x3600_0000) => Op::Transfer(Kind::Branch, near(5, 14)),
         _ if is(0xfeff_f000, 0xd65f_0000) => Op::Transfer(Kind::Return, 0),
-        _ if is(0xfedf_f000, 0xd61f_0000) => Op::Through { register: field(word, 5), is_call: word >> 21 & 1 == 1 },
+        _ if is(0xfeff_f000, 0xd63f_0000) => Op::CallThrough(field(word, 5)),
+        _ if is(0xfeff_f000, 0xd61f_0000) => Op::JumpThrough(field(word, 5)),
         _ if is(0xffe0_001f, 0xd420_0000) || is(0xffff_0000, 0) => Op::Transfer(Kind::Trap, 0),
         _ if is(0xffe0_001f, 0xd400_0001) => Op::SystemCall,
         _ if is(0x9f00_0000, 0x9000_0000) => Op::Page((site & !(PAGE - 1)).wrapping_add(distance << 12)),
@@ -70,43 +70,40 @@ fn decode(word: u32, site: u64) -> Op {
     }
 }
 
+/// Each instruction's address, with the instruction.
 fn words(bytes: &[u8], start: u64) -> impl Iterator<Item = (u64, u32)> {
     let skip = (start.next_multiple_of(4) - start) as usize;
     let words = bytes.get(skip..).unwrap_or_default().as_chunks().0.iter().map(|&word| u32::from_le_bytes(word));
     (start + skip as u64..).step_by(4).zip(words)
 }
 
+type Registers = [Register; 32];
+
 pub(super) fn sweep(out: &mut Decoder, bytes: &[u8], start: u64) {
-    let mut registers: [Register; 32] = [None; 32];
-    let (layout, is_fixed) = (out.layout, !out.layout.unmarked_pointers.is_empty());
+    let mut registers: Registers = [None; 32];
+    let layout = out.layout;
+    // The file is loaded at a fixed address, so a plain number may be a pointer.
+    let is_fixed = !layout.unmarked_pointers.is_empty();
     for (site, word) in words(bytes, start) {
         if !out.instructions.insert(site) || out.events.len() > super::MAX_EVENTS {
             return;
         }
-        let (target, base) = (field(word, 0), field(word, 5));
-        let constant = |number: usize| match registers[number] {
-            Some((Held::Constant(value), since)) => Some((value, since)),
-            _ => None,
-        };
+        let destination = field(word, 0);
+        let base = field(word, 5);
         let mut refer = |kind, address| out.emit(site, 4, kind, address);
-        let value = match decode(word, site) {
-            op @ (Op::Transfer(..) | Op::Through { .. }) => {
-                let (kind, target) = match op {
-                    Op::Through { register, is_call } => through(registers[register], is_call),
-                    Op::Transfer(kind, target) => (kind, target),
-                    _ => continue,
-                };
-                out.transfer(Event { site, target, kind, length: 4 }, || {
-                    std::array::from_fn(|number| registers[number])
-                });
-                match kind {
-                    Kind::Branch => {}
-                    _ if kind.is_call() && out.convention != Convention::Go => registers[..19].fill(None),
-                    // A page that was computed early serves the blocks after a return too.
-                    _ => registers.iter_mut().for_each(|r| {
-                        *r = r.filter(|(held, _)| matches!(held, Held::Constant(page) if page % PAGE == 0))
-                    }),
-                }
+        let written = match decode(word, site) {
+            Op::Transfer(kind, target) => {
+                transfer(out, &mut registers, site, Transfer { kind, target });
+                continue;
+            }
+            Op::CallThrough(register) => {
+                let call = Transfer::call_through(registers[register]);
+                transfer(out, &mut registers, site, call);
+                continue;
+            }
+            Op::JumpThrough(register) => {
+                let jump = Transfer::jump_through(registers[register]);
+                transfer(out, &mut registers, site, jump);
                 continue;
             }
             Op::Padding => {
@@ -114,52 +111,98 @@ pub(super) fn sweep(out: &mut Decoder, bytes: &[u8], start: u64) {
                 continue;
             }
             Op::SystemCall => {
-                constant(8).filter(|(call, _)| EXECVE.contains(call)).inspect(|_| refer(Kind::Execve, 0));
+                if let Some(Known { held: Held::Constant(call), .. }) = registers[8]
+                    && EXECVE.contains(&call)
+                {
+                    refer(Kind::Execve, 0);
+                }
                 registers[0] = None;
                 continue;
             }
-            Op::Page(page) => Some((Held::Constant(page), site)),
+            Op::Page(page) => Some(Known::constant(page, site)),
             Op::Address(address) => {
                 refer(Kind::Take, address);
-                Some((Held::Constant(address), site))
+                Some(Known::constant(address, site))
             }
             Op::Literal(address) => {
                 refer(Kind::Load, address);
-                layout.memory.u64(address).filter(|_| is_fixed).inspect(|&value| refer(Kind::Number, value));
-                Some((Held::Loaded(address), site))
+                if is_fixed && let Some(value) = layout.memory.u64(address) {
+                    refer(Kind::Number, value);
+                }
+                Some(Known::loaded(address, site))
             }
-            Op::Add(offset) => constant(base).map(|(origin, since)| {
-                refer(Kind::Take, origin.wrapping_add(offset));
-                (Held::Constant(origin.wrapping_add(offset)), since)
-            }),
-            Op::Load(offset) => constant(base).map(|(origin, since)| {
-                refer(Kind::Load, origin.wrapping_add(offset));
-                (Held::Loaded(origin.wrapping_add(offset)), since)
-            }),
-            Op::MoveWide { value, keep: 0 } => Some((Held::Constant(value), site)),
-            Op::MoveWide { value, keep } => constant(target).map(|(old, since)| {
-                is_fixed.then(|| refer(Kind::Number, old & keep | value));
-                (Held::Constant(old & keep | value), since)
-            }),
+            Op::Add(offset) => match registers[base] {
+                Some(Known { held: Held::Constant(origin), since }) => {
+                    refer(Kind::Take, origin.wrapping_add(offset));
+                    Some(Known::constant(origin.wrapping_add(offset), since))
+                }
+                _ => None,
+            },
+            Op::Load(offset) => match registers[base] {
+                Some(Known { held: Held::Constant(origin), since }) => {
+                    refer(Kind::Load, origin.wrapping_add(offset));
+                    Some(Known::loaded(origin.wrapping_add(offset), since))
+                }
+                _ => None,
+            },
+            Op::MoveWide { value, keep: 0 } => Some(Known::constant(value, site)),
+            Op::MoveWide { value, keep } => match registers[destination] {
+                Some(Known { held: Held::Constant(old), since }) => {
+                    if is_fixed {
+                        refer(Kind::Number, old & keep | value);
+                    }
+                    Some(Known::constant(old & keep | value, since))
+                }
+                _ => None,
+            },
             Op::Move(source) => registers[source],
             Op::Other => {
-                let is_memory = word & 0x0a00_0000 == 0x0800_0000;
-                let has_plain_offset = word & 0x3b00_0000 == 0x3900_0000 || word & 0x3b80_0000 == 0x2900_0000;
-                if is_memory && has_plain_offset && word >> 22 & 3 == 0 {
-                    continue;
-                }
-                // A pair has a second destination, and other forms write their base or a status register.
-                if is_memory && word >> 28 & 1 == 0 {
-                    registers[field(word, 10)] = None;
-                }
-                if is_memory && !has_plain_offset {
-                    (registers[base], registers[field(word, 16)]) = (None, None);
-                }
-                None
+                forget_written(&mut registers, word);
+                continue;
             }
         };
-        registers[target] = value.filter(|_| target != STACK);
+        registers[destination] = if destination == STACK { None } else { written };
     }
+}
+
+/// Emits a call, a jump or a return, and forgets the registers that may differ after it.
+#[inline]
+fn transfer(out: &mut Decoder, registers: &mut Registers, site: u64, Transfer { kind, target }: Transfer) {
+    out.transfer(Event { site, target, kind, length: 4 }, || std::array::from_fn(|number| registers[number]));
+    if kind == Kind::Branch {
+        return;
+    }
+    if kind.is_call() && out.convention != Convention::Go {
+        registers[..19].fill(None);
+        return;
+    }
+    // A page that was computed early serves the blocks after a return too.
+    for register in registers {
+        let holds_page = matches!(register, Some(Known { held: Held::Constant(page), .. }) if *page % PAGE == 0);
+        if !holds_page {
+            *register = None;
+        }
+    }
+}
+
+/// Forgets the registers that an instruction which is not followed may write.
+#[inline]
+fn forget_written(registers: &mut Registers, word: u32) {
+    let is_memory = word & 0x0a00_0000 == 0x0800_0000;
+    let has_plain_offset = word & 0x3b00_0000 == 0x3900_0000 || word & 0x3b80_0000 == 0x2900_0000;
+    let is_plain_store = is_memory && has_plain_offset && word >> 22 & 3 == 0;
+    if is_plain_store {
+        return;
+    }
+    // A pair has a second destination, and other forms write their base or a status register.
+    if is_memory && word >> 28 & 1 == 0 {
+        registers[field(word, 10)] = None;
+    }
+    if is_memory && !has_plain_offset {
+        registers[field(word, 5)] = None;
+        registers[field(word, 16)] = None;
+    }
+    registers[field(word, 0)] = None;
 }
 
 /// Addresses that a function may form from a page and an offset.
@@ -173,8 +216,11 @@ pub(crate) struct Guesses {
 /// Pairs every page of code or slots with every offset, since the two halves of an address may be far apart, on
 /// different paths, or joined through the stack.
 pub(crate) fn guesses(layout: &Layout, range: Range<u64>) -> Guesses {
-    let (mut pages, mut used) = (BTreeSet::new(), BTreeSet::new());
-    let (mut added, mut loaded, mut last_page) = (BTreeSet::new(), BTreeSet::new(), [None; 32]);
+    let mut pages = BTreeSet::new();
+    let mut used = BTreeSet::new();
+    let mut added = BTreeSet::new();
+    let mut loaded = BTreeSet::new();
+    let mut last_page = [None; 32];
     let touches =
         |page: u64, ranges: &[Range<u64>]| ranges.iter().any(|r| r.start < page.saturating_add(PAGE) && page < r.end);
     for (site, word) in words(layout.memory.range(range.clone()).unwrap_or_default(), range.start) {
@@ -186,11 +232,19 @@ pub(crate) fn guesses(layout: &Layout, range: Range<u64>) -> Guesses {
         match op {
             Op::Page(page) => {
                 let matters = [&layout.code, &layout.stubs, &layout.slots].iter().any(|ranges| touches(page, ranges));
-                last_page[field(word, 0)] = matters.then_some(page);
-                pages.extend(matters.then_some(page));
+                if matters {
+                    last_page[field(word, 0)] = Some(page);
+                    pages.insert(page);
+                } else {
+                    last_page[field(word, 0)] = None;
+                }
             }
-            Op::Add(offset) if base != STACK => drop(added.insert(offset)),
-            Op::Load(offset) if base != STACK => drop(loaded.insert(offset)),
+            Op::Add(offset) if base != STACK => {
+                added.insert(offset);
+            }
+            Op::Load(offset) if base != STACK => {
+                loaded.insert(offset);
+            }
             _ => {}
         }
     }

@@ -45,6 +45,11 @@ impl Kind {
         matches!(self, Self::Call | Self::CallSlot | Self::CallIndirect)
     }
 
+    /// Any call or jump, except a return.
+    pub fn is_call_or_jump(self) -> bool {
+        self < Self::Return
+    }
+
     pub fn is_direct(self) -> bool {
         matches!(self, Self::Call | Self::Jump | Self::Branch)
     }
@@ -72,9 +77,56 @@ pub(crate) enum Held {
     Loaded(u64),
 }
 
-/// A register's content, and the instruction from which it is known.
-pub(crate) type Register = Option<(Held, u64)>;
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Known {
+    pub held: Held,
+    /// The address of the instruction from which the register holds it.
+    pub since: u64,
+}
+
+impl Known {
+    fn constant(value: u64, since: u64) -> Self {
+        Self { held: Held::Constant(value), since }
+    }
+
+    fn loaded(address: u64, since: u64) -> Self {
+        Self { held: Held::Loaded(address), since }
+    }
+}
+
+/// `None` for a register whose content is not known.
+pub(crate) type Register = Option<Known>;
 pub(crate) type Arguments = [Register; 5];
+
+/// The registers that pass arguments, as they are at one call.
+pub(crate) struct CallArguments {
+    pub site: u64,
+    pub registers: Arguments,
+}
+
+/// How an instruction passes control on, and where to. A target that is not known is zero.
+#[derive(Clone, Copy)]
+struct Transfer {
+    kind: Kind,
+    target: u64,
+}
+
+impl Transfer {
+    fn call_through(register: Register) -> Self {
+        match register.map(|known| known.held) {
+            Some(Held::Loaded(slot)) => Self { kind: Kind::CallSlot, target: slot },
+            Some(Held::Constant(target)) => Self { kind: Kind::CallIndirect, target },
+            None => Self { kind: Kind::CallIndirect, target: 0 },
+        }
+    }
+
+    fn jump_through(register: Register) -> Self {
+        match register.map(|known| known.held) {
+            Some(Held::Loaded(slot)) => Self { kind: Kind::JumpSlot, target: slot },
+            _ => Self { kind: Kind::JumpIndirect, target: 0 },
+        }
+    }
+}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Convention {
@@ -85,40 +137,49 @@ pub(crate) enum Convention {
 
 /// One bit for each byte of code.
 pub(crate) struct AddressSet {
-    /// Each range's start, end and first bit.
-    ranges: Vec<(u64, u64, usize)>,
+    ranges: Vec<CodeRange>,
     bits: Vec<u64>,
+}
+
+struct CodeRange {
+    addresses: Range<u64>,
+    first_bit: usize,
+}
+
+struct Bit {
+    word: usize,
+    mask: u64,
 }
 
 impl AddressSet {
     pub fn new(layout: &Layout) -> Self {
-        let (mut ranges, mut size) = (Vec::new(), 0);
+        let mut ranges = Vec::new();
+        let mut size = 0;
         for range in layout.code.iter().chain(&layout.stubs).filter(|range| !range.is_empty()) {
-            ranges.push((range.start, range.end, size));
+            ranges.push(CodeRange { addresses: range.clone(), first_bit: size });
             size += (range.end - range.start) as usize;
         }
         // The largest range is the one asked about most.
-        ranges.sort_by_key(|&(start, end, _)| std::cmp::Reverse(end - start));
+        ranges.sort_by_key(|range| std::cmp::Reverse(range.addresses.end - range.addresses.start));
         Self { ranges, bits: vec![0; size.div_ceil(64)] }
     }
 
-    fn bit(&self, address: u64) -> Option<(usize, u64)> {
-        let &(start, _, first) = self.ranges.iter().find(|&&(start, end, _)| (start..end).contains(&address))?;
-        let bit = first + (address - start) as usize;
-        Some((bit / 64, 1 << (bit % 64)))
+    fn bit(&self, address: u64) -> Option<Bit> {
+        let range = self.ranges.iter().find(|range| range.addresses.contains(&address))?;
+        let bit = range.first_bit + (address - range.addresses.start) as usize;
+        Some(Bit { word: bit / 64, mask: 1 << (bit % 64) })
     }
 
     /// True if the address is code and was not in the set.
     pub fn insert(&mut self, address: u64) -> bool {
-        self.bit(address).is_some_and(|(word, mask)| {
-            let is_new = self.bits[word] & mask == 0;
-            self.bits[word] |= mask;
-            is_new
-        })
+        let Some(Bit { word, mask }) = self.bit(address) else { return false };
+        let is_new = self.bits[word] & mask == 0;
+        self.bits[word] |= mask;
+        is_new
     }
 
     pub fn contains(&self, address: u64) -> bool {
-        self.bit(address).is_some_and(|(word, mask)| self.bits[word] & mask != 0)
+        self.bit(address).is_some_and(|Bit { word, mask }| self.bits[word] & mask != 0)
     }
 }
 
@@ -132,7 +193,7 @@ pub(crate) struct Decoder<'a> {
     /// Says of a call whether its arguments are wanted.
     pub watch: &'a dyn Fn(&Event) -> bool,
     pub events: Vec<Event>,
-    pub arguments: Vec<(u64, Arguments)>,
+    pub arguments: Vec<CallArguments>,
     pub instructions: AddressSet,
     /// Where a direct jump lands.
     pub joins: AddressSet,
@@ -142,7 +203,8 @@ pub(crate) struct Decoder<'a> {
 
 impl<'a> Decoder<'a> {
     pub fn new(layout: &'a Layout<'a>, convention: Convention, watch: &'a dyn Fn(&Event) -> bool) -> Self {
-        let (instructions, joins) = (AddressSet::new(layout), AddressSet::new(layout));
+        let instructions = AddressSet::new(layout);
+        let joins = AddressSet::new(layout);
         Self { layout, convention, watch, events: Vec::new(), arguments: Vec::new(), instructions, joins, start: 0 }
     }
 
@@ -174,20 +236,9 @@ impl<'a> Decoder<'a> {
         }
         // Compilers seldom make a call of a conditional jump. One that is not watched has unknown arguments.
         if event.kind != Kind::Branch && (self.watch)(&event) {
-            self.arguments.push((event.site, arguments()));
+            self.arguments.push(CallArguments { site: event.site, registers: arguments() });
         }
         self.events.push(event);
-    }
-}
-
-/// The event for a call or jump through a register.
-fn through(register: Register, is_call: bool) -> (Kind, u64) {
-    match (register, is_call) {
-        (Some((Held::Loaded(slot), _)), true) => (Kind::CallSlot, slot),
-        (Some((Held::Loaded(slot), _)), false) => (Kind::JumpSlot, slot),
-        (Some((Held::Constant(target), _)), true) => (Kind::CallIndirect, target),
-        (_, true) => (Kind::CallIndirect, 0),
-        (_, false) => (Kind::JumpIndirect, 0),
     }
 }
 

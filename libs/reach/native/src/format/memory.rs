@@ -25,12 +25,15 @@ pub(crate) fn read_u64(bytes: &[u8], at: usize) -> Option<u64> {
 }
 
 pub(crate) fn c_string(bytes: &[u8]) -> Option<&str> {
-    std::str::from_utf8(&bytes[..memchr::memchr(0, &bytes[..bytes.len().min(MAX_STRING)])?]).ok()
+    let length = memchr::memchr(0, &bytes[..bytes.len().min(MAX_STRING)])?;
+    std::str::from_utf8(&bytes[..length]).ok()
 }
 
 impl<'a> Memory<'a> {
     pub fn segment(&self, address: u64) -> Option<&Segment<'a>> {
-        self.segments.iter().find(|s| address >= s.address && address - s.address < s.bytes.len() as u64)
+        self.segments
+            .iter()
+            .find(|segment| address >= segment.address && address - segment.address < segment.bytes.len() as u64)
     }
 
     /// The bytes from `address` to the end of its segment.
@@ -39,7 +42,8 @@ impl<'a> Memory<'a> {
     }
 
     pub fn range(&self, range: Range<u64>) -> Option<&'a [u8]> {
-        self.from(range.start)?.get(..usize::try_from(range.end.checked_sub(range.start)?).ok()?)
+        let length = usize::try_from(range.end.checked_sub(range.start)?).ok()?;
+        self.from(range.start)?.get(..length)
     }
 
     pub fn u32(&self, address: u64) -> Option<u32> {

@@ -53,6 +53,36 @@ pub(crate) enum Pointee {
     Import(u32),
 }
 
+impl Pointee {
+    pub fn address(self) -> Option<u64> {
+        match self {
+            Self::Address(address) => Some(address),
+            Self::Import(_) => None,
+        }
+    }
+}
+
+/// A word of memory that the loader fills.
+#[derive(Clone, Copy)]
+pub(crate) struct Pointer {
+    pub at: u64,
+    pub pointee: Pointee,
+}
+
+/// Code that runs with no caller in the file.
+#[derive(Clone, Copy)]
+pub(crate) struct Root {
+    pub pointee: Pointee,
+    pub kind: EdgeKind,
+}
+
+/// Control that passes from one address to another with no instruction to show it.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Unwind {
+    pub from: u64,
+    pub to: u64,
+}
+
 pub(crate) struct Definition<'a> {
     pub name: &'a str,
     pub version: &'a str,
@@ -85,10 +115,10 @@ pub(crate) struct Layout<'a> {
     pub symbols: Vec<Symbol<'a>>,
     pub imports: Vec<Import>,
     pub exports: Vec<Definition<'a>>,
-    pub pointers: Vec<(u64, Pointee)>,
-    pub roots: Vec<(Pointee, EdgeKind)>,
-    /// Control that passes from one address to another with no instruction to show it.
-    pub unwinds: Vec<(u64, u64)>,
+    /// Sorted by address.
+    pub pointers: Vec<Pointer>,
+    pub roots: Vec<Root>,
+    pub unwinds: Vec<Unwind>,
 }
 
 /// Compressed or encrypted bytes are spread evenly: two of them are equal less than once in 160 tries. For machine
@@ -97,7 +127,9 @@ fn is_noise(bytes: &[u8]) -> bool {
     const LEAST_BYTES: usize = 2048;
     let mut counts = [0u64; 256];
     let step = (bytes.len() >> 16) | 1;
-    bytes.iter().step_by(step).for_each(|&byte| counts[usize::from(byte)] += 1);
+    for &byte in bytes.iter().step_by(step) {
+        counts[usize::from(byte)] += 1;
+    }
     let total: u64 = counts.iter().sum();
     bytes.len() >= LEAST_BYTES && counts.iter().map(|count| count * count).sum::<u64>() * 160 < total * total
 }
@@ -124,7 +156,7 @@ pub(crate) fn parse(bytes: &[u8]) -> Result<Layout<'_>, Unreadable> {
     }
     layout.code.retain(|range| !range.is_empty());
     layout.code.sort_by_key(|range| range.start);
-    layout.pointers.sort_by_key(|&(at, _)| at);
+    layout.sort_pointers();
     Ok(layout)
 }
 
@@ -145,7 +177,33 @@ impl Layout<'_> {
     }
 
     pub fn pointer_at(&self, address: u64) -> Option<Pointee> {
-        Some(self.pointers[self.pointers.binary_search_by_key(&address, |&(at, _)| at).ok()?].1)
+        let index = self.pointers.binary_search_by_key(&address, |pointer| pointer.at).ok()?;
+        Some(self.pointers[index].pointee)
+    }
+
+    /// What a word holds once the file is loaded: what the loader writes there, or else the file's own bytes.
+    pub fn word_at(&self, address: u64) -> Option<Pointee> {
+        self.pointer_at(address).or_else(|| self.memory.u64(address).map(Pointee::Address))
+    }
+
+    /// The addresses in this file that its pointers hold.
+    pub fn pointed_addresses(&self) -> impl Iterator<Item = u64> {
+        self.pointers.iter().filter_map(|pointer| pointer.pointee.address())
+    }
+
+    fn sort_pointers(&mut self) {
+        self.pointers.sort_by_key(|pointer| pointer.at);
+    }
+
+    /// Records that a word of the file holds an address, if the file has that word.
+    fn mark_as_pointer(&mut self, at: u64) {
+        if let Some(address) = self.memory.u64(at) {
+            self.pointers.push(Pointer { at, pointee: Pointee::Address(address) });
+        }
+    }
+
+    fn add_root(&mut self, address: u64, kind: EdgeKind) {
+        self.roots.push(Root { pointee: Pointee::Address(address), kind });
     }
 
     pub fn is_slot(&self, address: u64) -> bool {
@@ -165,12 +223,18 @@ impl Layout<'_> {
     fn root_table(&mut self, table: Range<u64>, kind: EdgeKind) {
         let length = self.memory.range(table.clone()).map_or(0, <[u8]>::len);
         for at in table.take(length).step_by(8) {
-            let pointee = self.pointer_at(at).or_else(|| self.memory.u64(at).map(Pointee::Address));
-            self.roots.extend(pointee.map(|pointee| (pointee, kind)));
+            if let Some(pointee) = self.word_at(at) {
+                self.roots.push(Root { pointee, kind });
+            }
         }
     }
 }
 
 fn span(start: u64, size: u64) -> Range<u64> {
     start..start.saturating_add(size)
+}
+
+/// `None` if the part does not lie inside the file.
+fn file_part(bytes: &[u8], offset: u64, size: u64) -> Option<&[u8]> {
+    bytes.get(usize::try_from(offset).ok()?..)?.get(..usize::try_from(size).ok()?)
 }

@@ -1,7 +1,7 @@
 //! PE, the format of Windows.
 
 use super::{Definition, Layout, Pointee, Segment, Unreadable, malformed, read_u32, span};
-use super::{Format, Header, Import};
+use super::{Format, Header, Import, Pointer, Root, Unwind, file_part};
 use goblin::pe::export::Reexport;
 use goblin::pe::header::{COFF_MACHINE_ARM64, COFF_MACHINE_X86_64};
 use goblin::pe::section_table::{IMAGE_SCN_MEM_DISCARDABLE, IMAGE_SCN_MEM_EXECUTE, IMAGE_SCN_MEM_WRITE};
@@ -14,20 +14,19 @@ const DIR64: u16 = 10;
 const CHAINED: u8 = 4;
 
 impl Header {
-    /// A debug GUID's bytes as the file holds them.
+    /// `guid` is as the file holds it, with its first three fields in little-endian order.
     pub(crate) fn pe_build_id(guid: [u8; 16]) -> String {
-        let parts = [&[3, 2, 1, 0][..], &[5, 4], &[7, 6], &[8, 9], &[10, 11, 12, 13, 14, 15]];
-        format!(
-            "pe-guid:{}",
-            parts.map(|part| const_hex::encode(part.iter().map(|&at| guid[at]).collect::<Vec<_>>())).join("-")
-        )
+        let fields = [&[3, 2, 1, 0][..], &[5, 4], &[7, 6], &[8, 9], &[10, 11, 12, 13, 14, 15]];
+        let in_hex = |positions: &[usize]| const_hex::encode(positions.iter().map(|&at| guid[at]).collect::<Vec<_>>());
+        format!("pe-guid:{}", fields.map(in_hex).join("-"))
     }
 }
 
 /// goblin copies each library's tables, so a small file whose libraries all share one long table would fill memory.
 fn imports_outnumber_bytes(bytes: &[u8], options: &ParseOptions) -> Option<bool> {
     let header = goblin::pe::header::Header::parse(bytes).ok()?;
-    let (coff, optional) = (header.coff_header, header.optional_header?);
+    let coff = header.coff_header;
+    let optional = header.optional_header?;
     let mut at = header.dos_header.pe_pointer as usize + 24 + usize::from(coff.size_of_optional_header);
     let sections = coff.sections(bytes, &mut at).ok()?;
     let from = |address: u32| {
@@ -46,7 +45,8 @@ fn imports_outnumber_bytes(bytes: &[u8], options: &ParseOptions) -> Option<bool>
 
 pub(super) fn parse(bytes: &[u8]) -> Result<Layout<'_>, Unreadable> {
     let mut options = ParseOptions::default();
-    (options.parse_attribute_certificates, options.parse_resources) = (false, false);
+    options.parse_attribute_certificates = false;
+    options.parse_resources = false;
     if imports_outnumber_bytes(bytes, &options) == Some(true) {
         return Err(malformed("its import tables overlap"));
     }
@@ -79,7 +79,8 @@ pub(super) fn parse(bytes: &[u8]) -> Result<Layout<'_>, Unreadable> {
     let extent = |table: Option<&goblin::pe::data_directories::DataDirectory>| {
         table.map_or(0..0, |table| span(base + u64::from(table.virtual_address), table.size.into()))
     };
-    let (functions, exports) = (extent(directories.get_exception_table()), extent(directories.get_export_table()));
+    let functions = extent(directories.get_exception_table());
+    let exports = extent(directories.get_export_table());
     let relocations = extent(directories.get_base_relocation_table());
     for section in &pe.sections {
         let has = |flag| section.characteristics & flag != 0;
@@ -88,7 +89,7 @@ pub(super) fn parse(bytes: &[u8]) -> Result<Layout<'_>, Unreadable> {
         } else {
             section.size_of_raw_data.min(section.virtual_size)
         };
-        let content = bytes.get(section.pointer_to_raw_data as usize..).and_then(|rest| rest.get(..size as usize));
+        let content = file_part(bytes, section.pointer_to_raw_data.into(), size.into());
         let content = content.ok_or_else(|| malformed("a section lies outside the file"))?;
         let range = span(base + u64::from(section.virtual_address), size.into());
         layout.memory.segments.push(Segment {
@@ -99,18 +100,28 @@ pub(super) fn parse(bytes: &[u8]) -> Result<Layout<'_>, Unreadable> {
         if has(IMAGE_SCN_MEM_EXECUTE) {
             layout.code.push(range);
         } else if !has(IMAGE_SCN_MEM_DISCARDABLE) {
-            layout.unmarked_pointers.extend(relocations.is_empty().then(|| range.clone()));
+            if relocations.is_empty() {
+                layout.unmarked_pointers.push(range.clone());
+            }
             // Exception handlers and their funclets are named by offset, in tables of many private formats.
             let parts = without(range, &functions).into_iter().flat_map(|part| without(part, &exports));
             layout.unmarked_offsets.extend(parts.filter(|part| !part.is_empty()));
         }
     }
-    layout.entry = (pe.entry != 0).then(|| base + u64::from(pe.entry));
+    if pe.entry != 0 {
+        layout.entry = Some(base + u64::from(pe.entry));
+    }
     base_relocations(&mut layout, relocations);
     function_table(&mut layout, functions);
-    let callbacks = pe.tls_data.iter().flat_map(|tls| &tls.callbacks);
-    layout.roots.extend(callbacks.map(|&address| (Pointee::Address(address), EdgeKind::Init)));
-    layout.roots.extend(layout.entry.filter(|_| pe.is_lib).map(|address| (Pointee::Address(address), EdgeKind::Init)));
+    for &callback in pe.tls_data.iter().flat_map(|tls| &tls.callbacks) {
+        layout.add_root(callback, EdgeKind::Init);
+    }
+    // A library's entry point runs when it is loaded.
+    if pe.is_lib
+        && let Some(entry) = layout.entry
+    {
+        layout.add_root(entry, EdgeKind::Init);
+    }
     coff_symbols(&pe, bytes, &mut layout);
     Ok(layout)
 }
@@ -123,7 +134,7 @@ fn link_table<'a>(pe: &PE<'a>, layout: &mut Layout<'a>) {
     let mut slots: Vec<Range<u64>> = Vec::new();
     for import in &pe.imports {
         let slot = layout.base.wrapping_add(import.offset as u64);
-        layout.pointers.push((slot, Pointee::Import(layout.imports.len() as u32)));
+        layout.pointers.push(Pointer { at: slot, pointee: Pointee::Import(layout.imports.len() as u32) });
         layout.imports.push(Import { name: import.name.to_string(), ..Import::default() });
         match slots.last_mut() {
             Some(table) if (table.end..=table.end.saturating_add(8)).contains(&slot) => {
@@ -136,13 +147,16 @@ fn link_table<'a>(pe: &PE<'a>, layout: &mut Layout<'a>) {
     for export in &pe.exports {
         match &export.reexport {
             Some(Reexport::DLLName { export: name, lib }) => {
-                layout.roots.push((Pointee::Import(layout.imports.len() as u32), EdgeKind::Loader));
+                layout
+                    .roots
+                    .push(Root { pointee: Pointee::Import(layout.imports.len() as u32), kind: EdgeKind::Loader });
                 layout.imports.push(Import { name: name.to_string(), ..Import::default() });
                 layout.header.needed.push(format!("{lib}.dll"));
             }
             Some(Reexport::DLLOrdinal { lib, .. }) => layout.header.needed.push(format!("{lib}.dll")),
             None => {
-                let (name, address) = (export.name.unwrap_or_default(), layout.base.wrapping_add(export.rva as u64));
+                let name = export.name.unwrap_or_default();
+                let address = layout.base.wrapping_add(export.rva as u64);
                 layout.exports.push(Definition { name, version: "", address, object_size: 0, is_ifunc: false });
                 layout.symbols.push(Symbol { name: name.into(), address, size: 0, inlined: false });
             }
@@ -154,7 +168,7 @@ fn link_table<'a>(pe: &PE<'a>, layout: &mut Layout<'a>) {
         if let goblin::pe::export::ExportAddressTableEntry::ExportRVA(rva) = *entry
             && !named.contains(&(rva as usize))
         {
-            layout.roots.push((Pointee::Address(layout.base + u64::from(rva)), EdgeKind::Export));
+            layout.add_root(layout.base + u64::from(rva), EdgeKind::Export);
         }
     }
 }
@@ -162,36 +176,51 @@ fn link_table<'a>(pe: &PE<'a>, layout: &mut Layout<'a>) {
 fn base_relocations(layout: &mut Layout, table: Range<u64>) -> Option<()> {
     let mut rest = layout.memory.range(table)?;
     loop {
-        let (page, size) = (read_u32(rest, 0)?, read_u32(rest, 4)? as usize);
-        let entries = rest.get(8..size)?.as_chunks().0.iter().map(|&entry| u16::from_le_bytes(entry));
-        let places =
-            entries.filter(|entry| entry >> 12 == DIR64).map(|e| layout.base + u64::from(page) + u64::from(e & 0xfff));
-        layout.pointers.extend(places.filter_map(|at| Some((at, Pointee::Address(layout.memory.u64(at)?)))));
+        let page = read_u32(rest, 0)?;
+        let size = read_u32(rest, 4)? as usize;
+        let (entries, _) = rest.get(8..size)?.as_chunks();
+        for entry in entries.iter().map(|&entry| u16::from_le_bytes(entry)) {
+            if entry >> 12 == DIR64 {
+                layout.mark_as_pointer(layout.base + u64::from(page) + u64::from(entry & 0xfff));
+            }
+        }
         rest = &rest[size..];
     }
 }
 
 fn function_table(layout: &mut Layout, table: Range<u64>) -> Option<()> {
-    let (base, is_x86) = (layout.base, layout.header.arch == Arch::X86_64);
-    for record in layout.memory.range(table)?.chunks_exact(if is_x86 { 12 } else { 8 }) {
-        let (start, second) = (base + u64::from(read_u32(record, 0)?), u64::from(read_u32(record, 4)?));
-        if !is_x86 {
-            let words = if second & 3 == 0 {
-                u64::from(layout.memory.u32(base + second)?) & 0x3ffff
-            } else {
-                second >> 2 & 0x7ff
-            };
-            layout.bounds.push(span(start, 4 * words));
-            continue;
-        }
-        layout.bounds.push(start..base + second);
+    let table = layout.memory.range(table)?;
+    if layout.header.arch == Arch::X86_64 { x86_functions(layout, table) } else { arm64_functions(layout, table) }
+}
+
+fn x86_functions(layout: &mut Layout, table: &[u8]) -> Option<()> {
+    let base = layout.base;
+    for record in table.chunks_exact(12) {
+        let start = base + u64::from(read_u32(record, 0)?);
+        let end = base + u64::from(read_u32(record, 4)?);
+        layout.bounds.push(start..end);
         // A chained record is a later part of the function that it names, and a jump table may be its only way in.
         if let Some(info @ [flags, _, codes, ..]) = layout.memory.from(base + u64::from(read_u32(record, 8)?))
             && flags >> 3 & CHAINED != 0
+            && let Some(parent) = read_u32(info, 4 + 2 * usize::from(*codes).next_multiple_of(2))
         {
-            let parent = read_u32(info, 4 + 2 * usize::from(*codes).next_multiple_of(2));
-            layout.unwinds.extend(parent.map(|parent| (base + u64::from(parent), start)));
+            layout.unwinds.push(Unwind { from: base + u64::from(parent), to: start });
         }
+    }
+    Some(())
+}
+
+fn arm64_functions(layout: &mut Layout, table: &[u8]) -> Option<()> {
+    for record in table.chunks_exact(8) {
+        let start = layout.base + u64::from(read_u32(record, 0)?);
+        // The second word holds the function's length, or else the address of a record that does.
+        let unwind_data = u64::from(read_u32(record, 4)?);
+        let words = if unwind_data & 3 == 0 {
+            u64::from(layout.memory.u32(layout.base + unwind_data)?) & 0x3ffff
+        } else {
+            unwind_data >> 2 & 0x7ff
+        };
+        layout.bounds.push(span(start, 4 * words));
     }
     Some(())
 }
@@ -199,11 +228,13 @@ fn function_table(layout: &mut Layout, table: Range<u64>) -> Option<()> {
 /// MinGW leaves a COFF symbol table in what it links.
 fn coff_symbols<'a>(pe: &PE, bytes: &'a [u8], layout: &mut Layout<'a>) -> Option<()> {
     let coff = &pe.header.coff_header;
-    let (table, strings) = (coff.symbols(bytes).ok()??, coff.strings(bytes).ok()??);
+    let table = coff.symbols(bytes).ok()??;
+    let strings = coff.strings(bytes).ok()??;
     for (_, short, symbol) in table.iter().filter(|(_, _, symbol)| symbol.derived_type() == 2) {
         let section =
             usize::try_from(symbol.section_number).ok().and_then(|number| pe.sections.get(number.checked_sub(1)?));
-        if let Some((section, name)) = section.zip(short.or_else(|| strings.get_at(symbol.name_offset()? as usize))) {
+        let name = short.or_else(|| strings.get_at(symbol.name_offset()? as usize));
+        if let (Some(section), Some(name)) = (section, name) {
             let address = layout.base + u64::from(section.virtual_address) + u64::from(symbol.value);
             layout.symbols.push(Symbol { name: name.into(), address, size: 0, inlined: false });
         }
@@ -221,10 +252,16 @@ mod tests {
             [(0, 0x5a4d), (0x3c, 0x80), (0x80, 0x4550), (0x84, 0x1_8664), (0x94, 240), (0x98, 0x20b), (0xbc, 0x200)];
         let directory = [(0x104, 16), (0x110, 0x4000), (0x114, 20)];
         let section = [(0x190, 0x7000), (0x194, 0x1000), (0x198, 0x7000), (0x19c, 0x1000)];
-        header.into_iter().chain(directory).chain(section).for_each(|(at, word)| put(at, word));
-        (0..1000).for_each(|import| put(0x1004 + 8 * import, 1 << 31));
-        for at in (0x4000..).step_by(20).take(libraries) {
-            [(0, 0x1000), (12, 0x3000), (16, 0x1000)].into_iter().for_each(|(field, word)| put(at + field, word));
+        for (at, word) in header.into_iter().chain(directory).chain(section) {
+            put(at, word);
+        }
+        for import in 0..1000 {
+            put(0x1004 + 8 * import, 1 << 31);
+        }
+        for library in (0x4000..).step_by(20).take(libraries) {
+            put(library, 0x1000);
+            put(library + 12, 0x3000);
+            put(library + 16, 0x1000);
         }
         bytes
     }

@@ -2,7 +2,7 @@
 //!
 //! gimli's reader is not used because it rejects the `B` and `G` augmentations of arm64.
 
-use super::{Layout, Pointee, c_string};
+use super::{Layout, Pointee, Root, Unwind, c_string};
 use gimli::{EndianSlice, LittleEndian, Reader};
 use proofline_callgraph::EdgeKind;
 use std::collections::HashMap;
@@ -58,8 +58,14 @@ fn common_entry(layout: &mut Layout, mut record: Cursor) -> Option<Encodings> {
     let version = record.bytes.read_u8().ok()?;
     let augmentation = c_string(record.bytes.slice())?;
     record.bytes.skip(augmentation.len() + 1).ok()?;
-    record.bytes.read_uleb128().and_then(|_| record.bytes.read_sleb128()).ok()?;
-    if version == 1 { record.bytes.skip(1) } else { record.bytes.skip_leb128() }.ok()?;
+    let _code_alignment = record.bytes.read_uleb128().ok()?;
+    let _data_alignment = record.bytes.read_sleb128().ok()?;
+    // The return address's register takes one byte in version 1.
+    if version == 1 {
+        record.bytes.skip(1).ok()?;
+    } else {
+        record.bytes.skip_leb128().ok()?;
+    }
     let mut encodings = Encodings { function: 0, handlers: OMITTED };
     for letter in augmentation.chars() {
         match letter {
@@ -71,7 +77,9 @@ fn common_entry(layout: &mut Layout, mut record: Cursor) -> Option<Encodings> {
                 let address = record.pointer(encoding)?;
                 let routine =
                     if encoding & INDIRECT == 0 { Some(Pointee::Address(address)) } else { layout.pointer_at(address) };
-                layout.roots.extend(routine.map(|routine| (routine, EdgeKind::Unwind)));
+                if let Some(pointee) = routine {
+                    layout.roots.push(Root { pointee, kind: EdgeKind::Unwind });
+                }
             }
             'S' | 'B' | 'G' => {}
             _ => return None,
@@ -88,7 +96,7 @@ fn function_entry(layout: &mut Layout, mut record: Cursor, encodings: Encodings)
         let mut table = Cursor::at(layout, record.pointer(encodings.handlers).filter(|&table| table != 0)?)?;
         // Landing pads lie in the function itself, unless the table names another place.
         let encoding = table.bytes.read_u8().ok().filter(|&encoding| encoding != OMITTED)?;
-        layout.unwinds.push((start, table.pointer(encoding)?));
+        layout.unwinds.push(Unwind { from: start, to: table.pointer(encoding)? });
     }
     Some(())
 }
@@ -102,16 +110,23 @@ pub(super) fn records_address(layout: &Layout, header: u64) -> Option<u64> {
 
 /// Reads records until one ends the table. Code that they leave out is recovered from its instructions.
 pub(super) fn read(layout: &mut Layout, records: std::ops::Range<u64>) -> Option<()> {
-    let (mut cursor, mut common) = (Cursor::at(layout, records.start)?, HashMap::new());
+    let mut cursor = Cursor::at(layout, records.start)?;
+    let mut common = HashMap::new();
     while cursor.address() < records.end {
         let start = cursor.address();
         let length = cursor.bytes.read_u32().ok().filter(|&length| length != 0)?;
         let mut record = Cursor { bytes: cursor.bytes.split(length as usize).ok()?, end: cursor.address() };
+        // A common entry has zero here. A function's entry has the distance back to its common entry.
         match record.bytes.read_u32().ok()? {
-            0 => common.extend(common_entry(layout, record).map(|encodings| (start, encodings))),
+            0 => {
+                if let Some(encodings) = common_entry(layout, record) {
+                    common.insert(start, encodings);
+                }
+            }
             back => {
-                let encodings = common.get(&(start + 4).wrapping_sub(back.into()));
-                encodings.and_then(|&encodings| function_entry(layout, record, encodings));
+                if let Some(&encodings) = common.get(&(start + 4).wrapping_sub(back.into())) {
+                    function_entry(layout, record, encodings);
+                }
             }
         }
     }

@@ -24,7 +24,8 @@ impl AddressIndex {
 
     /// How many are at or below an address.
     pub fn up_to(&self, address: u64) -> usize {
-        let Some(offset) = self.first().and_then(|&first| address.checked_sub(first)) else { return 0 };
+        let Some(&first) = self.first() else { return 0 };
+        let Some(offset) = address.checked_sub(first) else { return 0 };
         let Some(&[from, to, ..]) = self.before.get((offset >> self.shift) as usize..) else { return self.len() };
         from as usize + self[from as usize..to as usize].partition_point(|&other| other <= address)
     }

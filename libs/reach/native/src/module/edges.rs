@@ -1,13 +1,14 @@
 //! Connects a file's functions, data and imports.
 
 use super::address_index::AddressIndex;
-use super::flow::{Ending, Flow};
+use super::flow::{Ending, Flow, Tail};
+use super::inlining::StringUse;
 use super::recover::{Code, Piece, within};
 use super::requests::Watched;
 use super::stubs::Stubs;
 use super::{CallSites, Module, Request, inlining};
 use crate::decode::{Event, Kind, arm64};
-use crate::format::{Layout, Pointee, Unreadable, read_u32, read_u64};
+use crate::format::{Layout, Pointee, Pointer, Unreadable, Unwind, read_u32, read_u64};
 use crate::runtime::{Service, glibc_request};
 use proofline_callgraph::{Arch, Edge, EdgeKind, Function, Functions};
 use std::collections::{BTreeSet, HashSet};
@@ -17,6 +18,14 @@ const MAX_EDGES: usize = 16 << 20;
 const MAX_WORD: usize = 200;
 /// A function's address may be given as that of the instruction after a leading no-op.
 const ENTRY_SLACK: u64 = 4;
+
+/// How far a function's instructions are believed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Decoding {
+    Sure,
+    /// Some of it does not decode, so it may be data, and the instructions that it seems to hold prove nothing.
+    MayBeData,
+}
 
 pub(super) struct Builder<'a> {
     pub layout: &'a Layout<'a>,
@@ -34,7 +43,7 @@ pub(super) struct Builder<'a> {
     /// For each pointer, whether some node accounts for it. The data node takes the rest.
     claimed: Vec<bool>,
     pub words: HashSet<&'a str>,
-    pub strings: Vec<(u32, u64)>,
+    pub strings: Vec<StringUse>,
 }
 
 /// Exported data objects that nothing in the file refers to except through their symbols.
@@ -45,7 +54,9 @@ fn objects(layout: &Layout, code: &Code) -> Vec<Range<u64>> {
     objects.sort_unstable_by_key(|range| (range.start, range.end));
     objects.dedup_by(|next, kept| {
         let overlaps = next.start < kept.end;
-        kept.end = if overlaps { kept.end.max(next.end) } else { kept.end };
+        if overlaps {
+            kept.end = kept.end.max(next.end);
+        }
         overlaps
     });
     let mut is_apart = vec![true; objects.len()];
@@ -54,17 +65,13 @@ fn objects(layout: &Layout, code: &Code) -> Vec<Range<u64>> {
         .iter()
         .filter(|event| matches!(event.kind, Kind::Take | Kind::Load | Kind::Number))
         .map(|event| event.target);
-    let from_data = layout
-        .pointers
-        .iter()
-        .filter_map(|(_, to)| if let Pointee::Address(address) = to { Some(*address) } else { None });
-    for address in from_code.chain(from_data) {
+    for address in from_code.chain(layout.pointed_addresses()) {
         let index = objects.partition_point(|object| object.end <= address);
         if objects.get(index).is_some_and(|object| object.start <= address) {
             is_apart[index] = false;
         }
     }
-    objects.into_iter().zip(is_apart).filter_map(|(object, is_apart)| is_apart.then_some(object)).collect()
+    objects.into_iter().zip(is_apart).filter(|(_, is_apart)| *is_apart).map(|(object, _)| object).collect()
 }
 
 pub(super) fn connect<'a>(
@@ -137,62 +144,81 @@ impl<'a> Builder<'a> {
 
     pub fn function_at(&self, address: u64) -> Option<u32> {
         let index = self.starts.up_to(address).checked_sub(1)?;
-        (address < self.code.pieces[index].range.end).then_some(index as u32)
+        if address < self.code.pieces[index].range.end { Some(index as u32) } else { None }
     }
 
     /// The function or import that a pointer leads to.
-    pub fn node(&self, pointee: Pointee) -> Option<u32> {
-        let through_stub = |address| self.stubs.pointee(self.layout, self.stubs.slot(self.layout, address)?);
-        match if let Pointee::Address(address) = pointee { through_stub(address).unwrap_or(pointee) } else { pointee } {
+    pub fn node(&self, mut pointee: Pointee) -> Option<u32> {
+        if let Pointee::Address(address) = pointee
+            && let Some(slot) = self.stubs.slot(self.layout, address)
+            && let Some(behind_stub) = self.stubs.pointee(self.layout, slot)
+        {
+            pointee = behind_stub;
+        }
+        match pointee {
             Pointee::Import(index) => Some(self.data_node() + 1 + self.objects.len() as u32 + index),
             Pointee::Address(address) => self.function_at(address),
         }
     }
 
     fn pointers_in(&self, range: &Range<u64>) -> Range<usize> {
-        let before = |address: u64| self.layout.pointers.partition_point(|&(at, _)| at < address);
+        let before = |address: u64| self.layout.pointers.partition_point(|pointer| pointer.at < address);
         before(range.start)..before(range.end)
     }
 
     /// The pointer in a slot, which from now on counts only where code that uses the slot is live.
     fn claim(&mut self, slot: u64) -> Option<Pointee> {
-        let index = self.layout.is_slot(slot).then(|| self.stubs.pointer(slot))??;
+        if !self.layout.is_slot(slot) {
+            return None;
+        }
+        let index = self.stubs.pointer(slot)?;
         self.claimed[index] = true;
-        Some(self.layout.pointers[index].1)
+        Some(self.layout.pointers[index].pointee)
     }
 
     /// Whether a number that only may be a pointer is worth treating as one.
     fn may_be_entry(&self, address: u64) -> bool {
-        self.layout.is_stub(address)
-            || self.code.instructions.contains(address)
-                && self.function_at(address).map(|index| &self.code.pieces[index as usize]).is_some_and(|piece| {
-                    let is_named =
-                        || self.layout.symbols.binary_search_by_key(&address, |symbol| symbol.address).is_ok();
-                    !piece.recorded || address - piece.range.start <= ENTRY_SLACK || is_named()
-                })
+        if self.layout.is_stub(address) {
+            return true;
+        }
+        if !self.code.instructions.contains(address) {
+            return false;
+        }
+        let Some(function) = self.function_at(address) else { return false };
+        let piece = &self.code.pieces[function as usize];
+        let is_named = || self.layout.symbols.binary_search_by_key(&address, |symbol| symbol.address).is_ok();
+        !piece.recorded || address - piece.range.start <= ENTRY_SLACK || is_named()
     }
 
     fn edge(&self, from: u32, to: u32, kind: EdgeKind, site: Option<u64>) -> Edge {
         let mut edge = Edge::unplaced(to, kind);
-        if let Some((site, &start)) = site.zip(self.starts.get(from as usize)) {
-            edge.site = site.saturating_sub(start) as u32;
-            // Only what may be part of a proof is shown as an instruction.
-            let bytes = self.layout.memory.from(site).filter(|_| kind.is_resolved()).unwrap_or_default();
-            edge.code.iter_mut().zip(bytes).for_each(|(kept, byte)| *kept = *byte);
+        let (Some(site), Some(&start)) = (site, self.starts.get(from as usize)) else { return edge };
+        edge.site = site.saturating_sub(start) as u32;
+        // Only what may be part of a proof is shown as an instruction.
+        if kind.is_resolved()
+            && let Some(bytes) = self.layout.memory.from(site)
+        {
+            for (kept, byte) in edge.code.iter_mut().zip(bytes) {
+                *kept = *byte;
+            }
         }
         edge
     }
 
-    fn link(&mut self, from: u32, pointee: Pointee, kind: EdgeKind, event: Option<&Event>) {
-        let mut pointee = pointee;
-        if let Pointee::Address(address) = pointee {
-            pointee = self.stubs.slot(self.layout, address).and_then(|slot| self.claim(slot)).unwrap_or(pointee);
+    /// Adds an edge to what a pointer leads to. If that is no function or import, it may be a string.
+    fn link(&mut self, from: u32, mut pointee: Pointee, kind: EdgeKind, event: Option<&Event>) {
+        if let Pointee::Address(address) = pointee
+            && let Some(slot) = self.stubs.slot(self.layout, address)
+            && let Some(behind_stub) = self.claim(slot)
+        {
+            pointee = behind_stub;
         }
         match (self.node(pointee), pointee) {
             (Some(to), _) => {
                 let edge = self.edge(from, to, kind, event.map(|event| event.site));
                 self.pending.push(edge);
-                self.model(from, edge, pointee, event.filter(|event| event.kind < Kind::Return));
+                let call = event.filter(|event| event.kind.is_call_or_jump());
+                self.model(from, edge, pointee, call);
             }
             (None, Pointee::Address(address)) => self.string(from, address),
             (None, Pointee::Import(_)) => {}
@@ -200,103 +226,118 @@ impl<'a> Builder<'a> {
     }
 
     fn string(&mut self, from: u32, address: u64) {
-        let Some(text) = self.layout.memory.string(address).filter(|text| text.len() > 1 && !self.is_go) else {
+        if self.is_go {
             return;
-        };
+        }
+        let Some(text) = self.layout.memory.string(address).filter(|text| text.len() > 1) else { return };
         let is_source_file = [".c", ".h", ".cc", ".cpp", ".rs"].iter().any(|ending| text.ends_with(ending));
         if from < self.data_node() && !is_source_file && self.layout.memory.is_constant(address) {
-            self.strings.push((from, address));
+            self.strings.push(StringUse { function: from, address });
         }
-        let is_word = |word: &&str| {
+        let is_word = |word: &str| {
             (2..=MAX_WORD).contains(&word.len())
                 && word.bytes().all(|b| b.is_ascii_alphanumeric() || b"/._+-%".contains(&b))
         };
         // Of a sentence or a command line, only the paths and a first word that options follow.
         let is_command = || text.contains(" -") || text.contains(" %s");
-        let parts = text.split([' ', '=', ':', ';']).enumerate();
-        let wanted = parts
-            .filter(|&(index, part)| part.len() == text.len() || part.starts_with('/') || (index == 0 && is_command()));
-        self.words.extend(wanted.map(|(_, part)| part).filter(is_word));
-        if let Some(service) = glibc_request(text).filter(|_| self.is_libc || self.layout.header.needed.is_empty()) {
-            let (edge, argument) = (Edge::unplaced(from, EdgeKind::Loader), Some(text.to_owned()));
+        for (index, part) in text.split([' ', '=', ':', ';']).enumerate() {
+            let is_wanted = part.len() == text.len() || part.starts_with('/') || (index == 0 && is_command());
+            if is_wanted && is_word(part) {
+                self.words.insert(part);
+            }
+        }
+        let may_hold_glibc = self.is_libc || self.layout.header.needed.is_empty();
+        if may_hold_glibc && let Some(service) = glibc_request(text) {
+            let edge = Edge::unplaced(from, EdgeKind::Loader);
+            let argument = Some(text.to_owned());
             self.module.requests.push(Request { from, edge, service, callee: "dlopen".to_owned(), argument });
         }
     }
 
-    fn function(&mut self, index: u32, piece: &Piece, flow: &Flow, unwinds: &[(u64, u64)]) {
+    fn function(&mut self, index: u32, piece: &Piece, flow: &Flow, unwinds: &[Unwind]) {
         let events = &self.code.events[piece.events.clone()];
-        // What does not decode is data, and the instructions that it seems to hold prove nothing.
-        let is_sure = piece.recorded || events.iter().all(|event| event.kind != Kind::Invalid);
-        let sure = |kind| if is_sure { kind } else { EdgeKind::AddressTaken };
-        let (mut sites, mut unresolved) = (0, 0);
+        let is_code = piece.recorded || events.iter().all(|event| event.kind != Kind::Invalid);
+        let decoding = if is_code { Decoding::Sure } else { Decoding::MayBeData };
+        let mut sites = CallSites::default();
         for event in events {
-            let (target, is_inside) = (Pointee::Address(event.target), piece.range.contains(&event.target));
-            let call_kind = sure(if event.kind.is_call() { EdgeKind::Call } else { EdgeKind::TailCall });
-            let mut is_resolved = true;
-            match event.kind {
-                Kind::Call | Kind::Jump | Kind::Branch if !is_inside => {
-                    self.link(index, target, call_kind, Some(event))
+            let has_target = self.connect_event(index, piece, event, decoding);
+            if event.kind.is_call() {
+                sites.all += 1;
+                if !has_target {
+                    sites.unresolved += 1;
                 }
-                Kind::CallSlot | Kind::JumpSlot | Kind::CallIndirect => {
-                    let pointee = if event.kind == Kind::CallIndirect {
-                        self.layout.is_code(event.target).then_some(target)
-                    } else {
-                        self.claim(event.target)
-                    };
-                    is_resolved = pointee.is_some();
-                    pointee.into_iter().for_each(|pointee| self.link(index, pointee, call_kind, Some(event)));
-                }
-                Kind::Take | Kind::Load | Kind::Number if self.layout.is_slot(event.target) => {
-                    // A load that only feeds a call is that call, whose arguments are read.
-                    let feeds_call = |other: &Event| {
-                        matches!(other.kind, Kind::CallSlot | Kind::JumpSlot) && other.site == event.site
-                    };
-                    if !within(events, &(event.site..event.site + 1)).iter().any(feeds_call) {
-                        self.claim(event.target)
-                            .into_iter()
-                            .for_each(|pointee| self.link(index, pointee, EdgeKind::AddressTaken, Some(event)));
-                    }
-                }
-                Kind::Take if !is_inside => self.link(index, target, EdgeKind::AddressTaken, Some(event)),
-                Kind::Number if self.code.instructions.contains(event.target) || !self.layout.is_code(event.target) => {
-                    self.link(index, target, EdgeKind::AddressTaken, Some(event));
-                }
-                Kind::Case if !is_inside => self.link(index, target, EdgeKind::JumpTable, Some(event)),
-                Kind::Execve if !self.is_libc => {
-                    let edge = self.edge(index, index, EdgeKind::Call, Some(event.site));
-                    self.module.requests.push(Request {
-                        from: index,
-                        edge,
-                        service: Service::ExecSearch,
-                        callee: "execve".to_owned(),
-                        argument: None,
-                    });
-                }
-                _ => {}
             }
-            sites += u32::from(event.kind.is_call());
-            unresolved += u32::from(event.kind.is_call() && !is_resolved);
         }
-        let pads = unwinds[unwinds.partition_point(|&(from, _)| from < piece.range.start)..].iter();
-        for &(_, pad) in pads.take_while(|(from, _)| piece.range.contains(from)) {
-            self.link(index, Pointee::Address(pad), EdgeKind::Unwind, None);
+        let first_unwind = unwinds.partition_point(|unwind| unwind.from < piece.range.start);
+        for unwind in unwinds[first_unwind..].iter().take_while(|unwind| piece.range.contains(&unwind.from)) {
+            self.link(index, Pointee::Address(unwind.to), EdgeKind::Unwind, None);
         }
+        let mut end = piece.range.end;
         if !self.layout.is_stub(piece.range.start) {
             self.hidden_targets(index, piece, events);
+            end = self.fall_through(index, piece, flow, decoding);
         }
-        let end = self.fall_through(index, piece, flow, is_sure);
-        let offset = (piece.range.start - self.module.functions.origin) as u32;
         self.module.functions.list.push(Function {
-            offset,
+            offset: (piece.range.start - self.module.functions.origin) as u32,
             size: (end - piece.range.start) as u32,
             recorded: piece.recorded,
         });
-        self.module.sites.push(CallSites { all: sites, unresolved });
+        self.module.sites.push(sites);
+    }
+
+    /// Adds what follows from one instruction. Returns false for a call or jump whose target is not known.
+    #[inline]
+    fn connect_event(&mut self, index: u32, piece: &Piece, event: &Event, decoding: Decoding) -> bool {
+        let target = Pointee::Address(event.target);
+        let leads_out = !piece.range.contains(&event.target);
+        let call_kind = match decoding {
+            Decoding::Sure if event.kind.is_call() => EdgeKind::Call,
+            Decoding::Sure => EdgeKind::TailCall,
+            Decoding::MayBeData => EdgeKind::AddressTaken,
+        };
+        match event.kind {
+            Kind::Call | Kind::Jump | Kind::Branch if leads_out => self.link(index, target, call_kind, Some(event)),
+            Kind::CallSlot | Kind::JumpSlot => {
+                let Some(pointee) = self.claim(event.target) else { return false };
+                self.link(index, pointee, call_kind, Some(event));
+            }
+            Kind::CallIndirect => {
+                if !self.layout.is_code(event.target) {
+                    return false;
+                }
+                self.link(index, target, call_kind, Some(event));
+            }
+            Kind::Take | Kind::Load | Kind::Number if self.layout.is_slot(event.target) => {
+                // A load that only feeds a call is that call, whose arguments are read.
+                let same_instruction = within(&self.code.events[piece.events.clone()], &(event.site..event.site + 1));
+                let feeds_call =
+                    same_instruction.iter().any(|other| matches!(other.kind, Kind::CallSlot | Kind::JumpSlot));
+                if !feeds_call && let Some(pointee) = self.claim(event.target) {
+                    self.link(index, pointee, EdgeKind::AddressTaken, Some(event));
+                }
+            }
+            Kind::Take if leads_out => self.link(index, target, EdgeKind::AddressTaken, Some(event)),
+            Kind::Number if self.code.instructions.contains(event.target) || !self.layout.is_code(event.target) => {
+                self.link(index, target, EdgeKind::AddressTaken, Some(event));
+            }
+            Kind::Case if leads_out => self.link(index, target, EdgeKind::JumpTable, Some(event)),
+            Kind::Execve if !self.is_libc => {
+                let edge = self.edge(index, index, EdgeKind::Call, Some(event.site));
+                self.module.requests.push(Request {
+                    from: index,
+                    edge,
+                    service: Service::ExecSearch,
+                    callee: "execve".to_owned(),
+                    argument: None,
+                });
+            }
+            _ => {}
+        }
+        true
     }
 
     /// Addresses that are computed in ways which the decoder does not follow.
     fn hidden_targets(&mut self, index: u32, piece: &Piece, events: &[Event]) {
-        let is_arm = self.layout.header.arch == Arch::Arm64;
         let has = |kind| events.iter().any(|event| event.kind == kind);
         let takes_code = || events.iter().any(|event| event.kind == Kind::Take && self.layout.is_code(event.target));
         let mut range = piece.range.clone();
@@ -308,61 +349,75 @@ impl<'a> Builder<'a> {
             range = piece.run..pieces[..run.end].last().map_or(range.end, |last| last.range.end);
             self.pending.extend(run.map(|other| Edge::unplaced(other as u32, EdgeKind::JumpTable)));
         }
-        if !is_arm || self.is_go {
-            return;
-        }
-        let guesses = arm64::guesses(self.layout, range);
-        let (layout, stubs) = (self.layout, self.stubs);
-        for address in guesses.addresses.into_iter().filter(|&address| !stubs.owns(layout, address)) {
-            let pointee = self.claim(address).or(self.may_be_entry(address).then_some(Pointee::Address(address)));
-            pointee.into_iter().for_each(|pointee| self.link(index, pointee, EdgeKind::AddressTaken, None));
-        }
-        for page in guesses.unused_pages.into_iter().map(|page| page..page.saturating_add(arm64::PAGE)) {
-            let slots = self.layout.pointers[self.pointers_in(&page)]
-                .iter()
-                .filter(|(at, _)| layout.is_slot(*at) && !stubs.owns(layout, *at));
-            let starts = self.starts[self.starts.partition_point(|&start| start < page.start)..]
-                .iter()
-                .take_while(|&&start| start < page.end);
-            let pointees: Vec<_> =
-                slots.map(|&(_, pointee)| pointee).chain(starts.map(|&start| Pointee::Address(start))).collect();
-            pointees.into_iter().for_each(|pointee| self.link(index, pointee, EdgeKind::AddressTaken, None));
+        if self.layout.header.arch == Arch::Arm64 && !self.is_go {
+            self.guessed_targets(index, range);
         }
     }
 
-    /// Gives the function's end, which takes in the padding after it if that may run.
-    fn fall_through(&mut self, index: u32, piece: &Piece, flow: &Flow, is_sure: bool) -> u64 {
-        let (ending, last) = flow.ending(piece);
-        let kind = match ending {
-            _ if self.layout.is_stub(piece.range.start) => return piece.range.end,
+    /// Links a function to every address that some arm64 code may form from a page and an offset.
+    fn guessed_targets(&mut self, index: u32, code: Range<u64>) {
+        let layout = self.layout;
+        let stubs = self.stubs;
+        let guesses = arm64::guesses(layout, code);
+        for address in guesses.addresses.into_iter().filter(|&address| !stubs.owns(layout, address)) {
+            if let Some(pointee) = self.claim(address) {
+                self.link(index, pointee, EdgeKind::AddressTaken, None);
+            } else if self.may_be_entry(address) {
+                self.link(index, Pointee::Address(address), EdgeKind::AddressTaken, None);
+            }
+        }
+        for page in guesses.unused_pages.into_iter().map(|page| page..page.saturating_add(arm64::PAGE)) {
+            for &Pointer { at, pointee } in &layout.pointers[self.pointers_in(&page)] {
+                if layout.is_slot(at) && !stubs.owns(layout, at) {
+                    self.link(index, pointee, EdgeKind::AddressTaken, None);
+                }
+            }
+            let first = self.starts.partition_point(|&start| start < page.start);
+            let code = self.code;
+            for piece in code.pieces[first..].iter().take_while(|piece| piece.range.start < page.end) {
+                self.link(index, Pointee::Address(piece.range.start), EdgeKind::AddressTaken, None);
+            }
+        }
+    }
+
+    /// Links a function to the next one if it may run on into it. Returns the function's end, which takes in the padding
+    /// after it if that may run.
+    fn fall_through(&mut self, index: u32, piece: &Piece, flow: &Flow, decoding: Decoding) -> u64 {
+        let Tail { ending, padding_start } = flow.tail(piece);
+        let is_only_padding = piece.recorded && padding_start == piece.range.start;
+        let mut kind = match ending {
             Ending::Call(call) if flow.returns(&call) => EdgeKind::MayFallThrough,
             // Compilers end a function in mid-air where its behaviour is undefined.
-            Ending::RunsOn if piece.recorded && last == piece.range.start || !is_sure || self.is_go => {
+            Ending::RunsOn if is_only_padding || decoding == Decoding::MayBeData || self.is_go => {
                 EdgeKind::MayFallThrough
             }
             Ending::RunsOn => EdgeKind::FallThrough,
             // A jump into the padding slides on into the next function.
-            _ if (last..piece.range.end).any(|address| self.code.joins.contains(address)) => EdgeKind::MayFallThrough,
+            _ if (padding_start..piece.range.end).any(|address| self.code.joins.contains(address)) => {
+                EdgeKind::MayFallThrough
+            }
             _ if piece.recorded => return piece.range.end,
-            _ => return last,
+            _ => return padding_start,
         };
-        let section = self
-            .layout
-            .code
-            .iter()
-            .find(|section| section.contains(&piece.range.start))
-            .map_or(0, |section| section.end);
-        let next = self.starts.get(index as usize + 1).copied();
-        let is_adjacent = next.is_some_and(|next| next <= section);
-        // Across padding, it is more likely that the compiler knew the end could not be reached.
-        let kind = if next == Some(last) || !piece.recorded { kind } else { EdgeKind::MayFallThrough };
-        self.pending.extend(is_adjacent.then(|| Edge::unplaced(index + 1, kind)));
-        next.map_or(section, |next| next.min(section)).max(piece.range.end)
+        let section = self.layout.code.iter().find(|section| section.contains(&piece.range.start));
+        let section_end = section.map_or(0, |section| section.end);
+        match self.starts.get(index as usize + 1) {
+            Some(&next) if next <= section_end => {
+                // Across padding, it is more likely that the compiler knew the end could not be reached.
+                if piece.recorded && next != padding_start {
+                    kind = EdgeKind::MayFallThrough;
+                }
+                self.pending.push(Edge::unplaced(index + 1, kind));
+                next.max(piece.range.end)
+            }
+            _ => section_end.max(piece.range.end),
+        }
     }
 
     /// Keeps the surest and earliest edge to each node.
     fn finish_node(&mut self, node: u32) {
         self.pending.retain(|edge| edge.to != node);
+        // The three fields are packed into one number, which is compared with no branch.
         self.pending
             .sort_unstable_by_key(|edge| u128::from(edge.to) << 64 | (edge.kind as u128) << 32 | u128::from(edge.site));
         self.pending.dedup_by_key(|edge| edge.to);
@@ -370,69 +425,80 @@ impl<'a> Builder<'a> {
         self.module.edge_ends.push(self.module.edges.len() as u32);
     }
 
+    /// Connects the data node, and then each data object.
     fn data(&mut self) {
-        let (layout, data) = (self.layout, self.data_node());
-        let owned: Vec<_> = self.objects.iter().map(|object| self.pointers_in(object)).collect();
-        owned.iter().for_each(|pointers| self.claimed[pointers.clone()].fill(true));
-        for (index, &(_, pointee)) in layout.pointers.iter().enumerate() {
+        let layout = self.layout;
+        let data = self.data_node();
+        let pointers_of_objects: Vec<_> = self.objects.iter().map(|object| self.pointers_in(object)).collect();
+        for pointers in &pointers_of_objects {
+            self.claimed[pointers.clone()].fill(true);
+        }
+        for (index, pointer) in layout.pointers.iter().enumerate() {
             if !self.claimed[index] {
-                self.link(data, pointee, EdgeKind::DataPointer, None);
+                self.link(data, pointer.pointee, EdgeKind::DataPointer, None);
             }
         }
-        let code =
-            self.starts.first().map_or(0, |&start| start)..self.code.pieces.last().map_or(0, |piece| piece.range.end);
-        for (range, is_offsets) in (layout.unmarked_pointers.iter().map(|r| (r, false)))
-            .chain(layout.unmarked_offsets.iter().map(|r| (r, true)))
-        {
-            let bytes = layout.memory.range(range.clone()).unwrap_or_default();
-            // A packed structure may hold a pointer at any offset.
-            for at in 0..bytes.len() {
-                let value = if is_offsets {
-                    read_u32(bytes, at).map(|offset| layout.base + u64::from(offset))
-                } else {
-                    read_u64(bytes, at)
-                };
-                let (Some(value), place) = (value, range.start + at as u64) else { break };
-                if code.contains(&value) {
-                    if self.may_be_entry(value) && layout.pointer_at(place).is_none() {
-                        self.link(data, Pointee::Address(value), EdgeKind::DataPointer, None);
-                    }
-                } else if place % 8 == 0 && !is_offsets && value > code.start {
-                    self.string(data, value);
-                }
-            }
+        for range in &layout.unmarked_pointers {
+            self.search_data(range, Encoding::Address);
+        }
+        for range in &layout.unmarked_offsets {
+            self.search_data(range, Encoding::OffsetFromBase);
         }
         self.finish_node(data);
-        for (node, pointers) in (data + 1..).zip(owned) {
-            layout.pointers[pointers]
-                .iter()
-                .for_each(|&(_, pointee)| self.link(node, pointee, EdgeKind::DataPointer, None));
+        for (node, pointers) in (data + 1..).zip(pointers_of_objects) {
+            for pointer in &layout.pointers[pointers] {
+                self.link(node, pointer.pointee, EdgeKind::DataPointer, None);
+            }
             self.finish_node(node);
+        }
+    }
+
+    /// Looks for pointers that no relocation marks. A packed structure may hold one at any offset.
+    fn search_data(&mut self, range: &Range<u64>, encoding: Encoding) {
+        let layout = self.layout;
+        let data = self.data_node();
+        let code_start = self.starts.first().copied().unwrap_or(0);
+        let code_end = self.code.pieces.last().map_or(0, |piece| piece.range.end);
+        let bytes = layout.memory.range(range.clone()).unwrap_or_default();
+        for at in 0..bytes.len() {
+            let value = match encoding {
+                Encoding::Address => read_u64(bytes, at),
+                Encoding::OffsetFromBase => read_u32(bytes, at).map(|offset| layout.base + u64::from(offset)),
+            };
+            let Some(value) = value else { break };
+            let address = range.start + at as u64;
+            if (code_start..code_end).contains(&value) {
+                if self.may_be_entry(value) && layout.pointer_at(address).is_none() {
+                    self.link(data, Pointee::Address(value), EdgeKind::DataPointer, None);
+                }
+            } else if address.is_multiple_of(8) && encoding == Encoding::Address && value > code_start {
+                self.string(data, value);
+            }
         }
     }
 
     /// Stretches a function over the padding at its end where a call or a pointer leads into that.
     fn cover_targets(&mut self) {
-        let pointed = self
-            .layout
-            .pointers
-            .iter()
-            .filter_map(|(_, to)| if let Pointee::Address(address) = to { Some(*address) } else { None });
-        let taken = self
-            .code
-            .events
-            .iter()
-            .filter(|event| matches!(event.kind, Kind::Take | Kind::Number))
-            .map(|event| event.target);
+        let taking = self.code.events.iter().filter(|event| matches!(event.kind, Kind::Take | Kind::Number));
+        let targets = self.layout.pointed_addresses().chain(taking.map(|event| event.target));
         let is_padding = |&address: &u64| self.layout.is_code(address) && self.module.functions.at(address).is_none();
         let functions: BTreeSet<u32> =
-            pointed.chain(taken).filter(is_padding).filter_map(|address| self.function_at(address)).collect();
+            targets.filter(is_padding).filter_map(|address| self.function_at(address)).collect();
         for function in functions {
             let range = &self.code.pieces[function as usize].range;
             self.module.functions.list[function as usize].size = (range.end - range.start) as u32;
-            self.module.roots.extend(
-                (function + 1 < self.data_node()).then(|| Edge::unplaced(function + 1, EdgeKind::MayFallThrough)),
-            );
+            if function + 1 < self.data_node() {
+                self.module.roots.push(Edge::unplaced(function + 1, EdgeKind::MayFallThrough));
+            }
         }
     }
+}
+
+/// How data may name a function.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Encoding {
+    /// In 64 bits.
+    Address,
+    /// In 32 bits.
+    OffsetFromBase,
 }

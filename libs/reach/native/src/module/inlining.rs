@@ -13,10 +13,38 @@ pub(crate) const ANY_HOST: u32 = u32::MAX;
 /// A string with more users than this marks none of them, and a function with more hosts has any.
 const MAX_SHARERS: usize = 8;
 
-/// The second halves of the pairs that start with `first`.
-fn paired<T: Copy + Ord, U: Copy>(sorted: &[(T, U)], first: T) -> impl ExactSizeIterator<Item = U> + Clone {
-    let pairs = &sorted[sorted.partition_point(|pair| pair.0 < first)..];
-    pairs[..pairs.partition_point(|pair| pair.0 == first)].iter().map(|pair| pair.1)
+/// A function refers to the string at an address.
+#[derive(Clone, Copy)]
+pub(super) struct StringUse {
+    pub function: u32,
+    pub address: u64,
+}
+
+/// A relation as sorted pairs, which takes far less memory than a set for each key.
+struct MultiMap<K, V> {
+    pairs: Vec<(K, V)>,
+}
+
+impl<K: Copy + Ord + Into<u64>, V: Copy + Ord + Into<u64>> MultiMap<K, V> {
+    fn new(mut pairs: Vec<(K, V)>) -> Self {
+        // One number is compared with no branch.
+        pairs.sort_unstable_by_key(|&(key, value)| u128::from(key.into()) << 64 | u128::from(value.into()));
+        pairs.dedup();
+        Self { pairs }
+    }
+
+    fn inverted(&self) -> MultiMap<V, K> {
+        MultiMap::new(self.pairs.iter().map(|&(key, value)| (value, key)).collect())
+    }
+
+    fn get(&self, wanted: K) -> impl ExactSizeIterator<Item = V> + use<'_, K, V> {
+        let rest = &self.pairs[self.pairs.partition_point(|&(key, _)| key < wanted)..];
+        rest[..rest.partition_point(|&(key, _)| key == wanted)].iter().map(|&(_, value)| value)
+    }
+
+    fn contains(&self, key: K, value: V) -> bool {
+        self.pairs.binary_search(&(key, value)).is_ok()
+    }
 }
 
 /// Code built with no optimisation sets up a frame, and at once stores its first argument there.
@@ -31,57 +59,74 @@ fn is_unoptimised(code: &[u8]) -> bool {
     stores_argument || code.ends_with(b"\x90\x5d\xc3") || code.ends_with(b"\x90\xc9\xc3")
 }
 
-/// `strings` pairs each function with the addresses of the strings that it uses.
+/// The functions that are known to have no copy which lacks a name.
+fn settled_functions(module: &Module, described: &[u64]) -> HashSet<u32> {
+    let mut settled: HashSet<u32> = described.iter().filter_map(|&address| module.functions.at(address)).collect();
+    // A library that calls its own export through the loader has left it open to interposition, and so not inlined it.
+    for import in module.imports.iter().filter(|import| import.defined) {
+        settled.extend(module.exported(&import.name, super::key(&import.name)).map(|export| export.node));
+    }
+    settled
+}
+
+struct Calls {
+    callees: MultiMap<u32, u32>,
+    callers: MultiMap<u32, u32>,
+}
+
+impl Calls {
+    fn of(module: &Module) -> Self {
+        let mut pairs = Vec::new();
+        for function in 0..module.data_node() {
+            for edge in module.edges_of(function) {
+                if matches!(edge.kind, EdgeKind::Call | EdgeKind::TailCall) {
+                    pairs.push((function, edge.to));
+                }
+            }
+        }
+        let callees = MultiMap::new(pairs);
+        Self { callers: callees.inverted(), callees }
+    }
+
+    /// The functions that make every call that this one makes. One of a program that makes none may be anywhere.
+    fn possible_hosts(&self, module: &Module, function: u32) -> Vec<u32> {
+        let is_stack_guard = |node: u32| {
+            module.import(node).map(|import| &*import.name).or(module.functions.name(node)) == Some("__stack_chk_fail")
+        };
+        let callees: Vec<u32> = self.callees.get(function).filter(|&callee| !is_stack_guard(callee)).collect();
+        let fewest_callers = callees.iter().map(|&callee| self.callers.get(callee)).min_by_key(ExactSizeIterator::len);
+        match fewest_callers {
+            Some(candidates) => {
+                let makes_every_call = |&host: &u32| callees.iter().all(|&callee| self.callees.contains(host, callee));
+                candidates.filter(makes_every_call).take(MAX_SHARERS + 2).collect()
+            }
+            None if module.header.is_program => vec![ANY_HOST],
+            None => Vec::new(),
+        }
+    }
+}
+
+/// `described` holds the starts of the functions whose inlined copies debug information lists.
 pub(super) fn hosts(
     layout: &Layout,
     module: &Module,
-    mut strings: Vec<(u32, u64)>,
+    strings: Vec<StringUse>,
     described: &[u64],
 ) -> Vec<PossibleInlining> {
-    let functions = &module.functions;
-    let is_guard = |node: u32| {
-        module.import(node).map(|import| &*import.name).or(functions.name(node)) == Some("__stack_chk_fail")
-    };
-    let mut calls = Vec::new();
-    for function in 0..module.data_node() {
-        let edges =
-            module.edges_of(function).iter().filter(|edge| matches!(edge.kind, EdgeKind::Call | EdgeKind::TailCall));
-        calls.extend(edges.map(|edge| (function, edge.to)));
-    }
-    calls.sort_unstable();
-    strings.sort_unstable();
-    strings.dedup();
-    let mut callers: Vec<_> = calls.iter().map(|&(function, callee)| (callee, function)).collect();
-    let mut users: Vec<_> = strings.iter().map(|&(function, string)| (string, function)).collect();
-    // One number is compared with no branch.
-    callers.sort_unstable_by_key(|&(callee, function)| u64::from(callee) << 32 | u64::from(function));
-    users.sort_unstable();
-    let mut settled: HashSet<u32> = described.iter().filter_map(|&address| functions.at(address)).collect();
-    // A library that calls its own export through the loader has left it open to interposition, and so not inlined it.
-    let own = module.imports.iter().filter(|import| import.defined);
-    settled.extend(
-        own.flat_map(|import| module.exported(&import.name, super::key(&import.name))).map(|export| export.node),
-    );
+    let calls = Calls::of(module);
+    let strings = MultiMap::new(strings.into_iter().map(|used| (used.function, used.address)).collect());
+    let users = strings.inverted();
+    let settled = settled_functions(module, described);
     let mut hosts = Vec::new();
     for function in (0..module.data_node()).filter(|function| !settled.contains(function)) {
-        let range = functions.range(function);
-        let sharers =
-            paired(&strings, function).map(|string| paired(&users, string)).filter(|users| users.len() <= MAX_SHARERS);
-        let mut found: Vec<u32> = sharers.flatten().collect();
-        if layout.memory.range(range.clone()).is_some_and(is_unoptimised) {
+        if layout.memory.range(module.functions.range(function)).is_some_and(is_unoptimised) {
             continue;
         }
+        let sharers = strings.get(function).map(|string| users.get(string)).filter(|users| users.len() <= MAX_SHARERS);
+        let mut found: Vec<u32> = sharers.flatten().collect();
         // Calls are weaker evidence than strings, and say nothing of a function that is called in the ordinary way.
-        if found.is_empty() && paired(&callers, function).len() == 0 {
-            let callees: Vec<u32> = paired(&calls, function).filter(|&callee| !is_guard(callee)).collect();
-            match callees.iter().map(|&callee| paired(&callers, callee)).min_by_key(ExactSizeIterator::len) {
-                Some(candidates) => {
-                    let is_copy =
-                        |host: &u32| callees.iter().all(|&callee| calls.binary_search(&(*host, callee)).is_ok());
-                    found.extend(candidates.filter(is_copy).take(MAX_SHARERS + 2));
-                }
-                None => found.extend(module.header.is_program.then_some(ANY_HOST)),
-            }
+        if found.is_empty() && calls.callers.get(function).len() == 0 {
+            found = calls.possible_hosts(module, function);
         }
         found.retain(|&host| host != function);
         found.sort_unstable();

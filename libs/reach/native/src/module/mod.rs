@@ -14,7 +14,8 @@ mod stubs;
 
 pub(crate) use inlining::ANY_HOST;
 
-use crate::format::{self, Header, Import, Layout, MAX_NAME_BYTES, Unreadable, catch_panic};
+use crate::decode::Convention;
+use crate::format::{self, Format, Header, Import, Layout, MAX_NAME_BYTES, Unreadable, catch_panic};
 use crate::runtime::Service;
 use crate::symbols::{embedded_debug_symbols, go, source};
 use proofline_callgraph::{DebugSymbols, Edge, Functions, NameSource, Symbol};
@@ -153,7 +154,14 @@ impl Module {
         }
         layout.symbols = symbols;
         let stubs = stubs::Stubs::read(layout);
-        let code = recover::recover(layout, &stubs, functions.runtime_table.is_some())?;
+        let convention = if functions.runtime_table.is_some() {
+            Convention::Go
+        } else if layout.header.format == Format::Pe {
+            Convention::Windows
+        } else {
+            Convention::Unix
+        };
+        let code = recover::recover(layout, &stubs, convention)?;
         edges::connect(layout, &stubs, &code, functions, described)
     }
 

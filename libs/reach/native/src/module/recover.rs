@@ -6,8 +6,8 @@
 use super::flow::Flow;
 use super::requests::Watched;
 use super::stubs::Stubs;
-use crate::decode::{AddressSet, Arguments, Convention, Decoder, Event, Kind, MAX_EVENTS};
-use crate::format::{Format, Layout, Pointee, Unreadable};
+use crate::decode::{AddressSet, CallArguments, Convention, Decoder, Event, Kind, MAX_EVENTS};
+use crate::format::{Layout, Unreadable};
 use proofline_callgraph::Arch;
 use std::collections::HashSet;
 use std::ops::Range;
@@ -16,9 +16,11 @@ const MAX_TABLE_ENTRIES: u64 = 1 << 16;
 /// Rounds in which a jump into the middle of a function shows the jump to be inside that function too.
 const JUMP_ROUNDS: usize = 3;
 
+/// A function, or a stretch of code that is not yet divided into functions.
 #[derive(Debug, Clone)]
 pub(super) struct Piece {
     pub range: Range<u64>,
+    /// The file states its bounds, so they were not guessed.
     pub recorded: bool,
     /// The start of the run of guessed functions that no call separates. They may all be one function.
     pub run: u64,
@@ -27,8 +29,12 @@ pub(super) struct Piece {
 }
 
 impl Piece {
-    fn new(range: Range<u64>, recorded: bool) -> Self {
-        Self { run: range.start, range, recorded, events: 0..0 }
+    fn recorded(range: Range<u64>) -> Self {
+        Self { run: range.start, range, recorded: true, events: 0..0 }
+    }
+
+    fn guessed(range: Range<u64>) -> Self {
+        Self { run: range.start, range, recorded: false, events: 0..0 }
     }
 }
 
@@ -39,13 +45,15 @@ fn assign(pieces: &mut [Piece], events: &[Event]) {
         next += events[next..].iter().take_while(|event| event.site < address).count();
         next
     };
-    pieces.iter_mut().for_each(|piece| piece.events = advance(piece.range.start)..advance(piece.range.end));
+    for piece in pieces {
+        piece.events = advance(piece.range.start)..advance(piece.range.end);
+    }
 }
 
 pub(super) struct Code {
     /// Sorted by site.
     pub events: Vec<Event>,
-    pub arguments: Vec<(u64, Arguments)>,
+    pub arguments: Vec<CallArguments>,
     pub instructions: AddressSet,
     pub joins: AddressSet,
     /// Sorted and apart.
@@ -76,10 +84,6 @@ fn cut(range: &Range<u64>, at: &[u64]) -> Vec<Range<u64>> {
     std::iter::once(range.start).chain(inner.iter().copied()).zip(ends).map(|(start, end)| start..end).collect()
 }
 
-fn addresses(pointees: impl Iterator<Item = Pointee>) -> impl Iterator<Item = u64> {
-    pointees.filter_map(|pointee| if let Pointee::Address(address) = pointee { Some(address) } else { None })
-}
-
 /// The code in order: recorded functions, and the gaps between them.
 fn regions(layout: &Layout) -> Vec<Piece> {
     let sized = layout.symbols.iter().map(|symbol| symbol.address..symbol.address.saturating_add(symbol.size));
@@ -94,52 +98,65 @@ fn regions(layout: &Layout) -> Vec<Piece> {
             match regions.last_mut() {
                 Some(last) if range.start < covered => last.range.end = covered.max(range.end),
                 _ => {
-                    regions.extend((covered < range.start).then(|| Piece::new(covered..range.start, false)));
-                    regions.push(Piece::new(range.clone(), true));
+                    if covered < range.start {
+                        regions.push(Piece::guessed(covered..range.start));
+                    }
+                    regions.push(Piece::recorded(range.clone()));
                 }
             }
             covered = covered.max(range.end);
         }
-        regions.extend((covered < section.end).then(|| Piece::new(covered..section.end, false)));
+        if covered < section.end {
+            regions.push(Piece::guessed(covered..section.end));
+        }
     }
     regions
 }
 
-pub(super) fn recover(layout: &Layout, stubs: &Stubs, is_go: bool) -> Result<Code, Unreadable> {
-    let convention = match layout.header.format {
-        _ if is_go => Convention::Go,
-        Format::Pe => Convention::Windows,
-        _ => Convention::Unix,
-    };
-    let watched = Watched::new(layout);
-    let watch = |event: &Event| watched.wants(layout, stubs, event);
-    let (mut decoder, mut regions) = (Decoder::new(layout, convention, &watch), regions(layout));
-    let named = layout.symbols.iter().filter(|symbol| !symbol.inlined).map(|symbol| symbol.address);
-    let declared = sorted(named.chain(addresses(layout.roots.iter().map(|root| root.0))).chain(layout.entry));
-    let pointed =
-        sorted(addresses(layout.pointers.iter().map(|pointer| pointer.1)).filter(|&address| layout.is_code(address)));
-    for region in &regions {
-        cut(&region.range, if region.recorded { &[] } else { &declared })
-            .into_iter()
-            .for_each(|range| decoder.sweep(range));
+/// Decodes every region, and then from every target that this first sweep stepped over.
+fn decode_all(decoder: &mut Decoder, regions: &[Piece], declared: &[u64], pointed: &[u64]) -> Result<(), Unreadable> {
+    let layout = decoder.layout;
+    for region in regions {
+        let restarts = if region.recorded { &[] } else { declared };
+        for range in cut(&region.range, restarts) {
+            decoder.sweep(range);
+        }
     }
     // Data among the instructions, or a jump over a prefix, leaves targets that the sweep stepped over.
-    let (mut pending, mut seen) = ([&declared[..], &pointed].concat(), 0);
+    let mut pending = [declared, pointed].concat();
+    let mut seen = 0;
     while seen < decoder.events.len() || !pending.is_empty() {
         if decoder.events.len() > MAX_EVENTS {
             return Err(Unreadable::Limit("instructions"));
         }
-        let events = decoder.events[std::mem::replace(&mut seen, decoder.events.len())..].iter();
-        let targets =
-            events.filter(|event| event.kind.is_direct() || event.kind == Kind::Take).map(|event| event.target);
-        pending.extend(targets.filter(|&target| !decoder.instructions.contains(target) && layout.is_code(target)));
-        for target in std::mem::take(&mut pending) {
-            let region = regions.get(regions.partition_point(|region| region.range.end <= target));
-            region
-                .filter(|region| region.range.start <= target)
-                .inspect(|region| decoder.sweep(target..region.range.end));
+        for event in &decoder.events[seen..] {
+            let has_target = event.kind.is_direct() || event.kind == Kind::Take;
+            if has_target && !decoder.instructions.contains(event.target) && layout.is_code(event.target) {
+                pending.push(event.target);
+            }
+        }
+        seen = decoder.events.len();
+        for target in pending.drain(..) {
+            if let Some(region) = regions.get(regions.partition_point(|region| region.range.end <= target))
+                && region.range.start <= target
+            {
+                decoder.sweep(target..region.range.end);
+            }
         }
     }
+    Ok(())
+}
+
+pub(super) fn recover(layout: &Layout, stubs: &Stubs, convention: Convention) -> Result<Code, Unreadable> {
+    let watched = Watched::new(layout);
+    let watch = |event: &Event| watched.wants(layout, stubs, event);
+    let mut decoder = Decoder::new(layout, convention, &watch);
+    let mut regions = regions(layout);
+    let named = layout.symbols.iter().filter(|symbol| !symbol.inlined).map(|symbol| symbol.address);
+    let roots = layout.roots.iter().filter_map(|root| root.pointee.address());
+    let declared = sorted(named.chain(roots).chain(layout.entry));
+    let pointed = sorted(layout.pointed_addresses().filter(|&address| layout.is_code(address)));
+    decode_all(&mut decoder, &regions, &declared, &pointed)?;
     let Decoder { mut events, mut arguments, instructions, mut joins, .. } = decoder;
     let cases = jump_tables(layout, &events, &instructions)?;
     for case in &cases {
@@ -147,7 +164,7 @@ pub(super) fn recover(layout: &Layout, stubs: &Stubs, is_go: bool) -> Result<Cod
     }
     events.extend(cases);
     events.sort_by_key(|event| event.site);
-    arguments.sort_by_key(|&(site, _)| site);
+    arguments.sort_by_key(|call| call.site);
     assign(&mut regions, &events);
     let targets = |kinds: &[Kind]| {
         // Most targets have many callers.
@@ -160,12 +177,13 @@ pub(super) fn recover(layout: &Layout, stubs: &Stubs, is_go: bool) -> Result<Cod
 
     let mut splitter = Splitter { events: &events, joins: &joins, firm, taken, dead_ends: HashSet::new() };
     let mut pieces = splitter.split(&regions);
+    // Where over a tenth of the functions are guessed, a second pass also ends them at calls that never return.
     if pieces.iter().filter(|piece| !piece.recorded).count() * 10 > pieces.len() {
         assign(&mut pieces, &events);
         splitter.dead_ends = Flow::new(layout, stubs, &events, &pieces).dead_ends();
         pieces = splitter.split(&regions);
     }
-    pieces.extend(layout.stubs.iter().filter(|range| !range.is_empty()).map(|range| Piece::new(range.clone(), true)));
+    pieces.extend(layout.stubs.iter().filter(|range| !range.is_empty()).map(|range| Piece::recorded(range.clone())));
     pieces.sort_by_key(|piece| piece.range.start);
     assign(&mut pieces, &events);
     Ok(Code { events, arguments, instructions, joins, pieces })
@@ -187,9 +205,11 @@ fn jump_tables(layout: &Layout, events: &[Event], instructions: &AddressSet) -> 
         let table = event.target;
         let end = ends.get(ends.partition_point(|&end| end <= table)).map_or(u64::MAX, |&end| end);
         let relative = |index: u64| {
-            Some(table.wrapping_add(layout.memory.u32(table + 4 * index).filter(|&entry| entry != 0)? as i32 as u64))
+            let entry = layout.memory.u32(table + 4 * index)?;
+            if entry == 0 { None } else { Some(table.wrapping_add(entry as i32 as u64)) }
         };
-        let absolute = |index: u64| layout.memory.u64(table + 8 * index).filter(|_| event.kind == Kind::Number);
+        let absolute =
+            |index: u64| if event.kind == Kind::Number { layout.memory.u64(table + 8 * index) } else { None };
         let count = ((end - table) / 4).min(MAX_TABLE_ENTRIES);
         // Small numbers in a table that lies among the code look like offsets, and lead only back into the table.
         let relative = (0..count).map_while(relative).take_while(|&case| is_near_code(case) && !layout.is_code(table));
@@ -207,10 +227,10 @@ fn jump_tables(layout: &Layout, events: &[Event], instructions: &AddressSet) -> 
 struct Splitter<'a> {
     events: &'a [Event],
     joins: &'a AddressSet,
-    /// Declared or called.
+    /// The addresses that a table declares or that code calls, where functions surely start.
     firm: Vec<u64>,
+    /// The addresses that code or data takes.
     taken: Vec<u64>,
-
     /// The sites of calls that never return.
     dead_ends: HashSet<u64>,
 }
@@ -225,54 +245,72 @@ impl Splitter<'_> {
             }
             for mut run in cut(&region.range, &self.firm) {
                 let events = within(&self.events[region.events.clone()], &run);
-                if let Some(padding) =
-                    events.first().filter(|event| event.kind == Kind::Padding && event.site == run.start)
-                {
-                    let range = run.start..padding.target.min(run.end);
-                    let is_used = range.clone().any(|address| self.joins.contains(address))
-                        || [&self.firm, &self.taken].iter().any(|list| !between(list, &range).is_empty());
-                    run.start = if is_used { run.start } else { range.end };
-                }
+                run.start = self.after_unused_padding(&run, events);
                 if !run.is_empty() {
                     let parts = cut(&run, &self.starts(&run, events));
-                    pieces.extend(parts.into_iter().map(|range| Piece { run: run.start, ..Piece::new(range, false) }));
+                    pieces.extend(parts.into_iter().map(|range| Piece { run: run.start, ..Piece::guessed(range) }));
                 }
             }
         }
         pieces
     }
 
+    /// Where a run's code starts, once padding that nothing leads into is left out.
+    fn after_unused_padding(&self, run: &Range<u64>, events: &[Event]) -> u64 {
+        let padding = match events.first() {
+            Some(event) if event.kind == Kind::Padding && event.site == run.start => {
+                run.start..event.target.min(run.end)
+            }
+            _ => return run.start,
+        };
+        let is_used = padding.clone().any(|address| self.joins.contains(address))
+            || !between(&self.firm, &padding).is_empty()
+            || !between(&self.taken, &padding).is_empty();
+        if is_used { run.start } else { padding.end }
+    }
+
+    /// Where the next function would start, if one ends with the event at `index`.
+    fn start_after(&self, events: &[Event], index: usize) -> Option<u64> {
+        let event = &events[index];
+        if !event.kind.is_call() && !event.kind.ends_flow() {
+            return None;
+        }
+        let next = match events[index..].iter().find(|next| next.site >= event.end()) {
+            Some(padding) if padding.kind == Kind::Padding && padding.site == event.end() => padding.end(),
+            _ => event.end(),
+        };
+        if event.kind.ends_flow() {
+            return Some(next);
+        }
+        let is_padded = next > event.end() && next % 16 == 0 && !self.joins.contains(next);
+        let is_last_call = is_padded || self.taken.binary_search(&next).is_ok() || self.dead_ends.contains(&event.site);
+        if is_last_call { Some(next) } else { None }
+    }
+
     /// A function starts after one ends, unless a jump inside a function passes over that place.
     fn starts(&self, run: &Range<u64>, events: &[Event]) -> Vec<u64> {
-        let is_taken = |address: u64| self.taken.binary_search(&address).is_ok();
-        let after = |(index, event): (usize, &Event)| {
-            if !event.kind.is_call() && !event.kind.ends_flow() {
-                return None;
-            }
-            let following = events[index..].iter().find(|next| next.site >= event.end());
-            let next = following
-                .filter(|run| run.kind == Kind::Padding && run.site == event.end())
-                .map_or(event.end(), Event::end);
-            let is_padded = next > event.end() && next % 16 == 0 && !self.joins.contains(next);
-            let ends = event.kind.is_call() && (is_padded || is_taken(next) || self.dead_ends.contains(&event.site));
-            (ends || event.kind.ends_flow()).then_some(next).filter(|next| run.contains(next))
-        };
-        let mut starts = sorted(events.iter().enumerate().filter_map(after));
+        let candidates = (0..events.len()).filter_map(|index| self.start_after(events, index));
+        let mut starts = sorted(candidates.filter(|start| run.contains(start)));
+        if starts.is_empty() {
+            return starts;
+        }
         let local = |event: &&Event| {
             matches!(event.kind, Kind::Jump | Kind::Branch | Kind::Case) && run.contains(&event.target)
         };
-        for _ in 0..if starts.is_empty() { 0 } else { JUMP_ROUNDS } {
+        for _ in 0..JUMP_ROUNDS {
             let is_start = |address: u64| address == run.start || starts.binary_search(&address).is_ok();
             let mut crossings = vec![0i32; starts.len() + 1];
             for jump in events.iter().filter(local).filter(|jump| jump.kind != Kind::Jump || !is_start(jump.target)) {
                 crossings[starts.partition_point(|&start| start <= jump.site.min(jump.target))] += 1;
                 crossings[starts.partition_point(|&start| start <= jump.site.max(jump.target))] -= 1;
             }
-            let mut depths = crossings.iter().scan(0, |depth, change| {
-                *depth += change;
-                Some(*depth)
+            // The running sum is the number of jumps that pass over a start.
+            let mut changes = crossings.iter();
+            let mut passing_over = 0;
+            starts.retain(|_| {
+                passing_over += changes.next().copied().unwrap_or(0);
+                passing_over == 0
             });
-            starts.retain(|_| depths.next() == Some(0));
         }
         starts
     }

@@ -4,7 +4,7 @@ use super::Request;
 use super::edges::Builder;
 use super::recover::Piece;
 use super::stubs::{self, Stubs};
-use crate::decode::{Event, Held, Kind};
+use crate::decode::{Event, Held, Kind, Known};
 use crate::format::{Layout, Pointee};
 use crate::runtime::{Role, Service, role};
 use proofline_callgraph::{Arch, Edge, EdgeKind};
@@ -30,7 +30,7 @@ impl Watched {
         let own = layout.symbols.iter().filter(|symbol| !symbol.inlined && role(&symbol.name).is_some());
         Self {
             imports: layout.imports.iter().map(|import| role(&import.name).is_some()).collect(),
-            addresses: own.map(|s| s.address).collect(),
+            addresses: own.map(|symbol| symbol.address).collect(),
         }
     }
 
@@ -47,54 +47,60 @@ impl Watched {
     }
 }
 
+/// What an argument holds on some path to a call.
+struct Argument {
+    held: Held,
+    is_on_every_path: bool,
+}
+
 impl Builder<'_> {
-    /// What an argument holds on some path to a call, and whether it does on every path.
-    fn argument(&self, function: u32, call: &Event, position: usize) -> Option<(Held, bool)> {
-        let at = self.code.arguments.binary_search_by_key(&call.site, |&(site, _)| site).ok()?;
-        let (held, since) = (*self.code.arguments[at].1.get(position)?)?;
+    fn argument(&self, function: u32, call: &Event, position: usize) -> Option<Argument> {
+        let index = self.code.arguments.binary_search_by_key(&call.site, |arguments| arguments.site).ok()?;
+        let Known { held, since } = (*self.code.arguments[index].registers.get(position)?)?;
         let Piece { range, events, .. } = &self.code.pieces[function as usize];
         // The targets of arm64's jump tables are not read, and any of them may lie between the two.
         let has_tables = self.layout.header.arch == Arch::Arm64
-            && self.code.events[events.clone()].iter().any(|e| e.kind == Kind::JumpIndirect);
-        let is_sure = since >= range.start
+            && self.code.events[events.clone()].iter().any(|event| event.kind == Kind::JumpIndirect);
+        let is_on_every_path = since >= range.start
             && !has_tables
             && !(since + 1..=call.site).any(|address| self.code.joins.contains(address));
-        Some((held, is_sure))
+        Some(Argument { held, is_on_every_path })
     }
 
     fn constant(&self, function: u32, call: &Event, position: usize) -> Option<u64> {
         match self.argument(function, call, position)? {
-            (Held::Constant(value), true) => Some(value),
+            Argument { held: Held::Constant(value), is_on_every_path: true } => Some(value),
             _ => None,
         }
     }
 
+    /// The function or import whose address an argument holds.
     fn function_argument(&self, function: u32, call: &Event, position: usize) -> Option<u32> {
-        let word = |at: u64| self.layout.pointer_at(at).or_else(|| self.layout.memory.u64(at).map(Pointee::Address));
-        let pointee = match self.argument(function, call, position)?.0 {
-            Held::Loaded(slot) => word(slot).filter(|_| self.layout.is_slot(slot))?,
-            Held::Constant(address) if self.layout.is_code(address) || self.layout.is_stub(address) => {
-                Pointee::Address(address)
-            }
+        let layout = self.layout;
+        let pointee = match self.argument(function, call, position)?.held {
+            Held::Loaded(slot) if layout.is_slot(slot) => layout.word_at(slot)?,
+            Held::Constant(address) if layout.is_code(address) || layout.is_stub(address) => Pointee::Address(address),
             // Go passes the address of a word that holds the function's.
-            Held::Constant(closure) => word(closure).filter(|_| self.is_go)?,
+            Held::Constant(closure) if self.is_go => layout.word_at(closure)?,
+            _ => return None,
         };
         let node = self.node(pointee)?;
-        let is_entry = |address| {
-            self.code.pieces.get(node as usize).is_some_and(|piece| piece.range.start == address)
-                || self.layout.is_stub(address)
-        };
-        if let Pointee::Address(address) = pointee { is_entry(address).then_some(node) } else { Some(node) }
+        if let Pointee::Address(address) = pointee {
+            let is_start = self.code.pieces.get(node as usize).is_some_and(|piece| piece.range.start == address);
+            if !is_start && !layout.is_stub(address) {
+                return None;
+            }
+        }
+        Some(node)
     }
 
     /// A Go closure that captures variables is built on the heap, from its function's address, just before it is used.
     fn go_closure(&self, function: u32, call: &Event) -> Option<u32> {
-        let events = self.code.events[self.code.pieces[function as usize].events.clone()].iter().rev();
-        let mut before =
-            events.filter(|event| self.is_go && event.site < call.site && call.site - event.site < GO_CLOSURE_BYTES);
-        self.node(Pointee::Address(
-            before.find(|event| event.kind == Kind::Take && self.layout.is_code(event.target))?.target,
-        ))
+        let events = &self.code.events[self.code.pieces[function as usize].events.clone()];
+        let is_just_before = |event: &Event| event.site < call.site && call.site - event.site < GO_CLOSURE_BYTES;
+        let takes_code = |event: &Event| event.kind == Kind::Take && self.layout.is_code(event.target);
+        let last_take = events.iter().rfind(|event| is_just_before(event) && takes_code(event))?;
+        self.node(Pointee::Address(last_take.target))
     }
 
     fn text_argument(&self, function: u32, call: &Event, position: usize) -> Option<String> {
@@ -109,34 +115,51 @@ impl Builder<'_> {
 
     /// Notes what follows from a use of a function with a known role. `call` is `None` where only its address is used.
     pub(super) fn model(&mut self, from: u32, edge: Edge, destination: Pointee, call: Option<&Event>) {
-        if let Some(call) = call.filter(|call| is_start(self.layout, call.site)) {
-            let main = self.function_argument(from, call, 0).filter(|_| !self.is_go && call.kind != Kind::Branch);
-            self.module.roots.extend(main.map(|main| Edge::unplaced(main, EdgeKind::Main)));
+        if let Some(call) = call
+            && is_start(self.layout, call.site)
+            && !self.is_go
+            && call.kind != Kind::Branch
+            && let Some(main) = self.function_argument(from, call, 0)
+        {
+            self.module.roots.push(Edge::unplaced(main, EdgeKind::Main));
         }
-        let layout = self.layout;
-        let known = self
-            .watched
-            .has(destination)
-            .then(|| stubs::names(layout, destination).find_map(|name| Some((name, role(name)?))));
-        match (known.flatten(), call) {
-            (Some((_, Role::CallsBack)), Some(call)) => {
-                let mut callbacks: Vec<_> =
-                    (0..5).filter_map(|position| self.function_argument(from, call, position)).collect();
-                callbacks.extend(self.go_closure(from, call).filter(|_| callbacks.is_empty()));
-                self.pending.extend(callbacks.into_iter().map(|to| Edge { to, kind: EdgeKind::Callback, ..edge }));
+        if !self.watched.has(destination) {
+            return;
+        }
+        let Some((callee, role)) = stubs::names(self.layout, destination).find_map(|name| Some((name, role(name)?)))
+        else {
+            return;
+        };
+        match role {
+            Role::CallsBack => {
+                if let Some(call) = call {
+                    self.add_callbacks(from, edge, call);
+                }
             }
             // The C library's own use of these functions serves its callers, whose arguments are read.
-            (Some((callee, Role::Asks(mut service, position))), _) if !self.is_libc => {
-                let handle = call.and_then(|call| self.constant(from, call, 0));
-                let argument = call.and_then(|call| self.text_argument(from, call, position));
-                if matches!((service, handle), (Service::Load, Some(0)) | (Service::Lookup, Some(0 | u64::MAX)))
-                    && callee != "dlmopen"
-                {
+            Role::Asks { .. } if self.is_libc => {}
+            Role::Asks { mut service, name_argument } => {
+                let first_argument = call.and_then(|call| self.constant(from, call, 0));
+                let argument = call.and_then(|call| self.text_argument(from, call, name_argument?));
+                // `dlopen(NULL)`, and `dlsym` with `RTLD_DEFAULT` or `RTLD_NEXT`, stand for the whole process.
+                let is_global = matches!(
+                    (service, first_argument),
+                    (Service::Load, Some(0)) | (Service::Lookup, Some(0 | u64::MAX))
+                );
+                if is_global && callee != "dlmopen" {
                     service = Service::GlobalLookup;
                 }
                 self.module.requests.push(Request { from, edge, service, callee: callee.to_owned(), argument });
             }
-            _ => {}
         }
+    }
+
+    fn add_callbacks(&mut self, from: u32, edge: Edge, call: &Event) {
+        let mut callbacks: Vec<_> =
+            (0..5).filter_map(|position| self.function_argument(from, call, position)).collect();
+        if callbacks.is_empty() && self.is_go {
+            callbacks.extend(self.go_closure(from, call));
+        }
+        self.pending.extend(callbacks.into_iter().map(|to| Edge { to, kind: EdgeKind::Callback, ..edge }));
     }
 }

@@ -7,9 +7,16 @@ use crate::format::{Format, Layout, Pointee};
 /// No stub is longer.
 const STUB_BYTES: u64 = 24;
 
+/// The instruction that ends a stub.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Jump {
+    site: u64,
+    /// The slot that it goes through, or zero.
+    slot: u64,
+}
+
 pub(super) struct Stubs {
-    /// Each stub's jump, and the slot that it goes through.
-    jumps: Vec<(u64, u64)>,
+    jumps: Vec<Jump>,
     sites: AddressIndex,
     /// Where each of the file's pointers lies.
     pointers: AddressIndex,
@@ -19,15 +26,19 @@ pub(super) struct Stubs {
 impl Stubs {
     pub fn read(layout: &Layout) -> Self {
         let mut decoder = Decoder::new(layout, Convention::Unix, &|_| false);
-        layout.stubs.iter().for_each(|range| decoder.sweep(range.clone()));
-        let jumps = decoder.events.iter().filter(|event| event.kind.ends_flow());
-        let mut jumps: Vec<_> =
-            jumps.map(|jump| (jump.site, if jump.kind == Kind::JumpSlot { jump.target } else { 0 })).collect();
+        for range in &layout.stubs {
+            decoder.sweep(range.clone());
+        }
+        let mut jumps = Vec::new();
+        for event in decoder.events.iter().filter(|event| event.kind.ends_flow()) {
+            let slot = if event.kind == Kind::JumpSlot { event.target } else { 0 };
+            jumps.push(Jump { site: event.site, slot });
+        }
         jumps.sort_unstable();
         Self {
-            slots: jumps.iter().map(|&(_, slot)| slot).collect(),
-            sites: AddressIndex::new(jumps.iter().map(|&(site, _)| site).collect()),
-            pointers: AddressIndex::new(layout.pointers.iter().map(|&(at, _)| at).collect()),
+            slots: jumps.iter().map(|jump| jump.slot).collect(),
+            sites: AddressIndex::new(jumps.iter().map(|jump| jump.site).collect()),
+            pointers: AddressIndex::new(layout.pointers.iter().map(|pointer| pointer.at).collect()),
             jumps,
         }
     }
@@ -37,10 +48,14 @@ impl Stubs {
         layout.header.format == Format::Elf && self.slots.contains(&slot)
     }
 
+    /// The slot that the stub at an address jumps through.
     pub fn slot(&self, layout: &Layout, address: u64) -> Option<u64> {
-        let earlier = || address.checked_sub(1).map_or(0, |before| self.sites.up_to(before));
-        let &(site, slot) = layout.is_stub(address).then(|| self.jumps.get(earlier()))??;
-        (site - address < STUB_BYTES && slot != 0).then_some(slot)
+        if !layout.is_stub(address) {
+            return None;
+        }
+        let earlier_jumps = if address == 0 { 0 } else { self.sites.up_to(address - 1) };
+        let &Jump { site, slot } = self.jumps.get(earlier_jumps)?;
+        if site - address < STUB_BYTES && slot != 0 { Some(slot) } else { None }
     }
 
     /// The index of the pointer in a slot.
@@ -49,25 +64,31 @@ impl Stubs {
     }
 
     pub fn pointee(&self, layout: &Layout, slot: u64) -> Option<Pointee> {
-        self.pointer(slot).map(|index| layout.pointers[index].1)
+        self.pointer(slot).map(|index| layout.pointers[index].pointee)
     }
 
     /// Where a call or jump leads.
     pub fn destination(&self, layout: &Layout, kind: Kind, target: u64) -> Option<Pointee> {
         match kind {
-            Kind::CallSlot | Kind::JumpSlot => self.pointee(layout, target).filter(|_| layout.is_slot(target)),
-            Kind::CallIndirect | Kind::JumpIndirect => layout.is_code(target).then_some(Pointee::Address(target)),
-            _ => self.slot(layout, target).map_or(Some(Pointee::Address(target)), |slot| self.pointee(layout, slot)),
+            Kind::CallSlot | Kind::JumpSlot if layout.is_slot(target) => self.pointee(layout, target),
+            Kind::CallIndirect | Kind::JumpIndirect if layout.is_code(target) => Some(Pointee::Address(target)),
+            Kind::CallSlot | Kind::JumpSlot | Kind::CallIndirect | Kind::JumpIndirect => None,
+            _ => match self.slot(layout, target) {
+                Some(slot) => self.pointee(layout, slot),
+                None => Some(Pointee::Address(target)),
+            },
         }
     }
 }
 
 /// The names that a destination goes by.
 pub(super) fn names<'l>(layout: &'l Layout, destination: Pointee) -> impl Iterator<Item = &'l str> {
-    let (import, address) = match destination {
-        Pointee::Import(index) => (layout.imports.get(index as usize), u64::MAX),
-        Pointee::Address(address) => (None, address),
+    let import = match destination {
+        Pointee::Import(index) => layout.imports.get(index as usize),
+        Pointee::Address(_) => None,
     };
+    // No symbol is at the highest address, so an import has only its own name.
+    let address = destination.address().unwrap_or(u64::MAX);
     let symbols = &layout.symbols[layout.symbols.partition_point(|symbol| symbol.address < address)..];
     let own = symbols.iter().take_while(move |symbol| symbol.address == address).filter(|symbol| !symbol.inlined);
     import.map(|import| import.name.as_str()).into_iter().chain(own.map(|symbol| &*symbol.name))

@@ -48,27 +48,45 @@ impl<'a> Units<'a> {
 
     /// Says whether every inlined copy in the unit could be named.
     fn read(&self, unit: &Unit<Slice<'a>>, debug: &mut DebugSymbols, room: &mut usize) -> gimli::Result<bool> {
-        let (mut entries, mut complete) = (unit.entries(), unit.dwo_id.is_none());
+        let mut entries = unit.entries();
+        // A split unit keeps its entries in another file.
+        let mut complete = unit.dwo_id.is_none();
         while let Some(entry) = entries.next_dfs()? {
             let inlined = entry.tag() == gimli::DW_TAG_inlined_subroutine;
             if !inlined && entry.tag() != gimli::DW_TAG_subprogram {
                 continue;
             }
-            let (mut ranges, mut name) = (self.dwarf.die_ranges(unit, entry)?, None);
+            let mut ranges = self.dwarf.die_ranges(unit, entry)?;
+            let mut name = None;
             for _ in 0..MAX_RANGES {
                 let Some(range) = ranges.next()? else { break };
                 let Some(name) = *name.get_or_insert_with(|| self.name(unit, entry, MAX_LINKS)) else {
-                    complete &= !inlined;
+                    if inlined {
+                        complete = false;
+                    }
                     break;
                 };
                 let Some(left) = room.checked_sub(name.len() + size_of::<Symbol>()) else { return Ok(false) };
                 *room = left;
                 debug.symbols.push(Symbol { name: name.to_owned().into(), address: range.begin, size: 0, inlined });
-                debug.described.extend((!inlined).then_some(range.begin));
+                if !inlined {
+                    debug.described.push(range.begin);
+                }
             }
         }
         Ok(complete)
     }
+}
+
+/// After an error, `units` holds those that came before it.
+fn read_units<'a>(dwarf: &Dwarf<Slice<'a>>, units: &mut Vec<Unit<Slice<'a>>>) -> gimli::Result<()> {
+    let mut headers = dwarf.units();
+    while let Some(header) = headers.next()? {
+        let mut unit = dwarf.unit(header)?;
+        unit.line_program = None;
+        units.push(unit);
+    }
+    Ok(())
 }
 
 pub(super) fn read<'a>(section: impl Fn(&str) -> Option<Cow<'a, [u8]>>, debug: &mut DebugSymbols) {
@@ -84,21 +102,16 @@ pub(super) fn read<'a>(section: impl Fn(&str) -> Option<Cow<'a, [u8]>>, debug: &
         DebugRngLists,
         DebugLine,
     ];
-    let load =
-        |id: SectionId| Ok::<_, ()>(needed.contains(&id).then(|| section(id.name())).flatten().unwrap_or_default());
+    let load = |id: SectionId| {
+        let bytes = if needed.contains(&id) { section(id.name()) } else { None };
+        Ok::<_, ()>(bytes.unwrap_or_default())
+    };
     let Ok(sections) = DwarfSections::load(load) else { return };
     let dwarf = sections.borrow(|bytes| EndianSlice::new(bytes, LittleEndian));
-    let (mut headers, mut units) = (dwarf.units(), Vec::new());
-    let mut complete = loop {
-        match headers.next().and_then(|header| header.map(|header| dwarf.unit(header)).transpose()) {
-            Ok(Some(mut unit)) => {
-                unit.line_program = None;
-                units.push(unit);
-            }
-            result => break result.is_ok(),
-        }
-    };
-    let (all, mut room) = (Units { dwarf, units }, MAX_NAME_BYTES);
+    let mut units = Vec::new();
+    let mut complete = read_units(&dwarf, &mut units).is_ok();
+    let all = Units { dwarf, units };
+    let mut room = MAX_NAME_BYTES;
     for unit in &all.units {
         complete &= all.read(unit, debug, &mut room).unwrap_or(false);
     }

@@ -5,28 +5,34 @@ use std::fmt::{self, Write};
 /// A short mangled name can stand for gigabytes of text.
 const MAX_DEMANGLED: usize = 2048;
 
-struct Capped(String);
+struct Capped {
+    text: String,
+}
 
 impl Write for Capped {
     fn write_str(&mut self, text: &str) -> fmt::Result {
-        if self.0.len() + text.len() > MAX_DEMANGLED { Err(fmt::Error) } else { self.0.write_str(text) }
+        if self.text.len() + text.len() > MAX_DEMANGLED { Err(fmt::Error) } else { self.text.write_str(text) }
     }
+}
+
+/// Rust's older mangling is C++'s, with a hash of 17 characters that starts with `h`.
+fn is_rust(symbol: &str) -> bool {
+    symbol.starts_with("_R") || symbol.contains("17h")
 }
 
 /// A C++ or Rust name as its source spells it, without parameters. Any other name stays as it is.
 pub fn demangle(symbol: &str) -> String {
-    let mut text = Capped(String::new());
-    let is_rust = symbol.starts_with("_R") || symbol.contains("17h");
+    let mut out = Capped { text: String::new() };
     let written = match rustc_demangle::try_demangle(symbol) {
-        Ok(name) if is_rust => write!(text, "{name:#}"),
+        Ok(name) if is_rust(symbol) => write!(out, "{name:#}"),
         _ if symbol.starts_with("_Z") && symbol.len() <= MAX_DEMANGLED => {
             let options = cpp_demangle::DemangleOptions::new().no_params().no_return_type();
             let parsed = cpp_demangle::Symbol::new(symbol.split('.').next().unwrap_or(symbol));
-            parsed.map_err(|_| fmt::Error).and_then(|name| name.structured_demangle(&mut text, &options))
+            parsed.map_err(|_| fmt::Error).and_then(|name| name.structured_demangle(&mut out, &options))
         }
         _ => Err(fmt::Error),
     };
-    if written.is_ok() { text.0 } else { symbol.to_owned() }
+    if written.is_ok() { out.text } else { symbol.to_owned() }
 }
 
 /// Drops type arguments, and every `[…]`.
@@ -98,16 +104,15 @@ impl Pattern {
     }
 
     pub fn matches_go(&self, symbol: &str) -> bool {
-        symbol.contains(&self.word) && {
-            let symbol = plain_go(symbol);
-            match self.name.strip_suffix('*') {
-                Some(package) => symbol.starts_with(package),
-                // A closure, a method value or a loop body is a part of the function that it is named after.
-                None => {
-                    symbol.strip_prefix(&self.name).is_some_and(|rest| rest.is_empty() || rest.starts_with(['.', '-']))
-                }
-            }
+        if !symbol.contains(&self.word) {
+            return false;
         }
+        let symbol = plain_go(symbol);
+        if let Some(package) = self.name.strip_suffix('*') {
+            return symbol.starts_with(package);
+        }
+        // A closure, a method value or a loop body is a part of the function that it is named after.
+        symbol.strip_prefix(&self.name).is_some_and(|rest| rest.is_empty() || rest.starts_with(['.', '-']))
     }
 
     pub fn matches_symbol(&self, symbol: &str) -> bool {
@@ -120,25 +125,31 @@ impl Pattern {
         }
         let names = paths(demangle(symbol).split("::{").next().unwrap_or_default());
         let suffix = format!("::{}", self.name);
-        // Advisories give a Rust function's public path, which may skip the private modules between crate and item.
-        let ends = self.name.split_once("::").map(|(first, rest)| {
-            let mut last = rest.rsplit("::");
-            let (item, owner) =
-                (last.next().unwrap_or(rest), last.next().filter(|owner| owner.starts_with(char::is_uppercase)));
-            (
-                format!("{first}::"),
-                owner.map_or(format!("::{item}"), |owner| format!("::{owner}::{item}")),
-                owner.is_some(),
-            )
-        });
-        let is_rust = symbol.starts_with("_R") || symbol.contains("17h");
+        let is_rust = is_rust(symbol);
+        // A C++ name may leave out its outer namespaces. A Rust path starts with its crate, unless it is a bare name.
+        let may_be_suffix = !is_rust || !self.name.contains("::");
         names.iter().any(|name| {
-            let skips_modules = ends.as_ref().is_some_and(|(first, last, is_method)| {
-                let modules = name.strip_suffix(last).filter(|_| is_rust && name.starts_with(first));
-                modules.is_some_and(|modules| *is_method || !modules.contains(char::is_uppercase))
-            });
-            *name == self.name || (name.ends_with(&suffix) && (!is_rust || !self.name.contains("::"))) || skips_modules
+            *name == self.name
+                || (may_be_suffix && name.ends_with(&suffix))
+                || (is_rust && self.is_public_path_of(name))
         })
+    }
+
+    /// Advisories give a Rust function's public path, which may skip the private modules between crate and item.
+    fn is_public_path_of(&self, full_path: &str) -> bool {
+        let Some((crate_name, rest)) = self.name.split_once("::") else { return false };
+        if !full_path.starts_with(&format!("{crate_name}::")) {
+            return false;
+        }
+        let mut from_the_end = rest.rsplit("::");
+        let item = from_the_end.next().unwrap_or(rest);
+        match from_the_end.next() {
+            Some(owner) if owner.starts_with(char::is_uppercase) => full_path.ends_with(&format!("::{owner}::{item}")),
+            // A free function must not match a method, whose path holds the name of a type.
+            _ => full_path
+                .strip_suffix(&format!("::{item}"))
+                .is_some_and(|modules| !modules.contains(char::is_uppercase)),
+        }
     }
 }
 

@@ -2,7 +2,7 @@
 
 use super::source;
 use crate::format::Header;
-use pdb2::{FallibleIterator, IdData, PDB, SymbolData};
+use pdb2::{FallibleIterator, IdData, PDB, Rva, SymbolData};
 use proofline_callgraph::{DebugSymbols, Symbol};
 use std::collections::HashMap;
 
@@ -10,7 +10,8 @@ pub(super) fn read(bytes: &[u8]) -> pdb2::Result<DebugSymbols> {
     let mut pdb = PDB::open(std::io::Cursor::new(bytes))?;
     let build_id = Some(Header::pe_build_id(pdb.pdb_information()?.guid.to_bytes_le()));
     let mut debug = DebugSymbols { build_id, source: source::PDB, relative: true, ..DebugSymbols::default() };
-    let (addresses, mut functions) = (pdb.address_map()?, HashMap::new());
+    let addresses = pdb.address_map()?;
+    let mut functions = HashMap::new();
     if let Ok(ids) = pdb.id_information() {
         let mut ids = ids.iter();
         while let Some(id) = ids.next()? {
@@ -22,23 +23,32 @@ pub(super) fn read(bytes: &[u8]) -> pdb2::Result<DebugSymbols> {
             functions.insert(id.index(), name.to_string().into_owned());
         }
     }
-    let mut add = |name: String, address: u32, size: u32, inlined| {
-        debug.symbols.push(Symbol { name: name.into(), address: address.into(), size: size.into(), inlined });
+    let own = |name: String, address: u32, size: u32| Symbol {
+        name: name.into(),
+        address: address.into(),
+        size: size.into(),
+        inlined: false,
     };
-    let (information, mut described) = (pdb.debug_information()?, Vec::new());
+    let information = pdb.debug_information()?;
     let mut modules = information.modules()?;
     while let Some(module) = modules.next()? {
         let Some(module) = pdb.module_info(&module)? else { continue };
-        let (mut symbols, mut host) = (module.symbols()?, None);
+        let mut symbols = module.symbols()?;
+        // The function that the inlined calls which follow are in.
+        let mut host = None;
         while let Some(symbol) = symbols.next()? {
-            match (symbol.parse(), host) {
-                (Ok(SymbolData::Procedure(function)), _) => {
-                    host = function.offset.to_rva(&addresses).map(|address| address.0);
-                    host.inspect(|&address| add(function.name.to_string().into_owned(), address, function.len, false));
-                    described.extend(host.map(u64::from));
+            match symbol.parse() {
+                Ok(SymbolData::Procedure(function)) => {
+                    host = function.offset.to_rva(&addresses).map(|Rva(address)| address);
+                    if let Some(address) = host {
+                        debug.symbols.push(own(function.name.to_string().into_owned(), address, function.len));
+                        debug.described.push(address.into());
+                    }
                 }
-                (Ok(SymbolData::InlineSite(site)), Some(host)) => {
-                    functions.get(&site.inlinee).inspect(|&name| add(name.clone(), host, 0, true));
+                Ok(SymbolData::InlineSite(site)) => {
+                    if let (Some(host), Some(name)) = (host, functions.get(&site.inlinee)) {
+                        debug.symbols.push(Symbol { inlined: true, ..own(name.clone(), host, 0) });
+                    }
                 }
                 _ => {}
             }
@@ -48,10 +58,11 @@ pub(super) fn read(bytes: &[u8]) -> pdb2::Result<DebugSymbols> {
     let mut symbols = globals.iter();
     while let Some(symbol) = symbols.next()? {
         if let Ok(SymbolData::Public(public)) = symbol.parse()
-            && let Some(address) = public.offset.to_rva(&addresses).filter(|_| public.function)
+            && public.function
+            && let Some(Rva(address)) = public.offset.to_rva(&addresses)
         {
-            add(public.name.to_string().into_owned(), address.0, 0, false);
+            debug.symbols.push(own(public.name.to_string().into_owned(), address, 0));
         }
     }
-    Ok(DebugSymbols { described, ..debug })
+    Ok(debug)
 }

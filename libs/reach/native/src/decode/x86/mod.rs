@@ -3,7 +3,7 @@
 mod registers;
 mod skim;
 
-use super::{Convention, Decoder, Disassembled, Event, Held, Kind, MAX_EVENTS, through};
+use super::{Convention, Decoder, Disassembled, Event, Held, Kind, Known, MAX_EVENTS, Transfer};
 use iced_x86::{DecoderOptions, FastFormatter, Instruction, Mnemonic, OpKind, Register as Name};
 use registers::{Registers, number};
 use skim::{Form, Skimmed, Window, skim};
@@ -51,7 +51,8 @@ struct Sweep<'s, 'a> {
 pub(super) fn sweep(out: &mut Decoder, bytes: &[u8], start: u64) {
     // A window may reach past the range, though no instruction does.
     let segment = out.layout.memory.from(start).unwrap_or_default();
-    let (decoder, registers) = (decoder_at(bytes, start), Registers::new(bytes, start, out.convention));
+    let decoder = decoder_at(bytes, start);
+    let registers = Registers::new(bytes, start, out.convention);
     let is_fixed = !out.layout.unmarked_pointers.is_empty();
     let mut sweep = Sweep { out, bytes, start, decoder, registers, is_fixed, forgotten: 0, flows_here: false };
     let mut position = 0;
@@ -70,7 +71,8 @@ impl Sweep<'_, '_> {
     #[inline(always)]
     fn skimmed(&mut self, position: usize, window: &Window) -> Option<usize> {
         let skimmed @ Skimmed { form, length, is_relative, .. } = skim(window)?;
-        let (site, next) = (self.start + position as u64, position + length);
+        let site = self.start + position as u64;
+        let next = position + length;
         let is_pointer = || self.out.layout.memory.segment(skimmed.displacement(window)).is_some();
         let may_point = || form.has(Form::WIDE_IMMEDIATE) || (form.has(Form::MEMORY) && !is_relative && is_pointer());
         if next > self.bytes.len() || window[0] == 0 || (self.is_fixed && may_point()) {
@@ -83,8 +85,13 @@ impl Sweep<'_, '_> {
             length: length as u8,
         };
         if form.has(Form::CALL | Form::JUMP | Form::BRANCH) {
-            let kind = if form.has(Form::JUMP) { Kind::Jump } else { Kind::Branch };
-            let kind = if form.has(Form::CALL) { Kind::Call } else { kind };
+            let kind = if form.has(Form::CALL) {
+                Kind::Call
+            } else if form.has(Form::JUMP) {
+                Kind::Jump
+            } else {
+                Kind::Branch
+            };
             self.transfer(position, event(kind, skimmed.distance(window)));
         } else if is_relative {
             let kind = if form.has(Form::LEA) { Kind::Take } else { Kind::Load };
@@ -98,17 +105,20 @@ impl Sweep<'_, '_> {
     /// Takes any instruction, and gives its length.
     #[inline(never)]
     fn decoded(&mut self, position: usize) -> usize {
-        let (site, layout) = (self.start + position as u64, self.out.layout);
+        let site = self.start + position as u64;
+        let layout = self.out.layout;
         self.decoder.set_ip(site);
         let instruction = self.decoder.set_position(position).map(|()| self.decoder.decode()).unwrap_or_default();
         // Zeros fill the space between functions, and an odd number of them would swallow the next opcode.
         let is_filler = self.bytes[position] == 0 && !self.flows_here;
         if is_filler || instruction.is_invalid() {
             self.out.emit(site, 1, if is_filler { Kind::Padding } else { Kind::Invalid }, site + 1);
-            (self.forgotten, self.flows_here) = (position + 1, false);
+            self.forgotten = position + 1;
+            self.flows_here = false;
             return 1;
         }
-        let (mnemonic, length) = (instruction.mnemonic(), instruction.len());
+        let mnemonic = instruction.mnemonic();
+        let length = instruction.len();
         if is_padding(mnemonic) {
             self.out.emit(site, length, Kind::Padding, instruction.next_ip());
             return length;
@@ -116,30 +126,19 @@ impl Sweep<'_, '_> {
         let address = instruction.memory_displacement64();
         let is_relative = instruction.memory_base() == Name::RIP;
         let event = |kind, target| Event { site, target, kind, length: length as u8 };
-        let is_call = mnemonic == Mnemonic::Call;
-        let transfer = match (instruction.op0_kind(), mnemonic) {
-            (OpKind::NearBranch64, Mnemonic::Call) => Some((Kind::Call, instruction.near_branch64())),
-            (OpKind::NearBranch64, Mnemonic::Jmp) => Some((Kind::Jump, instruction.near_branch64())),
-            (OpKind::NearBranch64, _) => Some((Kind::Branch, instruction.near_branch64())),
-            (OpKind::Register, Mnemonic::Call | Mnemonic::Jmp) => {
-                let registers = self.registers.at(self.forgotten, position);
-                Some(through(number(instruction.op0_register()).and_then(|number| registers.get(number)), is_call))
-            }
-            (_, Mnemonic::Call | Mnemonic::Jmp) => {
-                Some(through(is_relative.then_some((Held::Loaded(address), site)), is_call))
-            }
-            _ => exit(mnemonic).map(|kind| (kind, 0)),
-        };
+        let transfer = self.transfer_of(&instruction, position);
         let has_memory = || instruction.op_kinds().any(|kind| kind == OpKind::Memory);
         if is_relative {
             self.out.events.push(event(if mnemonic == Mnemonic::Lea { Kind::Take } else { Kind::Load }, address));
         } else if self.is_fixed && layout.memory.segment(address).is_some() && has_memory() {
             self.out.events.push(event(Kind::Number, address));
         }
-        self.flows_here = !transfer.is_some_and(|(kind, _)| kind.ends_flow());
-        if let Some((kind, target)) = transfer {
+        self.flows_here = !transfer.is_some_and(|transfer| transfer.kind.ends_flow());
+        if let Some(Transfer { kind, target }) = transfer {
             self.transfer(position, event(kind, target));
-            self.forgotten = if self.flows_here { self.forgotten } else { position + length };
+            if !self.flows_here {
+                self.forgotten = position + length;
+            }
             return length;
         }
         if let Some(value) = immediate(&instruction) {
@@ -156,7 +155,7 @@ impl Sweep<'_, '_> {
             }
         }
         if mnemonic == Mnemonic::Syscall
-            && let Some((Held::Constant(call), _)) = self.registers.at(self.forgotten, position).get(0)
+            && let Some(Known { held: Held::Constant(call), .. }) = self.registers.at(self.forgotten, position).get(0)
             && EXECVE.contains(&call)
         {
             self.out.events.push(event(Kind::Execve, 0));
@@ -164,11 +163,38 @@ impl Sweep<'_, '_> {
         length
     }
 
+    /// `None` for an instruction that only passes on to the next one.
+    #[inline(always)]
+    fn transfer_of(&mut self, instruction: &Instruction, position: usize) -> Option<Transfer> {
+        let mnemonic = instruction.mnemonic();
+        if instruction.op0_kind() == OpKind::NearBranch64 {
+            let kind = match mnemonic {
+                Mnemonic::Call => Kind::Call,
+                Mnemonic::Jmp => Kind::Jump,
+                _ => Kind::Branch,
+            };
+            return Some(Transfer { kind, target: instruction.near_branch64() });
+        }
+        if !matches!(mnemonic, Mnemonic::Call | Mnemonic::Jmp) {
+            return Some(Transfer { kind: exit(mnemonic)?, target: 0 });
+        }
+        let operand = if instruction.op0_kind() == OpKind::Register {
+            let registers = self.registers.at(self.forgotten, position);
+            number(instruction.op0_register()).and_then(|number| registers.get(number))
+        } else if instruction.memory_base() == Name::RIP {
+            Some(Known::loaded(instruction.memory_displacement64(), instruction.ip()))
+        } else {
+            None
+        };
+        Some(if mnemonic == Mnemonic::Call { Transfer::call_through(operand) } else { Transfer::jump_through(operand) })
+    }
+
     #[inline(always)]
     fn transfer(&mut self, position: usize, event: Event) {
         let convention = self.out.convention;
         self.out.transfer(event, || {
             let registers = self.registers.at(self.forgotten, position);
+            // The numbers of the registers that pass the first five arguments.
             let order = match convention {
                 Convention::Unix => [7, 6, 2, 1, 8],
                 Convention::Windows => [1, 2, 8, 9, 9],

@@ -1,7 +1,7 @@
 //! What the general registers hold. Few instructions ask, so the code before one is read again when it does.
 
 use super::{decoder_at, immediate, is_padding};
-use crate::decode::{Convention, Held, Register};
+use crate::decode::{Convention, Known, Register};
 use iced_x86::{Instruction, Mnemonic, OpKind, Register as Name};
 
 /// rbx, rbp and r12 to r15.
@@ -33,57 +33,74 @@ pub(super) struct Registers<'a> {
     convention: Convention,
     /// The place in `bytes` up to which instructions have been followed.
     position: usize,
-    held: [(Held, u64); 16],
+    held: [Known; 16],
     /// One bit for each register that is known, so that forgetting them all costs nothing.
     known: u16,
 }
 
 impl<'a> Registers<'a> {
     pub fn new(bytes: &'a [u8], start: u64, convention: Convention) -> Self {
-        Self { bytes, start, convention, position: 0, held: [(Held::Constant(0), 0); 16], known: 0 }
+        Self { bytes, start, convention, position: 0, held: [Known::constant(0, 0); 16], known: 0 }
     }
 
     /// The registers just before `position`. Nothing was known at `forgotten`, and only valid instructions lie between.
     pub fn at(&mut self, forgotten: usize, position: usize) -> &Self {
         if forgotten > self.position {
-            (self.position, self.known) = (forgotten, 0);
+            self.position = forgotten;
+            self.known = 0;
         }
         let address = self.start + self.position as u64;
-        decoder_at(&self.bytes[self.position..position], address).iter().for_each(|next| self.follow(&next));
+        for instruction in decoder_at(&self.bytes[self.position..position], address).iter() {
+            self.follow(&instruction);
+        }
         self.position = position;
         self
     }
 
     pub fn get(&self, number: usize) -> Register {
-        (self.known >> number & 1 == 1).then(|| self.held[number])
+        if self.known >> number & 1 == 1 { Some(self.held[number]) } else { None }
     }
 
     fn set(&mut self, name: Name, value: Register) {
         let Some(number) = number(name) else { return };
         self.known &= !(1 << number);
-        if let Some(value) = value.filter(|_| name >= Name::EAX) {
-            (self.held[number], self.known) = (value, self.known | 1 << number);
+        // A write to 8 or 16 bits leaves the rest of the register as it was.
+        if let Some(value) = value
+            && name >= Name::EAX
+        {
+            self.held[number] = value;
+            self.known |= 1 << number;
         }
     }
 
     fn follow(&mut self, instruction: &Instruction) {
         use Mnemonic::*;
-        let (site, target, source) = (instruction.ip(), instruction.op0_register(), instruction.op1_register());
-        let relative = (instruction.memory_base() == Name::RIP).then(|| instruction.memory_displacement64());
+        let site = instruction.ip();
+        let target = instruction.op0_register();
+        let source = instruction.op1_register();
+        let is_relative = instruction.memory_base() == Name::RIP;
+        let address = instruction.memory_displacement64();
         let value = match instruction.mnemonic() {
-            Lea => relative.map(|address| (Held::Constant(address), site)),
+            Lea if is_relative => Some(Known::constant(address, site)),
             Mov if source >= Name::EAX => number(source).and_then(|number| self.get(number)),
-            Mov if target >= Name::RAX && relative.is_some() => relative.map(|address| (Held::Loaded(address), site)),
-            Mov => immediate(instruction).map(|value| (Held::Constant(value), site)),
-            Xor if target == source => Some((Held::Constant(0), site)),
+            Mov if target >= Name::RAX && is_relative => Some(Known::loaded(address, site)),
+            Mov => immediate(instruction).map(|value| Known::constant(value, site)),
+            Xor if target == source => Some(Known::constant(0, site)),
             Cmp | Test | Push | Endbr64 => return,
             Call if self.convention != Convention::Go => {
-                return self.known &= KEPT_BY_CALLS.iter().map(|number| 1 << number).sum::<u16>();
+                self.known &= KEPT_BY_CALLS.iter().map(|number| 1 << number).sum::<u16>();
+                return;
             }
-            Call | Jmp => return self.known = 0,
+            Call | Jmp => {
+                self.known = 0;
+                return;
+            }
             other if is_followed(other) => None,
             other if is_padding(other) || instruction.op0_kind() == OpKind::NearBranch64 => return,
-            _ => return self.known = 0,
+            _ => {
+                self.known = 0;
+                return;
+            }
         };
         self.set(target, value);
     }
