@@ -36,7 +36,8 @@ fn main() -> Outcome<()> {
     let zip = data.join("osv/Debian/all.zip");
     let (floor, _) = median(3, || run(Command::new("unzip").arg("-tq").arg(&zip)))?;
     let (time, mut imported) = median(3, || Ok(import(&zip, &|_, _| {})?))?;
-    let (ratio, size) = (time.div_duration_f64(floor), imported[0].bytes.len());
+    let ratio = time.div_duration_f64(floor);
+    let size = imported[0].bytes.len();
     println!("import: {time:.2?}, {ratio:.2} times unzip -t ({floor:.2?}); {size} bytes stored");
 
     for path in ["epss/epss_scores-2025-04-22.csv.gz", "kev/known_exploited_vulnerabilities-2025.08.25.json"] {

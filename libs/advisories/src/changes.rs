@@ -15,26 +15,28 @@ pub struct Changes {
 }
 
 pub fn changes(old: Option<&Source>, new: &Source) -> Result<Changes, FeedError> {
-    let differences = |table: fn(&Tables<Table>) -> &Table| -> Result<_, FeedError> {
-        let [before, after] = [old, Some(new)].map(|source| {
-            source.map_or(Ok(Vec::new()), |source| table(&source.tables).rows().map_err(|Damaged| source.damaged()))
-        });
-        Ok(differences(before?, after?))
+    let coverage_changed = match old {
+        Some(old) => old.releases != new.releases,
+        None => new.meta().name.starts_with("osv/"),
     };
-    let mut changes = Changes {
-        coverage_changed: old.map_or(new.meta().name.starts_with("osv/"), |old| old.releases != new.releases),
-        ..Changes::default()
-    };
-    changes.package_keys.extend(differences(|tables| &tables.packages)?.iter().map(|row| row.key.to_owned()));
-    for rows in [differences(|tables| &tables.epss)?, differences(|tables| &tables.kev)?] {
-        changes.vulnerability_ids.extend(rows.iter().map(|row| row.key.to_owned()));
+    let mut changes = Changes { coverage_changed, ..Changes::default() };
+    for row in changed_rows(old, new, |tables| &tables.packages)? {
+        changes.package_keys.insert(row.key.to_owned());
+    }
+    for row in changed_rows(old, new, |tables| &tables.epss)? {
+        changes.vulnerability_ids.insert(row.key.to_owned());
+    }
+    for row in changed_rows(old, new, |tables| &tables.kev)? {
+        changes.vulnerability_ids.insert(row.key.to_owned());
     }
 
     let mut renamed = BTreeSet::new();
-    for row in differences(|tables| &tables.records)? {
+    for row in changed_rows(old, new, |tables| &tables.records)? {
         let before = decode::<Record>(row.before).map_err(|Damaged| old.unwrap_or(new).damaged())?.pop();
         let after = decode::<Record>(row.after).map_err(|Damaged| new.damaged())?.pop();
-        if before.as_ref().zip(after.as_ref()).is_some_and(|(before, after)| before.cves != after.cves) {
+        if let (Some(before), Some(after)) = (&before, &after)
+            && before.cves != after.cves
+        {
             renamed.insert(row.key);
         }
         for record in before.into_iter().chain(after) {
@@ -43,10 +45,10 @@ pub fn changes(old: Option<&Source>, new: &Source) -> Result<Changes, FeedError>
     }
     // A record that gains a CVE can give a finding, or a doubt, to a scan that had none under its name.
     if !renamed.is_empty() {
-        for (key, entries) in new.tables.packages.rows().map_err(|Damaged| new.damaged())? {
-            let entries = decode::<Affected>(entries).map_err(|Damaged| new.damaged())?;
+        for row in new.tables.packages.rows().map_err(|Damaged| new.damaged())? {
+            let entries = decode::<Affected>(row.items).map_err(|Damaged| new.damaged())?;
             if entries.iter().any(|entry| renamed.contains(entry.record.as_str())) {
-                changes.package_keys.insert(key.to_owned());
+                changes.package_keys.insert(row.key.to_owned());
             }
         }
     }
@@ -60,11 +62,27 @@ struct Difference<'a> {
     after: &'a [u8],
 }
 
+/// The rows of one table that differ between two copies of a source.
+fn changed_rows<'a>(
+    old: Option<&'a Source>,
+    new: &'a Source,
+    table: fn(&Tables<Table>) -> &Table,
+) -> Result<Vec<Difference<'a>>, FeedError> {
+    let before = match old {
+        Some(old) => table(&old.tables).rows().map_err(|Damaged| old.damaged())?,
+        None => Vec::new(),
+    };
+    let after = table(&new.tables).rows().map_err(|Damaged| new.damaged())?;
+    Ok(differences(before, after))
+}
+
 fn differences<'a>(before: Vec<Row<'a>>, after: Vec<Row<'a>>) -> Vec<Difference<'a>> {
-    let (mut old, mut new) = (before.into_iter().peekable(), after.into_iter().peekable());
+    let mut old = before.into_iter().peekable();
+    let mut new = after.into_iter().peekable();
     let mut found = Vec::new();
-    while let Some(key) = old.peek().into_iter().chain(new.peek()).map(|row| row.0).min() {
-        let [before, after] = [&mut old, &mut new].map(|rows| rows.next_if(|row| row.0 == key).unwrap_or_default().1);
+    while let Some(key) = old.peek().into_iter().chain(new.peek()).map(|row| row.key).min() {
+        let before = old.next_if(|row| row.key == key).unwrap_or_default().items;
+        let after = new.next_if(|row| row.key == key).unwrap_or_default().items;
         if before != after {
             found.push(Difference { key, before, after });
         }

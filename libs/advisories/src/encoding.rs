@@ -23,7 +23,10 @@ pub fn decode_text(bytes: &[u8]) -> Result<Cow<'_, str>, TextError> {
         [0, 1..=0x7f, 0, 1..=0x7f, ..] => utf16(bytes, u16::from_be_bytes)?,
         _ => utf8(bytes)?,
     };
-    Ok(if text.contains('\r') { text.replace("\r\n", "\n").replace('\r', "\n").into() } else { text })
+    if !text.contains('\r') {
+        return Ok(text);
+    }
+    Ok(text.replace("\r\n", "\n").replace('\r', "\n").into())
 }
 
 fn utf8(bytes: &[u8]) -> Result<Cow<'_, str>, TextError> {

@@ -49,7 +49,8 @@ impl Feeds {
     /// One vulnerability for each CVE that affects the package, and the advisories that could not be evaluated.
     pub fn check(&self, distribution: Option<&Distribution>, package: &Package) -> Result<Matches, FeedError> {
         let Some(lookup) = Lookup::new(distribution, package) else { return Ok(Matches::default()) };
-        let (mut hits, mut doubts) = (Vec::new(), BTreeMap::new());
+        let mut hits = Vec::new();
+        let mut doubts = BTreeMap::new();
         for source in &self.sources {
             let entries = source.affected(&lookup.key)?;
             for of_record in entries.chunk_by(|a, b| a.record == b.record) {
@@ -87,15 +88,19 @@ impl Feeds {
         package: &Package,
         flaw: &Vulnerability,
     ) -> Result<bool, FeedError> {
-        let Some(lookup) = Lookup::new(distribution, package).filter(|_| lists_unfixed(distribution)) else {
+        if !lists_unfixed(distribution) {
             return Ok(false);
-        };
+        }
+        let Some(lookup) = Lookup::new(distribution, package) else { return Ok(false) };
         let is_flaw = |entry: &Affected| {
             cve_in(&entry.record).is_some_and(|cve| cve == flaw.id || flaw.aliases.iter().any(|alias| alias == cve))
         };
-        self.sources
-            .iter()
-            .try_fold(false, |ruled, source| Ok(ruled || source.affected(&lookup.key)?.iter().any(is_flaw)))
+        for source in &self.sources {
+            if source.affected(&lookup.key)?.iter().any(is_flaw) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// The canonical JSON that one of a package's citations is the hash of: a record, and its entry for the package.
@@ -109,34 +114,36 @@ impl Feeds {
             return Ok(None);
         };
         let record = source.record(&citation.id)?;
-        let entries = Lookup::new(distribution, package).map(|lookup| source.affected(&lookup.key)).transpose()?;
-        let entries = entries.iter().flatten().filter(|entry| entry.record == citation.id).map(Some).chain([None]);
-        let mut documents = entries.map(|entry| proofline_proof::canonical::to_vec(&(&record, entry)));
+        let entries = match Lookup::new(distribution, package) {
+            Some(lookup) => source.affected(&lookup.key)?,
+            None => Vec::new(),
+        };
+        // A record that only lent its rating or summary is cited with no entry.
+        let candidates = entries.iter().filter(|entry| entry.record == citation.id).map(Some).chain([None]);
+        let mut documents = candidates.map(|entry| proofline_proof::canonical::to_vec(&(&record, entry)));
         Ok(documents.find(|json| proofline_schemas::Digest::of(json) == citation.digest))
     }
 
     /// Whether no finding for these packages really means that none is known.
     pub fn coverage(&self, distribution: Option<&Distribution>, ecosystem: Ecosystem) -> Coverage {
-        let line = |name, covered, detail| Coverage { kind: CoverageKind::Ecosystem, name, covered, detail };
-        let Some(release) = Release::of_image(distribution, ecosystem) else {
-            let (name, detail) = unmapped(distribution, ecosystem);
-            return line(name, false, detail);
+        let Some(Release { download, name, .. }) = Release::of_image(distribution, ecosystem) else {
+            return unmapped(distribution, ecosystem);
         };
-        let Release { download, name, .. } = release;
         let depths = self.sources.iter().filter_map(|source| Some((source.releases.get(&name)?, &source.meta().name)));
-        let (covered, detail) = match depths.max() {
-            Some((Depth::Full, source)) => (true, source.clone()),
+        let is_imported = self.sources.iter().any(|source| source.meta().name.strip_prefix("osv/") == Some(download));
+        let reason = match depths.max() {
+            Some((Depth::Full, source)) => {
+                return Coverage { kind: CoverageKind::Ecosystem, name, covered: true, detail: source.clone() };
+            }
             Some((Depth::Announcements, source)) => {
-                (false, format!("{source} has only announcements of fixes for {name}, so unfixed flaws are missing"))
+                format!("{source} has only announcements of fixes for {name}, so unfixed flaws are missing")
             }
-            None if self.sources.iter().any(|source| source.meta().name.strip_prefix("osv/") == Some(download)) => {
-                (false, format!("osv/{download} has no advisory for {name}; import a newer or complete copy"))
+            None if is_imported => {
+                format!("osv/{download} has no advisory for {name}; import a newer or complete copy")
             }
-            None => {
-                (false, format!("no feed covers it; import OSV's {download}/all.zip with `proofline feeds import`"))
-            }
+            None => format!("no feed covers it; import OSV's {download}/all.zip with `proofline feeds import`"),
         };
-        line(name, covered, detail)
+        not_covered(name, reason)
     }
 
     /// `None` also where the source is damaged, which [`Feeds::check`] reports as an error.
@@ -150,12 +157,21 @@ impl Feeds {
     }
 
     pub(crate) fn try_epss(&self, cve: &str) -> Result<Option<Score>, FeedError> {
-        let found = self.sources.iter().find_map(|source| source.epss_millionths(cve).transpose());
-        Ok(found.transpose()?.map(Score::from_millionths))
+        for source in &self.sources {
+            if let Some(millionths) = source.epss_millionths(cve)? {
+                return Ok(Some(Score::from_millionths(millionths)));
+            }
+        }
+        Ok(None)
     }
 
     pub(crate) fn try_in_kev(&self, cve: &str) -> Result<bool, FeedError> {
-        self.sources.iter().try_fold(false, |listed, source| Ok(listed || source.in_kev(cve)?))
+        for source in &self.sources {
+            if source.in_kev(cve)? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 }
 
@@ -173,33 +189,41 @@ fn cves_left_to(record: &Record, entries: &[Affected], lookup: &Lookup) -> Optio
     if !is_announcement(&record.id) || record.cves.is_empty() {
         return Some(record.cves.clone());
     }
-    let is_cleared = |of_record: &&[Affected]| {
+    let is_cleared = |of_record: &[Affected]| {
         let in_channel = stream::in_channel(of_record, lookup.package);
         !in_channel.is_empty() && in_channel.iter().all(|entry| judge(lookup, entry) == Verdict::Unaffected)
     };
     let mut left = record.cves.clone();
     for of_record in entries.chunk_by(|a, b| a.record == b.record) {
-        let cve = of_record.first().and_then(|entry| cve_in(&entry.record));
-        if let Some(Ok(position)) = cve.map(|cve| left.binary_search_by(|listed| listed.as_str().cmp(cve)))
-            && is_cleared(&of_record)
+        if let Some(entry) = of_record.first()
+            && let Some(cve) = cve_in(&entry.record)
+            && let Ok(position) = left.binary_search_by(|listed| listed.as_str().cmp(cve))
+            && is_cleared(of_record)
         {
             left.remove(position);
         }
     }
-    Some(left).filter(|left| !left.is_empty())
+    if left.is_empty() { None } else { Some(left) }
 }
 
-/// The name and the reason for packages that no feed could cover.
-fn unmapped(distribution: Option<&Distribution>, ecosystem: Ecosystem) -> (String, String) {
+fn not_covered(name: String, reason: String) -> Coverage {
+    Coverage { kind: CoverageKind::Ecosystem, name, covered: false, detail: reason }
+}
+
+/// The coverage of packages that no feed could cover.
+fn unmapped(distribution: Option<&Distribution>, ecosystem: Ecosystem) -> Coverage {
     if let Some(download) = osv_ecosystem(distribution, ecosystem) {
-        return (download, "the image does not say which release it is".into());
+        return not_covered(download, "the image does not say which release it is".into());
     }
-    match distribution.filter(|it| !it.id.is_empty()) {
-        _ if !ecosystem.is_operating_system() => (ecosystem.to_string(), "no feed covers software of this kind".into()),
-        None => (ecosystem.to_string(), "the image does not say which distribution it is".into()),
-        Some(Distribution { id, version, .. }) => (
-            version.as_ref().map_or_else(|| id.clone(), |version| format!("{id}:{version}")),
-            format!("Proofline has no feed for {ecosystem} packages on {id}"),
-        ),
+    if !ecosystem.is_operating_system() {
+        return not_covered(ecosystem.to_string(), "no feed covers software of this kind".into());
     }
+    let Some(Distribution { id, version, .. }) = distribution.filter(|it| !it.id.is_empty()) else {
+        return not_covered(ecosystem.to_string(), "the image does not say which distribution it is".into());
+    };
+    let name = match version {
+        Some(version) => format!("{id}:{version}"),
+        None => id.clone(),
+    };
+    not_covered(name, format!("Proofline has no feed for {ecosystem} packages on {id}"))
 }

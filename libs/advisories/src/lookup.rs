@@ -2,7 +2,7 @@
 
 use crate::range::{Verdict, Versions};
 use crate::release::Release;
-use crate::version::{compare, is_meaningful, split_epoch};
+use crate::version::{compare, is_meaningful, without_epoch};
 use proofline_schemas::inventory::{Distribution, Ecosystem, Package};
 
 /// What a package is looked up under, such as `Debian:12/glibc`. `None` where no feed could cover it.
@@ -12,7 +12,8 @@ pub fn package_key(distribution: Option<&Distribution>, package: &Package) -> Op
 
 /// Whether it is built from the kernel's source but holds no kernel: a container runs on its host's.
 pub fn is_kernel_headers(package: &Package) -> bool {
-    let (name, source) = (package.name.as_str(), package.source_name.as_deref().unwrap_or(&package.name));
+    let name = package.name.as_str();
+    let source = package.source_name.as_deref().unwrap_or(name);
     let has_part = |parts: &[&str]| name.split('-').any(|part| parts.contains(&part));
     let is_kernel_source = match package.ecosystem {
         // Ubuntu has a source for each flavour, but `linux-base` and `linux-atm` are other projects.
@@ -47,14 +48,21 @@ impl<'a> Lookup<'a> {
     pub fn new(distribution: Option<&Distribution>, package: &'a Package) -> Option<Self> {
         let release = Release::of_image(distribution, package.ecosystem)?;
         let by_source = package.ecosystem.is_operating_system() && !matches!(release.download, "Red Hat" | "AlmaLinux");
-        let name = package.source_name.as_deref().filter(|_| by_source).unwrap_or(&package.name);
+        let name = match package.source_name.as_deref() {
+            Some(source_name) if by_source => source_name,
+            _ => package.name.as_str(),
+        };
         let key = match package.ecosystem {
             Ecosystem::Maven if !name.contains(':') => key(&release, &format!("{}:{name}", package.group.as_ref()?)),
             _ => key(&release, name),
         };
         let is_rpm = package.ecosystem == Ecosystem::Rpm;
-        let source_version = (package.source_version.as_deref())
-            .filter(|&version| by_source && !(is_rpm && version == split_epoch(&package.version).1));
+        let source_version = match package.source_version.as_deref() {
+            // The package's own version says the same, and has the epoch too.
+            Some(version) if is_rpm && version == without_epoch(&package.version) => None,
+            Some(version) if by_source => Some(version),
+            _ => None,
+        };
         let version = source_version.unwrap_or(&package.version);
         let ignores_epochs = is_rpm && source_version.is_some_and(|version| !version.contains(':'));
         Some(Self { key, package, version, is_meaningful: is_meaningful(package.ecosystem, version), ignores_epochs })
@@ -62,10 +70,11 @@ impl<'a> Lookup<'a> {
 
     pub fn judge(&self, versions: &Versions) -> Verdict {
         let place = |bound: &str| {
-            let bound = if self.ignores_epochs { split_epoch(bound).1 } else { bound };
+            let bound = if self.ignores_epochs { without_epoch(bound) } else { bound };
             compare(self.package.ecosystem, self.version, bound)
         };
-        versions.judge(self.version, self.is_meaningful.then_some(place))
+        let place = if self.is_meaningful { Some(place) } else { None };
+        versions.judge(self.version, place)
     }
 }
 

@@ -1,12 +1,14 @@
 //! Package URLs (ECMA-427).
 
-use crate::version::split_epoch;
+use crate::version::{split_epoch, without_epoch};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 use proofline_schemas::inventory::{Distribution, Ecosystem, Package};
 use std::collections::BTreeMap;
 use std::fmt;
 
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'.').remove(b'-').remove(b'_').remove(b'~').remove(b':');
+/// How much of a bad purl an error repeats.
+const MAX_QUOTED_CHARS: usize = 200;
 
 /// A purl's decoded parts. It prints in canonical form.
 #[derive(Debug, Clone, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -29,21 +31,28 @@ pub struct PurlError {
 
 impl PurlError {
     fn new(found: &str, cause: &'static str) -> Self {
-        Self { found: found.chars().take(200).collect(), cause }
+        Self { found: found.chars().take(MAX_QUOTED_CHARS).collect(), cause }
     }
 }
 
 /// A package's canonical purl. `None` for a generic package, and for a Maven one with no group.
 pub fn purl(distribution: Option<&Distribution>, package: &Package) -> Option<String> {
-    let (mut namespace, mut name, mut version) = (None, package.name.as_str(), package.version.as_str());
+    let mut namespace = None;
+    let mut name = package.name.as_str();
+    let mut version = package.version.as_str();
     let mut qualifiers = BTreeMap::new();
-    let mut qualify = |key: &str, value: Option<String>| qualifiers.extend(value.map(|value| (key.to_owned(), value)));
+    let mut qualify = |key: &str, value: Option<String>| {
+        if let Some(value) = value {
+            qualifiers.insert(key.to_owned(), value);
+        }
+    };
     match package.ecosystem {
         Ecosystem::Generic => return None,
         Ecosystem::Maven => namespace = Some(package.group.as_deref().filter(|group| !group.is_empty())?),
         Ecosystem::Npm | Ecosystem::Go => {
             if let Some((path, last)) = name.rsplit_once('/') {
-                (namespace, name) = (Some(path), last);
+                namespace = Some(path);
+                name = last;
             }
         }
         Ecosystem::Deb | Ecosystem::Apk | Ecosystem::Rpm => {
@@ -53,16 +62,22 @@ pub fn purl(distribution: Option<&Distribution>, package: &Package) -> Option<St
             qualify("distro", distribution.map(distro_qualifier));
             qualify("upstream", upstream_qualifier(package));
             if package.ecosystem == Ecosystem::Rpm {
-                let epoch;
-                (epoch, version) = split_epoch(version);
+                let (epoch, rest) = split_epoch(version);
+                version = rest;
                 qualify("epoch", epoch.filter(|&epoch| epoch != "0").map(str::to_owned));
                 qualify("rpmmod", package.module_stream.clone());
             }
         }
         Ecosystem::PyPi | Ecosystem::NuGet | Ecosystem::Cargo | Ecosystem::Gem => {}
     }
-    let (kind, name, version) = (package.ecosystem.to_string(), name.to_owned(), Some(version.to_owned()));
-    let purl = Purl { kind, namespace: namespace.map(str::to_owned), name, version, qualifiers, subpath: None };
+    let purl = Purl {
+        kind: package.ecosystem.to_string(),
+        namespace: namespace.map(str::to_owned),
+        name: name.to_owned(),
+        version: Some(version.to_owned()),
+        qualifiers,
+        subpath: None,
+    };
     purl.normalised().ok().map(|purl| purl.to_string())
 }
 
@@ -75,15 +90,18 @@ fn vendor(distribution: &Distribution) -> &str {
 }
 
 fn distro_qualifier(Distribution { id, version, codename, .. }: &Distribution) -> String {
-    version.as_ref().or(codename.as_ref()).map_or_else(|| id.clone(), |release| format!("{id}-{release}"))
+    match version.as_ref().or(codename.as_ref()) {
+        Some(release) => format!("{id}-{release}"),
+        None => id.clone(),
+    }
 }
 
 fn upstream_qualifier(package: &Package) -> Option<String> {
     let name = package.source_name.as_ref().unwrap_or(&package.name);
     match (package.ecosystem, &package.source_version) {
         (Ecosystem::Rpm, version) => {
-            let version = split_epoch(version.as_ref().unwrap_or(&package.version)).1;
-            (!version.is_empty()).then(|| format!("{name}-{version}.src.rpm"))
+            let version = without_epoch(version.as_ref().unwrap_or(&package.version));
+            if version.is_empty() { None } else { Some(format!("{name}-{version}.src.rpm")) }
         }
         (_, Some(version)) => Some(format!("{name}@{version}")),
         (_, None) => package.source_name.clone(),
@@ -109,15 +127,20 @@ impl Purl {
         };
         let (rest, subpath) = split_last(text.trim(), '#');
         let (rest, query) = split_last(rest, '?');
-        let (_, rest) = (rest.split_once(':').filter(|(scheme, _)| scheme.eq_ignore_ascii_case("pkg")))
-            .ok_or("it does not start with pkg:")?;
+        let rest = match rest.split_once(':') {
+            Some((scheme, rest)) if scheme.eq_ignore_ascii_case("pkg") => rest,
+            _ => return Err("it does not start with pkg:"),
+        };
         let (kind, path) = rest.trim_matches('/').split_once('/').ok_or("it needs a type and a name")?;
         // An `@` that starts an npm scope is often left unescaped.
         let (path, version) = match split_last(path, '@') {
             ("", Some(scoped)) if scoped.contains('/') => (path, None),
             parts => parts,
         };
-        let (namespace, name) = path.rsplit_once('/').map_or((None, path), |(namespace, name)| (Some(namespace), name));
+        let (namespace, name) = match path.rsplit_once('/') {
+            Some((namespace, name)) => (Some(namespace), name),
+            None => (None, path),
+        };
         let mut qualifiers = BTreeMap::new();
         for pair in query.unwrap_or_default().split('&').filter(|pair| !pair.is_empty()) {
             let (key, value) = pair.split_once('=').ok_or("a qualifier has no value")?;
@@ -125,9 +148,14 @@ impl Purl {
                 return Err("a qualifier is given twice");
             }
         }
-        let [namespace, version, subpath] = [namespace, version, subpath].map(|part| part.map(decode).transpose());
-        let (kind, name) = (kind.to_owned(), decode(name)?);
-        Ok(Self { kind, namespace: namespace?, name, version: version?, qualifiers, subpath: subpath? })
+        Ok(Self {
+            kind: kind.to_owned(),
+            namespace: namespace.map(decode).transpose()?,
+            name: decode(name)?,
+            version: version.map(decode).transpose()?,
+            qualifiers,
+            subpath: subpath.map(decode).transpose()?,
+        })
     }
 
     fn checked(mut self) -> Result<Self, &'static str> {
@@ -146,7 +174,7 @@ impl Purl {
         }
         let tidy = |path: Option<String>, dropped: &[&str]| {
             let path = path?.split('/').filter(|part| !dropped.contains(part)).collect::<Vec<_>>().join("/");
-            Some(path).filter(|path| !path.is_empty())
+            if path.is_empty() { None } else { Some(path) }
         };
         self.kind.make_ascii_lowercase();
         self.namespace = tidy(self.namespace, &[""]);
@@ -167,7 +195,10 @@ impl Purl {
 }
 
 fn split_last(text: &str, separator: char) -> (&str, Option<&str>) {
-    text.rsplit_once(separator).map_or((text, None), |(before, after)| (before, Some(after)))
+    match text.rsplit_once(separator) {
+        Some((before, after)) => (before, Some(after)),
+        None => (text, None),
+    }
 }
 
 impl std::str::FromStr for Purl {

@@ -27,7 +27,10 @@ impl Purl {
         }
         if ecosystem == Ecosystem::Go {
             // Syft moves the fourth part of a module's path, and all after it, to the subpath.
-            package.name.extend(self.subpath.iter().flat_map(|subpath| ["/", subpath]));
+            if let Some(subpath) = &self.subpath {
+                package.name.push('/');
+                package.name.push_str(subpath);
+            }
             package.version = match package.version.as_str() {
                 "(devel)" => String::new(),
                 release if package.name == "stdlib" => release.trim_start_matches("go").trim_start_matches('v').into(),
@@ -37,36 +40,47 @@ impl Purl {
         if !ecosystem.is_operating_system() {
             return package;
         }
-        (package.architecture, package.module_stream) = (qualifier("arch"), qualifier("rpmmod"));
+        package.architecture = qualifier("arch");
+        package.module_stream = qualifier("rpmmod");
         let stated = package.version.clone();
-        if let Some(epoch) =
-            qualifier("epoch").filter(|epoch| epoch != "0" && !stated.contains(':') && !stated.is_empty())
+        if let Some(epoch) = qualifier("epoch")
+            && epoch != "0"
+            && !stated.contains(':')
+            && !stated.is_empty()
         {
             package.version = format!("{epoch}:{stated}");
         }
         if let Some(upstream) = qualifier("upstream") {
             let (name, version) =
                 split_source_rpm(&upstream).or(upstream.split_once('@')).unwrap_or((&upstream, &stated));
-            package.source_name = (name != package.name).then(|| name.into());
-            package.source_version = (version != stated && version != package.version).then(|| version.into());
+            if name != package.name {
+                package.source_name = Some(name.into());
+            }
+            if version != stated && version != package.version {
+                package.source_version = Some(version.into());
+            }
         }
         package
     }
 
     /// From `distro=debian-12`, `distro=bookworm` or `distro=3.20.1`, with the namespace.
     pub fn distribution(&self) -> Option<Distribution> {
-        let distro = self.qualifiers.get("distro").filter(|_| self.package().ecosystem.is_operating_system())?;
+        let distro = self.qualifiers.get("distro")?;
+        if !self.package().ecosystem.is_operating_system() {
+            return None;
+        }
         let is_number = |text: &str| text.starts_with(|first: char| first.is_ascii_digit());
         let vendor = self.namespace.as_deref().unwrap_or(&self.kind);
-        let (id, release) = distro
-            .rsplit_once('-')
-            .filter(|(id, release)| is_number(release) || *id == vendor)
-            .unwrap_or((vendor, distro));
-        let (version, codename) = if is_number(release) {
-            (Some(release.into()), None)
-        } else {
-            (None, (release != id).then(|| release.into()))
+        let (id, release) = match distro.rsplit_once('-') {
+            Some((id, release)) if is_number(release) || id == vendor => (id, release),
+            _ => (vendor, distro.as_str()),
         };
-        Some(Distribution { id: id.to_lowercase(), version, codename, name: None })
+        let mut distribution = Distribution { id: id.to_lowercase(), ..Distribution::default() };
+        if is_number(release) {
+            distribution.version = Some(release.into());
+        } else if release != id {
+            distribution.codename = Some(release.into());
+        }
+        Some(distribution)
     }
 }

@@ -7,6 +7,8 @@ use std::cmp::Ordering;
 
 /// In OSV, `0` stands below every version, even those that sort below a real `0`.
 const BEGINNING: &str = "0";
+/// How much of a bad version a message repeats.
+const MAX_QUOTED_BYTES: usize = 80;
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Versions {
@@ -59,7 +61,9 @@ impl Versions {
         }
         let order = |a: &Event, b: &Event| match (a.version == BEGINNING, b.version == BEGINNING) {
             (false, false) => compare(ecosystem, a.version, b.version).unwrap_or(Ordering::Equal),
-            (a_is_first, b_is_first) => b_is_first.cmp(&a_is_first),
+            (true, true) => Ordering::Equal,
+            (true, false) => Ordering::Less,
+            (false, true) => Ordering::Greater,
         };
         // Maven's and apk's orders are not total, and the standard sort may panic on such an order.
         let mut sorted: Vec<Event> = Vec::with_capacity(events.len());
@@ -89,7 +93,7 @@ impl Versions {
 
     fn add_interval(&mut self, from: &str, until: Option<(End, &str)>) {
         if !matches!(until, Some((End::Fixed | End::Limit, BEGINNING))) {
-            let from = (from != BEGINNING).then(|| from.to_owned());
+            let from = if from == BEGINNING { None } else { Some(from.to_owned()) };
             self.intervals.push(Interval { from, until: until.map(|(end, version)| (end, version.to_owned())) });
         }
     }
@@ -109,8 +113,11 @@ impl Versions {
     pub fn judge(&self, installed: &str, place: Option<impl Fn(&str) -> Option<Ordering>>) -> Verdict {
         let order = |bound: &str| place.as_ref().and_then(|place| place(bound));
         if let Some(interval) = self.interval_of(order) {
-            let fixed = interval.until.as_ref().filter(|(end, _)| *end == End::Fixed);
-            return Verdict::Affected { fixed: fixed.map(|(_, version)| version.clone()) };
+            let fixed = match &interval.until {
+                Some((End::Fixed, version)) => Some(version.clone()),
+                _ => None,
+            };
+            return Verdict::Affected { fixed };
         }
         if self.listed.iter().any(|listed| listed == installed || order(listed) == Some(Ordering::Equal)) {
             return Verdict::Affected { fixed: None };
@@ -124,10 +131,11 @@ impl Versions {
     }
 
     pub fn fixes(&self) -> impl Iterator<Item = &str> {
-        self.intervals.iter().filter_map(|interval| Some(interval.until.as_ref()?.1.as_str()))
+        let ends = self.intervals.iter().filter_map(|interval| interval.until.as_ref());
+        ends.map(|(_, version)| version.as_str())
     }
 }
 
 fn shortened(text: &str) -> &str {
-    &text[..text.floor_char_boundary(80)]
+    &text[..text.floor_char_boundary(MAX_QUOTED_BYTES)]
 }

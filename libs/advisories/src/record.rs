@@ -36,7 +36,8 @@ pub struct Affected {
 
 pub fn is_cve(id: &str) -> bool {
     let digits = |part: &str| part.len() >= 4 && part.bytes().all(|byte| byte.is_ascii_digit());
-    id.strip_prefix("CVE-").and_then(|rest| rest.split_once('-')).is_some_and(|(year, n)| digits(year) && digits(n))
+    let Some(rest) = id.strip_prefix("CVE-") else { return false };
+    rest.split_once('-').is_some_and(|(year, number)| digits(year) && digits(number))
 }
 
 /// The CVE in an id such as `CVE-2024-1234` or `DEBIAN-CVE-2024-1234`.

@@ -74,26 +74,30 @@ fn download_for(distribution: Option<&Distribution>, ecosystem: Ecosystem) -> Op
         "opensuse-leap" | "opensuse-leap-micro" | "opensuse-tumbleweed" => "openSUSE",
         _ => return None,
     };
-    (ecosystem_of(download) == Some(ecosystem)).then_some(download)
+    if ecosystem_of(download) == Some(ecosystem) { Some(download) } else { None }
 }
 
 impl Release {
     fn new(download: &str, version: Option<&str>) -> Option<Self> {
         let &(download, ecosystem) = DOWNLOADS.iter().find(|(name, _)| *name == download)?;
-        let name = version.map_or_else(|| download.to_owned(), |version| format!("{download}:{version}"));
+        let name = match version {
+            Some(version) => format!("{download}:{version}"),
+            None => download.to_owned(),
+        };
         Some(Self { download, ecosystem, name })
     }
 
     pub fn of_image(distribution: Option<&Distribution>, ecosystem: Ecosystem) -> Option<Self> {
         let download = download_for(distribution, ecosystem)?;
-        let Some(distribution) = distribution.filter(|_| !is_rolling(download)) else {
+        if is_rolling(download) {
             return Self::new(download, None);
+        }
+        let Some(distribution) = distribution else { return Self::new(download, None) };
+        let version = match distribution.version.as_deref() {
+            Some(version) if !version.is_empty() => Some(version),
+            _ if download == "Debian" => distribution.codename.as_deref().and_then(debian_version),
+            _ => None,
         };
-        let by_codename = || {
-            let codename = distribution.codename.as_deref().filter(|_| download == "Debian")?;
-            DEBIAN_CODENAMES.iter().find(|(known, _)| *known == codename).map(|&(_, number)| number)
-        };
-        let version = distribution.version.as_deref().filter(|version| !version.is_empty()).or_else(by_codename);
         let version = match (download, distribution.id.to_ascii_lowercase().as_str()) {
             (_, "opensuse-tumbleweed") => "Tumbleweed".to_owned(),
             (_, "opensuse-leap") => format!("Leap {}", version?),
@@ -127,14 +131,20 @@ impl Release {
     }
 }
 
+fn debian_version(codename: &str) -> Option<&'static str> {
+    DEBIAN_CODENAMES.iter().find(|(known, _)| *known == codename).map(|&(_, number)| number)
+}
+
 fn is_rolling(download: &str) -> bool {
     matches!(download, "Wolfi" | "Chainguard") || ecosystem_of(download).is_some_and(|it| !it.is_operating_system())
 }
 
 /// The first `count` dotted numbers.
 fn leading_numbers(version: &str, count: usize) -> &str {
-    let end = version.match_indices(|character: char| !character.is_ascii_digit()).nth(count - 1);
-    end.map_or(version, |(end, _)| &version[..end])
+    match version.match_indices(|character: char| !character.is_ascii_digit()).nth(count - 1) {
+        Some((end, _)) => &version[..end],
+        None => version,
+    }
 }
 
 /// The server and its modules make up one system: `Linux Enterprise Module for Basesystem 15 SP6` is `15.6`.
@@ -145,9 +155,16 @@ fn suse_version(product: &str) -> Option<String> {
         return Some(product.to_owned());
     }
     let product = product.strip_suffix("-LTSS").unwrap_or(product);
-    let (product, pack) = product.rsplit_once(" SP").map_or((product, None), |(rest, pack)| (rest, Some(pack)));
+    let (product, service_pack) = match product.rsplit_once(" SP") {
+        Some((product, service_pack)) => (product, Some(service_pack)),
+        None => (product, None),
+    };
     let (name, major) = product.rsplit_once(' ')?;
-    let version = pack.map_or_else(|| major.to_owned(), |pack| format!("{major}.{pack}"));
+    let version = match service_pack {
+        Some(service_pack) => format!("{major}.{service_pack}"),
+        None => major.to_owned(),
+    };
     let is_plain = version.bytes().all(|byte| byte.is_ascii_digit() || byte == b'.');
-    (is_plain && (name == "Server" || name.starts_with("Module for "))).then_some(version)
+    let is_server = name == "Server" || name.starts_with("Module for ");
+    if is_plain && is_server { Some(version) } else { None }
 }

@@ -65,9 +65,11 @@ impl SourceWriter {
     }
 
     pub fn finish(self) -> Vec<u8> {
-        let (Tables { packages, records, by_cve, epss, kev }, mut body) = (self.tables, Vec::new());
+        let Tables { packages, records, by_cve, epss, kev } = self.tables;
+        let mut body = Vec::new();
         let tables = [packages, records, by_cve, epss, kev].map(|table| table.finish(&mut body));
-        let mut bytes = encode(&Header { releases: self.releases, tables }, [MAGIC, &[FORMAT_VERSION]].concat());
+        let preamble = [MAGIC, &[FORMAT_VERSION]].concat();
+        let mut bytes = encode(&Header { releases: self.releases, tables }, preamble);
         bytes.append(&mut body);
         bytes
     }

@@ -40,6 +40,12 @@ pub fn encode<T: Serialize + ?Sized>(value: &T, out: Vec<u8>) -> Vec<u8> {
     postcard::to_extend(value, out).expect("stored types have a known length, and a vector has room")
 }
 
+/// A block before it is compressed.
+struct PlainBlock {
+    first_key: String,
+    rows: Vec<u8>,
+}
+
 /// A row's value is its items, one after another.
 #[derive(Default)]
 pub struct TableWriter(BTreeMap<String, Vec<u8>>);
@@ -52,29 +58,34 @@ impl TableWriter {
     pub fn add_encoded(&mut self, key: &str, item: &[u8]) {
         match self.0.get_mut(key) {
             Some(items) => items.extend_from_slice(item),
-            None => drop(self.0.insert(key.to_owned(), item.to_vec())),
+            None => {
+                self.0.insert(key.to_owned(), item.to_vec());
+            }
         }
     }
 
     /// Appends the blocks to `out` and returns their index.
     pub fn finish(self, out: &mut Vec<u8>) -> Vec<BlockHeader> {
-        let mut blocks: Vec<(String, Vec<u8>)> = Vec::new();
+        let mut blocks: Vec<PlainBlock> = Vec::new();
         for (key, items) in self.0 {
             let row = (key.as_str(), items.as_slice());
             match blocks.last_mut() {
-                Some((_, plain)) if plain.len() + items.len() < BLOCK_BYTES => {
-                    *plain = encode(&row, std::mem::take(plain));
+                Some(block) if block.rows.len() + items.len() < BLOCK_BYTES => {
+                    block.rows = encode(&row, std::mem::take(&mut block.rows));
                 }
-                _ => blocks.push((key.clone(), encode(&row, Vec::new()))),
+                _ => blocks.push(PlainBlock { first_key: key.clone(), rows: encode(&row, Vec::new()) }),
             }
         }
-        let compress = |plain| zstd::bulk::compress(plain, COMPRESSION_LEVEL).expect("compressing in memory succeeds");
-        let stored: Vec<_> = blocks.par_iter().map(|(_, plain)| compress(plain)).collect();
-        let headers = blocks.into_iter().zip(stored).map(|((first_key, plain), stored)| {
+        let compress = |block: &PlainBlock| {
+            zstd::bulk::compress(&block.rows, COMPRESSION_LEVEL).expect("compressing in memory succeeds")
+        };
+        let compressed: Vec<_> = blocks.par_iter().map(compress).collect();
+        let mut headers = Vec::with_capacity(blocks.len());
+        for (PlainBlock { first_key, rows }, stored) in blocks.into_iter().zip(compressed) {
             out.extend_from_slice(&stored);
-            BlockHeader { first_key, stored_bytes: stored.len(), plain_bytes: plain.len() }
-        });
-        headers.collect()
+            headers.push(BlockHeader { first_key, stored_bytes: stored.len(), plain_bytes: rows.len() });
+        }
+        headers
     }
 }
 
@@ -86,7 +97,12 @@ struct Block {
     plain: OnceLock<Option<Vec<u8>>>,
 }
 
-pub type Row<'a> = (&'a str, &'a [u8]);
+#[derive(Default)]
+pub struct Row<'a> {
+    pub key: &'a str,
+    /// The encoded items, one after another.
+    pub items: &'a [u8],
+}
 
 impl Table {
     /// Takes the table's blocks from the front of `body`.
@@ -106,8 +122,8 @@ impl Table {
         let Some(block) = self.0[..after].last() else { return Ok(Vec::new()) };
         let mut rest = block.plain()?;
         while !rest.is_empty() {
-            let (found, items): (&[u8], &[u8]);
-            ((found, items), rest) = postcard::take_from_bytes(rest)?;
+            // The key is read as bytes, which spares checking that each one is UTF-8.
+            let (found, items): (&[u8], &[u8]) = take(&mut rest)?;
             if found == key.as_bytes() {
                 return decode(items);
             }
@@ -121,9 +137,8 @@ impl Table {
         for block in &self.0 {
             let mut rest = block.plain()?;
             while !rest.is_empty() {
-                let row;
-                (row, rest) = postcard::take_from_bytes(rest)?;
-                rows.push(row);
+                let (key, items) = take(&mut rest)?;
+                rows.push(Row { key, items });
             }
         }
         Ok(rows)
@@ -140,9 +155,15 @@ impl Block {
 pub fn decode<'a, T: Deserialize<'a>>(mut bytes: &'a [u8]) -> Result<Vec<T>, Damaged> {
     let mut items = Vec::new();
     while !bytes.is_empty() {
-        let item;
-        (item, bytes) = postcard::take_from_bytes(bytes)?;
-        items.push(item);
+        items.push(take(&mut bytes)?);
     }
     Ok(items)
+}
+
+/// Decodes one value from the front of `bytes`, and moves past it.
+fn take<'a, T: Deserialize<'a>>(bytes: &mut &'a [u8]) -> Result<T, Damaged> {
+    let unread: &'a [u8] = bytes;
+    let (value, rest) = postcard::take_from_bytes(unread)?;
+    *bytes = rest;
+    Ok(value)
 }

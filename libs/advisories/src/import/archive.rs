@@ -19,12 +19,15 @@ pub fn read(file: File, advance: &(dyn Fn(u64) + Sync)) -> Result<Vec<Document>,
     let mut buffer = vec![0; RECOMMENDED_BUFFER_SIZE];
     let archive = ZipArchive::from_file(file, &mut buffer)
         .map_err(|_| ImportFault::damaged("the zip's directory, which ends the file, is missing"))?;
-    let (mut members, mut entries, mut listed) = (Vec::new(), archive.entries(&mut buffer), 0);
+    let mut members = Vec::new();
+    let mut entries = archive.entries(&mut buffer);
+    let mut listed = 0;
     while let Some(entry) = entries.next_entry().map_err(ImportFault::damaged)? {
         listed += 1;
         let name = String::from_utf8_lossy(entry.file_path().as_ref()).into_owned();
         // macOS adds a `._name` beside each file that it zips.
-        if !entry.is_dir() && !name.rsplit('/').next().is_some_and(|file| file.starts_with('.')) {
+        let is_hidden = name.rsplit('/').next().is_some_and(|file| file.starts_with('.'));
+        if !entry.is_dir() && !is_hidden {
             members.push(Member { name, method: entry.compression_method(), place: entry.wayfinder() });
         }
         if members.len() > MAX_MEMBERS {
@@ -57,6 +60,11 @@ pub fn read(file: File, advance: &(dyn Fn(u64) + Sync)) -> Result<Vec<Document>,
         document::read(&bytes, &member.name)
     };
     let results: Vec<_> = members.par_iter().map(read_member).collect();
+    keep_feeds(&members, results)
+}
+
+/// Leaves out the members that are no feeds. A member that is a broken feed fails the whole zip.
+fn keep_feeds(members: &[Member], results: Vec<Result<Document, ImportFault>>) -> Result<Vec<Document>, ImportFault> {
     let mut documents = Vec::with_capacity(results.len());
     for (Member { name, .. }, result) in members.iter().zip(results) {
         match result {

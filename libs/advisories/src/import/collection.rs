@@ -84,7 +84,8 @@ impl Collection {
 
     /// Files everything but the OSV records, which it returns.
     fn keep_others(&mut self, path: &Path, documents: Vec<Document>) -> Vec<Arc<Parsed>> {
-        let (mut osv, cve_source) = (Vec::new(), cve_source_name(path));
+        let mut osv = Vec::new();
+        let cve_source = cve_source_name(path);
         for document in documents {
             match document {
                 Document::Osv(parsed) => osv.push(Arc::new(parsed)),
@@ -112,17 +113,31 @@ fn belongs(parsed: &Parsed, ecosystem: &str) -> bool {
     parsed.ecosystems.is_empty() || parsed.ecosystems.contains_key(ecosystem)
 }
 
+/// How often the records of an import name one ecosystem.
+#[derive(Clone, Copy, Default)]
+struct Mentions {
+    records: usize,
+    entries: usize,
+}
+
 fn most_named(records: &[Arc<Parsed>]) -> Option<String> {
-    let mut counts: BTreeMap<&str, (usize, usize)> = BTreeMap::new();
+    if records.is_empty() {
+        return None;
+    }
+    let mut counts: BTreeMap<&str, Mentions> = BTreeMap::new();
     for (ecosystem, entries) in records.iter().flat_map(|parsed| &parsed.ecosystems) {
-        let count = counts.entry(ecosystem).or_default();
-        *count = (count.0 + 1, count.1 + entries.count);
+        let mentions = counts.entry(ecosystem).or_default();
+        mentions.records += 1;
+        mentions.entries += entries.count;
     }
     // Every record in Wolfi's zip names Chainguard too, but not the other way round.
-    let most = counts.into_iter().max_by_key(|&(name, (records, entries))| {
-        (records, ecosystem_of(name).is_some(), name == "Wolfi", entries, Reverse(name))
+    let most = counts.into_iter().max_by_key(|&(name, mentions)| {
+        (mentions.records, ecosystem_of(name).is_some(), name == "Wolfi", mentions.entries, Reverse(name))
     });
-    most.map(|(name, _)| name).or(records.first().map(|_| GIT)).map(str::to_owned)
+    match most {
+        Some((name, _)) => Some(name.to_owned()),
+        None => Some(GIT.to_owned()),
+    }
 }
 
 /// CVE records do not say which collection they are from, so the file's name does, less any date before it.
@@ -140,13 +155,13 @@ impl Pending {
         let Self { mut records, mut warnings } = self;
         // Of two copies of a record the later wins, and content breaks a tie so that the order of files does not.
         records.sort_by(|a, b| {
-            (&a.record.id, b.date, b.withdrawn, &b.ecosystems, &b.record).cmp(&(
-                &b.record.id,
-                a.date,
-                a.withdrawn,
-                &a.ecosystems,
-                &a.record,
-            ))
+            a.record
+                .id
+                .cmp(&b.record.id)
+                .then_with(|| b.date.cmp(&a.date))
+                .then_with(|| b.withdrawn.cmp(&a.withdrawn))
+                .then_with(|| b.ecosystems.cmp(&a.ecosystems))
+                .then_with(|| b.record.cmp(&a.record))
         });
         records.dedup_by(|later, kept| later.record.id == kept.record.id);
         let as_of = records.iter().filter_map(|parsed| parsed.date).max().unwrap_or_default();
@@ -157,11 +172,14 @@ impl Pending {
         records.retain(|parsed| !parsed.withdrawn);
 
         let ecosystem = name.strip_prefix("osv/");
-        let (mut writer, mut unreadable) = (SourceWriter::default(), Vec::new());
+        let mut writer = SourceWriter::default();
+        let mut unreadable = Vec::new();
         for parsed in &records {
             writer.add_record(&parsed.record);
             let Some(entries) = ecosystem.and_then(|ecosystem| parsed.ecosystems.get(ecosystem)) else { continue };
-            unreadable.extend((entries.unreadable > 0).then_some(&parsed.record.id));
+            if entries.unreadable > 0 {
+                unreadable.push(&parsed.record.id);
+            }
             let depth = if is_announcement(&parsed.record.id) { Depth::Announcements } else { Depth::Full };
             for (key, entry) in decode::<(&str, &[u8])>(&entries.encoded).expect("this import encoded them") {
                 writer.tables.packages.add_encoded(key, entry);
@@ -175,7 +193,10 @@ impl Pending {
             let count = unreadable.len();
             warnings.push(format!("records with a range that cannot be evaluated: {count}, such as {example:?}"));
         }
-        if let Some(ecosystem) = ecosystem.filter(|&name| name != GIT && ecosystem_of(name).is_none()) {
+        if let Some(ecosystem) = ecosystem
+            && ecosystem != GIT
+            && ecosystem_of(ecosystem).is_none()
+        {
             warnings.push(format!("{ecosystem:?} packages are not matched; its records only lend their ratings"));
         }
         Imported { name, as_of, records: records.len() as u64, bytes: writer.finish(), warnings }

@@ -1,6 +1,7 @@
 //! Records in the CVE JSON 5 format. They match no package, and lend their vectors and functions to findings.
 
 use super::collection::{Parsed, latest};
+use super::document::{Document, Input};
 use super::{ImportFault, prose};
 use crate::record::{Record, is_cve};
 use proofline_schemas::advisory::{Sink, SinkOrigin};
@@ -9,7 +10,7 @@ use std::collections::BTreeSet;
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Cve {
+struct Cve {
     cve_metadata: Metadata,
     containers: Containers,
 }
@@ -61,7 +62,15 @@ struct Routine {
     name: String,
 }
 
-pub fn read(Cve { cve_metadata: metadata, containers }: Cve) -> Result<Parsed, ImportFault> {
+pub fn read(input: &Input) -> Result<Option<Document>, ImportFault> {
+    if !input.has_key("cveMetadata")? {
+        return Ok(None);
+    }
+    let parsed = read_record(input.parse()?)?;
+    Ok(Some(Document::Cve(parsed)))
+}
+
+fn read_record(Cve { cve_metadata: metadata, containers }: Cve) -> Result<Parsed, ImportFault> {
     if !is_cve(&metadata.cve_id) {
         return Err(ImportFault::damaged("its cveId is not a CVE"));
     }
@@ -86,9 +95,15 @@ pub fn read(Cve { cve_metadata: metadata, containers }: Cve) -> Result<Parsed, I
 
 impl Container {
     fn vectors(&self) -> Vec<String> {
-        let scores = (self.metrics.iter())
-            .flat_map(|metric| ["cvssV4_0", "cvssV3_1", "cvssV3_0", "cvssV2_0"].map(|version| &metric[version]));
-        scores.filter_map(|score| Some(score["vectorString"].as_str()?.to_owned())).collect()
+        let mut vectors = Vec::new();
+        for metric in &self.metrics {
+            for version in ["cvssV4_0", "cvssV3_1", "cvssV3_0", "cvssV2_0"] {
+                if let Some(vector) = metric[version]["vectorString"].as_str() {
+                    vectors.push(vector.to_owned());
+                }
+            }
+        }
+        vectors
     }
 }
 

@@ -1,5 +1,6 @@
 //! CISA's catalogue of known exploited vulnerabilities.
 
+use super::document::{Document, Input};
 use super::{ImportFault, Imported};
 use crate::record::is_cve;
 use crate::source::SourceWriter;
@@ -8,7 +9,7 @@ use std::collections::BTreeSet;
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Catalogue {
+struct Catalogue {
     date_released: proofline_schemas::Timestamp,
     count: Option<usize>,
     vulnerabilities: Vec<Listing>,
@@ -20,7 +21,15 @@ struct Listing {
     cve: String,
 }
 
-pub fn read(catalogue: Catalogue) -> Result<Imported, ImportFault> {
+pub fn read(input: &Input) -> Result<Option<Document>, ImportFault> {
+    if !input.has_key("catalogVersion")? {
+        return Ok(None);
+    }
+    let imported = read_catalogue(input.parse()?)?;
+    Ok(Some(Document::Whole(imported)))
+}
+
+fn read_catalogue(catalogue: Catalogue) -> Result<Imported, ImportFault> {
     let cves: BTreeSet<_> = catalogue.vulnerabilities.iter().map(|it| it.cve.trim().to_ascii_uppercase()).collect();
     if cves.is_empty() {
         return Err(ImportFault::damaged("the KEV catalogue lists nothing"));
@@ -34,13 +43,17 @@ pub fn read(catalogue: Catalogue) -> Result<Imported, ImportFault> {
     }
     // A cut file is not JSON, so a count that disagrees means that someone edited the list.
     let listed = catalogue.vulnerabilities.len();
-    let miscount = catalogue.count.filter(|&count| count != listed);
-    let warnings = miscount.map(|count| format!("the catalogue counts {count} entries but lists {listed}"));
+    let mut warnings = Vec::new();
+    if let Some(count) = catalogue.count
+        && count != listed
+    {
+        warnings.push(format!("the catalogue counts {count} entries but lists {listed}"));
+    }
     Ok(Imported {
         name: "kev".into(),
         as_of: catalogue.date_released,
         records: cves.len() as u64,
         bytes: writer.finish(),
-        warnings: warnings.into_iter().collect(),
+        warnings,
     })
 }

@@ -11,7 +11,7 @@ mod prose;
 
 use crate::TextError;
 use collection::Collection;
-use document::Document;
+use document::{Document, Input};
 use proofline_schemas::advisory::FeedSource;
 use proofline_schemas::{BlobHash, Timestamp};
 use rayon::prelude::*;
@@ -20,10 +20,18 @@ use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
 
+/// Reads one feed format. It gives `None` for a text that is not in its format, and an error for one that is but is broken.
+type FormatReader = fn(&Input) -> Result<Option<Document>, ImportFault>;
+
+/// Every feed format, in the order in which a text is offered to them. Nearly every document is OSV, so that comes first.
+const FORMATS: &[FormatReader] = &[osv::read, cve::read, kev::read, epss::read];
+
 /// The most that one file or zip member may inflate to. The largest real ones, EPSS and Ubuntu's kernel records, are
 /// about a tenth of it.
 const MAX_DOCUMENT_BYTES: u64 = 256 << 20;
 const MAX_DIRECTORY_DEPTH: usize = 32;
+/// The most that is allocated for a document on the word of its stated size.
+const MAX_RESERVED_BYTES: u64 = 1 << 20;
 
 /// One source, ready to be stored.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -38,8 +46,12 @@ pub struct Imported {
 
 impl Imported {
     pub fn describe(&self) -> FeedSource {
-        let (name, records) = (self.name.clone(), self.records.try_into().unwrap_or(i64::MAX));
-        FeedSource { name, as_of: self.as_of, records, blob: BlobHash::of(&self.bytes) }
+        FeedSource {
+            name: self.name.clone(),
+            as_of: self.as_of,
+            records: self.records.try_into().unwrap_or(i64::MAX),
+            blob: BlobHash::of(&self.bytes),
+        }
     }
 }
 
@@ -82,12 +94,17 @@ impl ImportFault {
 pub fn import(path: &Path, progress: &(dyn Fn(u64, u64) + Sync)) -> Result<Vec<Imported>, ImportError> {
     let mut files = Vec::new();
     list_files(path, &mut Vec::new(), &mut files)?;
-    let (done, total) = (AtomicU64::new(0), files.iter().map(|(_, size)| size).sum());
-    let advance = |bytes| progress((done.fetch_add(bytes, Ordering::Relaxed) + bytes).min(total), total);
-    let contents: Vec<_> = files.par_iter().map(|(file, size)| read_file(file, *size, &advance)).collect();
+    let done = AtomicU64::new(0);
+    let total: u64 = files.iter().map(|file| file.size).sum();
+    let advance = |bytes: u64| {
+        let done = done.fetch_add(bytes, Ordering::Relaxed) + bytes;
+        progress(done.min(total), total)
+    };
+    let contents: Vec<_> = files.par_iter().map(|file| read_file(&file.path, file.size, &advance)).collect();
 
-    let (mut collection, mut loose) = (Collection::default(), Vec::new());
-    for ((file, _), content) in files.iter().zip(contents) {
+    let mut collection = Collection::default();
+    let mut loose = Vec::new();
+    for (ListedFile { path: file, .. }, content) in files.iter().zip(contents) {
         match content {
             Ok(Content::Archive(documents)) => collection.add_archive(file, documents),
             Ok(Content::Single(document)) => loose.push(document),
@@ -101,13 +118,20 @@ pub fn import(path: &Path, progress: &(dyn Fn(u64, u64) + Sync)) -> Result<Vec<I
     if imported.is_empty() { Err(ImportFault::NotAFeed.at(path)) } else { Ok(imported) }
 }
 
+struct ListedFile {
+    path: PathBuf,
+    size: u64,
+}
+
 /// Lists files in the order of their names. Hidden ones, such as `.git`, are left out, and so are links that loop.
-fn list_files(path: &Path, parents: &mut Vec<PathBuf>, files: &mut Vec<(PathBuf, u64)>) -> Result<(), ImportError> {
+fn list_files(path: &Path, parents: &mut Vec<PathBuf>, files: &mut Vec<ListedFile>) -> Result<(), ImportError> {
     let unreadable = |error| ImportFault::Unreadable(error).at(path);
     let metadata = fs::metadata(path).map_err(unreadable)?;
     if !metadata.is_dir() {
         // A pipe is read when it is named, and never waited for when it merely lies in a directory.
-        files.extend((metadata.is_file() || parents.is_empty()).then(|| (path.to_owned(), metadata.len())));
+        if metadata.is_file() || parents.is_empty() {
+            files.push(ListedFile { path: path.to_owned(), size: metadata.len() });
+        }
         return Ok(());
     }
     let real = path.canonicalize().map_err(unreadable)?;
@@ -118,8 +142,10 @@ fn list_files(path: &Path, parents: &mut Vec<PathBuf>, files: &mut Vec<(PathBuf,
         let cause = format!("it lies more than {MAX_DIRECTORY_DEPTH} directories deep; name a deeper directory");
         return Err(ImportFault::Unsupported(cause).at(path));
     }
-    let names = fs::read_dir(path).and_then(|entries| entries.map(|entry| Ok(entry?.file_name())).collect());
-    let mut names: Vec<std::ffi::OsString> = names.map_err(unreadable)?;
+    let mut names = Vec::new();
+    for entry in fs::read_dir(path).map_err(unreadable)? {
+        names.push(entry.map_err(unreadable)?.file_name());
+    }
     names.sort();
     parents.push(real);
     for name in names.iter().filter(|name| !name.as_encoded_bytes().starts_with(b".")) {
@@ -149,7 +175,7 @@ fn read_file(path: &Path, size: u64, advance: &(dyn Fn(u64) + Sync)) -> Result<C
 }
 
 fn read_bounded(reader: impl Read, expected: u64) -> Result<Vec<u8>, ImportFault> {
-    let mut bytes = Vec::with_capacity(expected.min(1 << 20) as usize + 1);
+    let mut bytes = Vec::with_capacity(expected.min(MAX_RESERVED_BYTES) as usize + 1);
     reader.take(MAX_DOCUMENT_BYTES + 1).read_to_end(&mut bytes).map_err(ImportFault::damaged)?;
     if bytes.len() as u64 > MAX_DOCUMENT_BYTES {
         let limit = MAX_DOCUMENT_BYTES >> 20;

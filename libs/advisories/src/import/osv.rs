@@ -1,7 +1,7 @@
 //! Records in the OSV schema. The `*_specific` objects are free-form, so their members are read as plain values.
 
 use super::collection::{GIT, Parsed, latest};
-use super::document::nullable;
+use super::document::{Document, Input, nullable};
 use super::{ImportFault, prose};
 use crate::range::{End, Event, Versions};
 use crate::record::{Affected, Record, cve_in, is_cve};
@@ -22,7 +22,7 @@ const CURATED: &[&str] = &["RUSTSEC-", "PYSEC-", "GO-", "PSF-", "CURL-"];
 
 #[derive(Default, Deserialize)]
 #[serde(default)]
-pub struct Advisory<'a> {
+struct Advisory<'a> {
     id: String,
     modified: Option<String>,
     published: Option<String>,
@@ -105,7 +105,7 @@ struct Specific {
 }
 
 impl Advisory<'_> {
-    pub fn is_osv(&self) -> bool {
+    fn is_osv(&self) -> bool {
         !self.id.is_empty() && (self.modified.is_some() || self.affected.is_some())
     }
 
@@ -113,32 +113,53 @@ impl Advisory<'_> {
         self.affected.as_deref().unwrap_or_default()
     }
 
+    fn is_from_distribution(&self) -> bool {
+        self.entries().iter().any(|entry| ecosystem_of(entry.download()).is_some_and(Ecosystem::is_operating_system))
+    }
+
     /// `related` holds the CVEs only in distributions' older records. Elsewhere it names other flaws.
-    fn cves(&self, from_distribution: bool) -> Vec<String> {
+    fn cves(&self) -> Vec<String> {
         if let Some(cve) = cve_in(&self.id) {
             return vec![cve.to_owned()];
         }
         let cves_in = |lists: &[&Option<Vec<String>>]| -> BTreeSet<String> {
             lists.iter().copied().flatten().flatten().filter_map(|id| cve_in(id)).map(str::to_owned).collect()
         };
-        let cves = cves_in(&[&self.aliases, &self.upstream]);
-        (if cves.is_empty() && from_distribution { cves_in(&[&self.related]) } else { cves }).into_iter().collect()
+        let mut cves = cves_in(&[&self.aliases, &self.upstream]);
+        if cves.is_empty() && self.is_from_distribution() {
+            cves = cves_in(&[&self.related]);
+        }
+        cves.into_iter().collect()
     }
 
     fn is_reviewed(&self) -> bool {
         let Specific { github_reviewed, review_status, .. } = &self.database_specific;
-        (github_reviewed.as_bool().or(review_status.as_str().map(|status| status == "REVIEWED")))
-            .unwrap_or_else(|| CURATED.iter().any(|prefix| self.id.starts_with(prefix)))
+        if let Some(reviewed) = github_reviewed.as_bool() {
+            return reviewed;
+        }
+        if let Some(status) = review_status.as_str() {
+            return status == "REVIEWED";
+        }
+        CURATED.iter().any(|prefix| self.id.starts_with(prefix))
+    }
+
+    fn severity_word(&self) -> Option<Severity> {
+        let stated = word_in(&self.severity).or_else(|| word(&self.database_specific.severity));
+        if let Some(severity) = stated.or_else(|| self.severity_in_title()) {
+            return Some(severity);
+        }
+        let is_notice =
+            |entry: &Entry| matches!(entry.database_specific.informational.as_str(), Some("unmaintained" | "notice"));
+        if self.entries().iter().any(is_notice) { Some(Severity::Negligible) } else { None }
     }
 
     /// Red Hat's family puts it before the title: `Important: openssl security update`.
-    fn severity_word(&self, from_distribution: bool) -> Option<Severity> {
-        let is_notice =
-            |entry: &Entry| matches!(entry.database_specific.informational.as_str(), Some("unmaintained" | "notice"));
-        let in_title = || self.summary.as_deref().filter(|_| from_distribution)?.split_once(':');
-        (word_in(&self.severity).or_else(|| word(&self.database_specific.severity)))
-            .or_else(|| prose::severity(in_title()?.0))
-            .or_else(|| self.entries().iter().any(is_notice).then_some(Severity::Negligible))
+    fn severity_in_title(&self) -> Option<Severity> {
+        if !self.is_from_distribution() {
+            return None;
+        }
+        let (word, _) = self.summary.as_deref()?.split_once(':')?;
+        prose::severity(word)
     }
 }
 
@@ -146,22 +167,49 @@ impl Entry<'_> {
     fn download(&self) -> &str {
         self.package.ecosystem.split(':').next().filter(|name| !name.is_empty()).unwrap_or(GIT)
     }
+
+    /// Rocky's special interest groups show only in the purl: `distro=rocky-linux-9-sig-cloud`.
+    fn special_interest_group(&self) -> Option<&str> {
+        let (_, distro) = self.package.purl.as_deref()?.split_once("distro=rocky")?;
+        let (_, group) = distro.split_once("-sig-")?;
+        group.split('&').next()
+    }
 }
 
-pub fn read(advisory: Advisory) -> Result<Parsed, ImportFault> {
-    let from_distribution = advisory
-        .entries()
-        .iter()
-        .any(|entry| ecosystem_of(entry.download()).is_some_and(Ecosystem::is_operating_system));
-    let (title, details) = (advisory.summary.as_deref().unwrap_or(""), advisory.details.as_deref().unwrap_or(""));
+pub fn read(input: &Input) -> Result<Option<Document>, ImportFault> {
+    if !input.is_json_object() {
+        return Ok(None);
+    }
+    match input.parse::<Advisory>() {
+        Ok(advisory) if advisory.is_osv() => Ok(Some(Document::Osv(read_advisory(advisory)?))),
+        _ => Ok(None),
+    }
+}
+
+/// Fails for an object that has the keys of an OSV record, once every format has declined it.
+pub fn refuse_malformed(input: &Input) -> Result<(), ImportFault> {
+    let looks_like_osv = input.has_key("affected")? || (input.has_key("id")? && input.has_key("modified")?);
+    if !looks_like_osv {
+        return Ok(());
+    }
+    match input.parse::<Advisory>() {
+        Ok(_) => Err(ImportFault::damaged("the record has no id")),
+        Err(fault) => Err(fault),
+    }
+}
+
+fn read_advisory(advisory: Advisory) -> Result<Parsed, ImportFault> {
+    let from_distribution = advisory.is_from_distribution();
+    let title = advisory.summary.as_deref().unwrap_or("");
+    let details = advisory.details.as_deref().unwrap_or("");
     let aliases = advisory.aliases.iter().flatten().filter(|&alias| !is_cve(alias) && *alias != advisory.id);
     let mut record = Record {
         id: advisory.id.clone(),
-        cves: advisory.cves(from_distribution),
+        cves: advisory.cves(),
         aliases: aliases.cloned().collect::<BTreeSet<_>>().into_iter().collect(),
         summary: prose::summary(title, details),
         vectors: vectors(&advisory.severity),
-        severity: advisory.severity_word(from_distribution),
+        severity: advisory.severity_word(),
         reviewed: from_distribution || advisory.is_reviewed(),
         sinks: vanir_sinks(advisory.entries()),
     };
@@ -187,7 +235,9 @@ pub fn read(advisory: Advisory) -> Result<Parsed, ImportFault> {
             continue;
         }
         let affected = affected(&parsed.record, title, entry, release.ecosystem, channel)?;
-        entries.unreadable += usize::from(affected.versions.unreadable.is_some());
+        if affected.versions.unreadable.is_some() {
+            entries.unreadable += 1;
+        }
         seen.insert((release.download, lookup::key(&release, &entry.package.name), encode(&affected, Vec::new())));
     }
     for (download, key, affected) in seen {
@@ -207,16 +257,13 @@ fn affected(
     let versions = versions(entry, ecosystem)?;
     let Specific { urgency, ubuntu_priority, .. } = &entry.ecosystem_specific;
     let rating = word(urgency).or(word(ubuntu_priority)).or(word_in(&entry.severity)).or(record.severity);
-    // Rocky's special interest groups show only in the purl: `distro=rocky-linux-9-sig-cloud`.
-    let group =
-        || entry.package.purl.as_deref()?.split_once("distro=rocky")?.1.split_once("-sig-")?.1.split('&').next();
     let is_modular = ecosystem == Ecosystem::Rpm && versions.fixes().any(stream::is_modular);
     Ok(Affected {
         record: record.id.clone(),
-        rating: rating.filter(|_| ecosystem.is_operating_system()),
+        rating: if ecosystem.is_operating_system() { rating } else { None },
         vectors: vectors(&entry.severity),
         sinks: package_sinks(&entry.ecosystem_specific),
-        channel: channel.or_else(group).map(str::to_owned),
+        channel: channel.or_else(|| entry.special_interest_group()).map(str::to_owned),
         module_streams: if is_modular { stream::streams_in(title) } else { Vec::new() },
         versions,
     })
@@ -270,8 +317,10 @@ impl Bounds {
 /// GitHub leaves a range open where it knows no fix, and gives the range's real end here.
 fn last_known_affected<'a>(entry: &'a Entry) -> Option<Event<'a>> {
     let bound = entry.database_specific.last_known_affected_version_range.as_str()?.strip_prefix('<')?;
-    let (end, version) = bound.strip_prefix('=').map_or((End::Limit, bound), |version| (End::LastAffected, version));
-    Some(Event { end: Some(end), version: version.trim() })
+    match bound.strip_prefix('=') {
+        Some(version) => Some(Event { end: Some(End::LastAffected), version: version.trim() }),
+        None => Some(Event { end: Some(End::Limit), version: bound.trim() }),
+    }
 }
 
 fn vectors(ratings: &[Rating]) -> Vec<String> {

@@ -57,7 +57,10 @@ pub fn summary(title: &str, details: &str) -> String {
             summary.push('…');
             break;
         }
-        summary.extend([if summary.is_empty() { "" } else { " " }, word]);
+        if !summary.is_empty() {
+            summary.push(' ');
+        }
+        summary.push_str(word);
     }
     summary
 }
@@ -83,12 +86,15 @@ pub fn sinks(title: &str, details: &str) -> Vec<Sink> {
     let word = |index: Option<usize>| index.and_then(|index| words.get(index)).map_or("", |word| bare(word));
     let mut names = BTreeSet::new();
     for (index, written) in words.iter().enumerate() {
-        let (name, has_brackets) = (bare(written), written.contains("()"));
+        let name = bare(written);
+        let has_brackets = written.contains("()");
         if !is_identifier(name) || !(has_brackets || looks_like_code(name)) || BYSTANDERS.contains(&name) {
             continue;
         }
-        let [before, earlier] = [1, 2].map(|distance| word(index.checked_sub(distance)));
-        let [after, later] = [1, 2].map(|distance| word(Some(index + distance)));
+        let earlier = word(index.checked_sub(2));
+        let before = word(index.checked_sub(1));
+        let after = word(Some(index + 1));
+        let later = word(Some(index + 2));
         let is_source_file = [".c", ".cc", ".cpp", ".cxx"].iter().any(|ending| later.ends_with(ending));
         let is_marked =
             has_brackets || before == "function" || after == "function" || (after == "in" && is_source_file);

@@ -28,7 +28,8 @@ struct Reader<'a> {
 }
 
 pub fn compare(a: &str, b: &str) -> Ordering {
-    let [mut a, mut b] = [a, b].map(|rest| Reader { rest, next: Part::Number });
+    let mut a = Reader { rest: a, next: Part::Number };
+    let mut b = Reader { rest: b, next: Part::Number };
     while a.next == b.next {
         if matches!(a.next, Part::End | Part::Malformed) {
             return Ordering::Equal;
@@ -49,19 +50,18 @@ impl Reader<'_> {
             // Leading zeros make a fraction: 1.02 is older than 1.1.
             Part::AfterDot if self.rest.starts_with('0') => {
                 let further_zeros = self.rest.bytes().skip(1).take_while(|&byte| byte == b'0').count();
-                (self.rest, self.next) = (&self.rest[further_zeros..], Part::Number);
+                self.rest = &self.rest[further_zeros..];
+                self.next = Part::Number;
                 return -(further_zeros as i128);
             }
             Part::Letter => self.skip().map_or(0, |letter| u32::from(letter).into()),
             Part::Suffix => {
-                let Some((rank, rest)) =
-                    (0..).zip(SUFFIXES).find_map(|(rank, suffix)| Some((rank, self.rest.strip_prefix(suffix)?)))
-                else {
+                let Some(rank) = SUFFIXES.iter().position(|suffix| self.rest.starts_with(*suffix)) else {
                     self.next = Part::Malformed;
                     return -1;
                 };
-                self.rest = rest;
-                rank - PRERELEASE_SUFFIXES
+                self.rest = &self.rest[SUFFIXES[rank].len()..];
+                rank as i128 - PRERELEASE_SUFFIXES
             }
             Part::Commit => {
                 let hash = take_while(&mut self.rest, |character| character.is_ascii_hexdigit());

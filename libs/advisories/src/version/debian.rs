@@ -3,20 +3,29 @@
 use super::{compare_numbers, compare_padded, is_number, split_epoch, take_digits, take_while};
 use std::cmp::Ordering;
 
-pub fn compare(a: &str, b: &str) -> Option<Ordering> {
-    let ([a_epoch, a_upstream, a_revision], [b_epoch, b_upstream, b_revision]) = (parse(a)?, parse(b)?);
-    Some(
-        compare_numbers(a_epoch, b_epoch)
-            .then_with(|| compare_part(a_upstream, b_upstream))
-            .then_with(|| compare_part(a_revision, b_revision)),
-    )
+struct Version<'a> {
+    epoch: &'a str,
+    upstream: &'a str,
+    revision: &'a str,
 }
 
-fn parse(version: &str) -> Option<[&str; 3]> {
+pub fn compare(a: &str, b: &str) -> Option<Ordering> {
+    let a = parse(a)?;
+    let b = parse(b)?;
+    let order = compare_numbers(a.epoch, b.epoch)
+        .then_with(|| compare_part(a.upstream, b.upstream))
+        .then_with(|| compare_part(a.revision, b.revision));
+    Some(order)
+}
+
+fn parse(version: &str) -> Option<Version<'_>> {
     let (epoch, rest) = split_epoch(version);
     let (upstream, revision) = rest.rsplit_once('-').unwrap_or((rest, ""));
     let valid = epoch.is_none_or(is_number) && !upstream.is_empty() && rest.bytes().all(|byte| byte.is_ascii_graphic());
-    valid.then_some([epoch.unwrap_or_default(), upstream, revision])
+    if !valid {
+        return None;
+    }
+    Some(Version { epoch: epoch.unwrap_or_default(), upstream, revision })
 }
 
 fn compare_part<'a>(mut a: &'a str, mut b: &'a str) -> Ordering {
@@ -27,7 +36,8 @@ fn compare_part<'a>(mut a: &'a str, mut b: &'a str) -> Ordering {
         Some(other) => i32::from(other) + 256,
     };
     while !a.is_empty() || !b.is_empty() {
-        let [left, right] = [&mut a, &mut b].map(|side| take_while(side, |character| !character.is_ascii_digit()));
+        let left = take_while(&mut a, |character| !character.is_ascii_digit());
+        let right = take_while(&mut b, |character| !character.is_ascii_digit());
         let order = compare_padded(left.bytes(), right.bytes(), |left, right| weight(left).cmp(&weight(right)))
             .then_with(|| compare_numbers(take_digits(&mut a), take_digits(&mut b)));
         if order.is_ne() {

@@ -4,14 +4,20 @@ use super::{compare_numbers, compare_padded, is_number, take_while};
 use std::cmp::Ordering;
 
 pub fn compare(a: &str, b: &str) -> Option<Ordering> {
-    let (a, b) = (a.replace('-', ".pre."), b.replace('-', ".pre."));
-    Some(compare_padded(segments(&a)?, segments(&b)?, |a, b| {
-        let (a, b) = (a.unwrap_or("0"), b.unwrap_or("0"));
-        match (is_number(a), is_number(b)) {
-            (true, true) => compare_numbers(a, b),
-            (a_is_number, b_is_number) => a_is_number.cmp(&b_is_number).then(a.cmp(b)),
-        }
-    }))
+    let a = a.replace('-', ".pre.");
+    let b = b.replace('-', ".pre.");
+    Some(compare_padded(segments(&a)?, segments(&b)?, compare_segments))
+}
+
+fn compare_segments(a: Option<&str>, b: Option<&str>) -> Ordering {
+    let a = a.unwrap_or("0");
+    let b = b.unwrap_or("0");
+    match (is_number(a), is_number(b)) {
+        (true, true) => compare_numbers(a, b),
+        (true, false) => Ordering::Greater,
+        (false, true) => Ordering::Less,
+        (false, false) => a.cmp(b),
+    }
 }
 
 /// Runs of digits and of letters, less the zeros that stand before the first letters.
@@ -23,7 +29,11 @@ fn segments(version: &str) -> Option<Vec<&str>> {
     for mut part in version.split('.') {
         while let Some(first) = part.chars().next() {
             let test = if first.is_ascii_digit() { char::is_ascii_digit } else { char::is_ascii_alphabetic };
-            segments.push(Some(take_while(&mut part, |character| test(&character))).filter(|run| !run.is_empty())?);
+            let run = take_while(&mut part, |character| test(&character));
+            if run.is_empty() {
+                return None;
+            }
+            segments.push(run);
         }
     }
     let prerelease = segments.split_off(segments.iter().take_while(|segment| is_number(segment)).count());

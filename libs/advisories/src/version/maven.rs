@@ -70,7 +70,9 @@ fn groups(version: &str) -> Vec<Group<'_>> {
 }
 
 fn token<'a>(rest: &mut &'a str) -> Token<'a> {
-    match (take_while(rest, |character| !character.is_ascii_digit()), !rest.is_empty()) {
+    let letters = take_while(rest, |character| !character.is_ascii_digit());
+    let digits_follow = !rest.is_empty();
+    match (letters, digits_follow) {
         ("", _) => Token::Number(take_digits(rest)),
         ("a", true) => Token::Qualifier("alpha"),
         ("b", true) => Token::Qualifier("beta"),

@@ -45,12 +45,21 @@ pub(crate) fn is_meaningful(ecosystem: Ecosystem, version: &str) -> bool {
 
 /// Splits an rpm or Debian version into its epoch and the rest.
 pub(crate) fn split_epoch(version: &str) -> (Option<&str>, &str) {
-    version.split_once(':').map_or((None, version), |(epoch, rest)| (Some(epoch), rest))
+    match version.split_once(':') {
+        Some((epoch, rest)) => (Some(epoch), rest),
+        None => (None, version),
+    }
+}
+
+pub(crate) fn without_epoch(version: &str) -> &str {
+    let (_, rest) = split_epoch(version);
+    rest
 }
 
 /// Compares runs of digits of any length by value.
 fn compare_numbers(a: &str, b: &str) -> Ordering {
-    let (a, b) = (a.trim_start_matches('0'), b.trim_start_matches('0'));
+    let a = a.trim_start_matches('0');
+    let b = b.trim_start_matches('0');
     a.len().cmp(&b.len()).then_with(|| a.cmp(b))
 }
 
@@ -75,7 +84,8 @@ fn compare_padded<T>(
     b: impl IntoIterator<Item = T>,
     compare: impl Fn(Option<T>, Option<T>) -> Ordering,
 ) -> Ordering {
-    let (mut a, mut b) = (a.into_iter().fuse(), b.into_iter().fuse());
+    let mut a = a.into_iter().fuse();
+    let mut b = b.into_iter().fuse();
     loop {
         match (a.next(), b.next()) {
             (None, None) => return Ordering::Equal,

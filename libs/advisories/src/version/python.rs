@@ -18,12 +18,13 @@ pub fn is_pep440(version: &str) -> bool {
 /// Words carry a star, which sorts them below numbers.
 fn legacy_key(version: &str) -> Vec<String> {
     let lower = version.to_lowercase();
-    let (mut rest, mut words) = (lower.as_str(), Vec::new());
+    let mut rest = lower.as_str();
+    let mut words = Vec::new();
     while let Some(first) = rest.chars().next() {
         words.push(match first {
             '0'..='9' => take_digits(&mut rest),
             'a'..='z' => take_while(&mut rest, |character| character.is_ascii_lowercase()),
-            '.' | '-' => rest.split_at(1).0,
+            '.' | '-' => &rest[..1],
             _ => take_while(&mut rest, |character| !matches!(character, '0'..='9' | 'a'..='z' | '.' | '-')),
         });
         if matches!(first, '.' | '-') {

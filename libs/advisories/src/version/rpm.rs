@@ -17,10 +17,21 @@ enum Segment<'a> {
     Number { digits: usize, value: &'a str },
 }
 
-fn parse(text: &str) -> (Vec<Segment<'_>>, Vec<Segment<'_>>, Option<Vec<Segment<'_>>>) {
+/// Versions are ordered by these fields, in this order.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Version<'a> {
+    epoch: Vec<Segment<'a>>,
+    version: Vec<Segment<'a>>,
+    release: Option<Vec<Segment<'a>>>,
+}
+
+fn parse(text: &str) -> Version<'_> {
     let (epoch, rest) = split_epoch(text);
-    let (version, release) = rest.rsplit_once('-').map_or((rest, None), |(version, release)| (version, Some(release)));
-    (segments(epoch.filter(|epoch| !epoch.is_empty()).unwrap_or("0")), segments(version), release.map(segments))
+    let epoch = segments(epoch.filter(|epoch| !epoch.is_empty()).unwrap_or("0"));
+    match rest.rsplit_once('-') {
+        Some((version, release)) => Version { epoch, version: segments(version), release: Some(segments(release)) },
+        None => Version { epoch, version: segments(rest), release: None },
+    }
 }
 
 fn segments(mut text: &str) -> Vec<Segment<'_>> {

@@ -32,7 +32,8 @@ fn each_distribution_finds_its_own_release_and_its_cve() {
         ("openSUSE:Tumbleweed", "opensuse-tumbleweed", "20250101", Rpm, "source", "openSUSE-SU-1", "upstream"),
     ] {
         let feeds = feeds(&[advisory(record, osv, listed_as, "0 <1.10").with(json!({cve_field: ["CVE-2024-0001"]}))]);
-        let (ours, package) = (system(id, version), built_from(ecosystem, "binary", "1.9", "source"));
+        let ours = system(id, version);
+        let package = built_from(ecosystem, "binary", "1.9", "source");
         assert_eq!(outcome(&feeds, Some(&ours), &package), "CVE-2024-0001<1.10", "{osv}");
         assert!(feeds.coverage(Some(&ours), ecosystem).covered);
         assert_eq!(osv_ecosystem(Some(&ours), ecosystem).as_deref(), osv.split(':').next());
@@ -65,7 +66,8 @@ fn coverage_says_why_a_release_is_not_covered() {
 
 #[test]
 fn a_binary_package_is_judged_by_its_source_version() {
-    let (debian, rocky) = (system("debian", "12"), system("rocky", "9"));
+    let debian = system("debian", "12");
+    let rocky = system("rocky", "9");
     let from = |version: &str, package| Package { source_version: Some(version.into()), ..package };
     let bsdutils = from("2.38-5", built_from(Deb, "bsdutils", "1:2.38-5", "util-linux"));
     assert_eq!(

@@ -113,7 +113,8 @@ fn a_zip_covers_only_the_ecosystem_that_most_of_its_records_name() {
 
 #[test]
 fn the_later_copy_of_a_record_wins_in_any_order() {
-    let (old, new) = (advisory("A", "npm", "p", "0 .."), advisory("A", "npm", "p", "0 <2"));
+    let old = advisory("A", "npm", "p", "0 ..");
+    let new = advisory("A", "npm", "p", "0 <2");
     let new = new.with(json!({"modified": "2025-02-01T00:00:00Z"}));
     assert_eq!(sources(&[old.clone(), new.clone()]), sources(std::slice::from_ref(&new)));
     assert_eq!(sources(&[new.clone(), old]), sources(&[new]));

@@ -29,7 +29,9 @@ proptest! {
         let added = if keeps_entries { added.with(same_entries) } else { added };
         let [old, new] = [gone, added].map(|record| sources(&[kept.clone(), vec![record]].concat()));
         let changes = changes(Some(&open(&old[0])), &open(&new[0])).unwrap();
-        let (old, new, debian) = (snapshot(&old), snapshot(&new), system("debian", "12"));
+        let old = snapshot(&old);
+        let new = snapshot(&new);
+        let debian = system("debian", "12");
         let debian = Some(&debian);
         prop_assert!(changes.coverage_changed || old.coverage(debian, Ecosystem::Deb) == new.coverage(debian, Ecosystem::Deb));
         for (name, version) in [("a", "1"), ("a", "2"), ("b", "1"), ("b", "2")] {

@@ -48,7 +48,8 @@ fn dpkg_packages(admin_dir: &Path) -> Vec<Package> {
     let listing = output(Command::new("dpkg-query").arg("--admindir").arg(admin_dir).args(["--show", format]));
     let package = |line: &str| {
         let [name, version, source, source_version] = line.split(' ').collect::<Vec<_>>()[..] else { panic!("{line}") };
-        let (source_name, source_version) = (Some(source.into()), Some(source_version.into()));
+        let source_name = Some(source.into());
+        let source_version = Some(source_version.into());
         Package { source_name, source_version, ..Package::new(Ecosystem::Deb, name, version) }
     };
     listing.lines().map(package).collect()
@@ -63,7 +64,8 @@ fn assert_agrees_with_apt(status: &str, at_least: usize) {
     );
     let expected: BTreeSet<String> = expected.lines().map(str::to_owned).collect();
 
-    let (feeds, mut found): (Feeds, _) = (snapshot(&OSV), BTreeSet::new());
+    let feeds: Feeds = snapshot(&OSV);
+    let mut found = BTreeSet::new();
     for package in dpkg_packages(admin_dir.path()) {
         let matches = feeds.check(Some(&system("debian", "12")), &package).unwrap();
         assert_eq!(matches.undecided, []);
@@ -136,7 +138,9 @@ for name in archive.namelist():
         for version, affected in cases:
             print(json.dumps([record["id"], package, version, affected]))
 "#;
-    let (feeds, mut wrong, mut checked) = (snapshot(&OSV), Vec::new(), 0);
+    let feeds = snapshot(&OSV);
+    let mut wrong = Vec::new();
+    let mut checked = 0;
     for (name, ecosystem, distribution) in [
         ("Alpine:v3.20", Ecosystem::Apk, Some(system("alpine", "3.20.3"))),
         ("AlmaLinux:9", Ecosystem::Rpm, Some(system("almalinux", "9.4"))),

@@ -25,11 +25,18 @@ fn orders(ecosystem: Ecosystem, a: &str, b: &str, expected: Ordering) -> bool {
 fn versions_order_as_the_lists_of_comparisons_say() {
     let generated = [(Apk, "alpine"), (Deb, "debian"), (Maven, "maven"), (PyPi, "pypi"), (Gem, "rubygems")];
     let written = [(NuGet, "nuget"), (Rpm, "redhat"), (Npm, "semver"), (Cargo, "semver"), (Go, "semver")];
-    let files =
-        (generated.iter().map(|(ecosystem, name)| (*ecosystem, format!("osv-scalibr/{name}-versions-generated.txt"))))
-            .chain(generated.iter().chain(&written).map(|(it, name)| (*it, format!("osv-scalibr/{name}-versions.txt"))))
-            .chain(["rpmvercmp", "compare"].map(|name| (Rpm, format!("claircore-rpm/{name}"))));
-    let (mut checked, mut wrong) = (0, Vec::new());
+    let mut files = Vec::new();
+    for (ecosystem, name) in generated {
+        files.push((ecosystem, format!("osv-scalibr/{name}-versions-generated.txt")));
+    }
+    for (ecosystem, name) in generated.into_iter().chain(written) {
+        files.push((ecosystem, format!("osv-scalibr/{name}-versions.txt")));
+    }
+    for name in ["rpmvercmp", "compare"] {
+        files.push((Rpm, format!("claircore-rpm/{name}")));
+    }
+    let mut checked = 0;
+    let mut wrong = Vec::new();
     for (ecosystem, file) in files {
         for line in read(&format!("versions/{file}")).lines() {
             if line.trim().is_empty() || line.starts_with(['#', '/']) {
@@ -79,7 +86,8 @@ fn versions_order_as_the_vers_specification_says() {
 
 #[test]
 fn cvss_scores_equal_the_reference_calculators() {
-    let (mut checked, mut wrong) = (0, Vec::new());
+    let mut checked = 0;
+    let mut wrong = Vec::new();
     for file in fs::read_dir(shared("vectors/cvss")).unwrap() {
         for line in fs::read_to_string(file.unwrap().path()).unwrap().lines() {
             let (vector, scores) = line.split_once(" - ").unwrap();
@@ -112,7 +120,8 @@ fn purls_parse_build_and_normalise_as_their_specification_says() {
     let mut wrong = Vec::new();
     for file in types.map(|name| format!("types/{name}")).chain(["spec/specification".into()]) {
         for case in cases(&format!("purl/tests/{file}-test.json")) {
-            let (input, expected) = (&case["input"], &case["expected_output"]);
+            let input = &case["input"];
+            let expected = &case["expected_output"];
             let printed = |purl: Option<Purl>| purl.map(|purl| purl.to_string()).as_deref() == expected.as_str();
             let passes = match case["test_type"].as_str().unwrap() {
                 "parse" => {
