@@ -18,7 +18,8 @@ fn analyze(candidate: &Candidate) -> Result<Vec<Fact>, Problem> {
 }
 
 fn read_record(lines: &[&str]) -> Fact {
-    let (mut found, mut directory) = (InstalledPackage::from(Package::new(Ecosystem::Apk, "", "")), "");
+    let mut found = InstalledPackage::from(Package::new(Ecosystem::Apk, "", ""));
+    let mut directory = "";
     // A name may carry a version constraint, and `!name` is a conflict.
     let names = |list: &str| {
         let wanted = list.split_whitespace().filter(|name| !name.starts_with('!'));

@@ -10,8 +10,8 @@ pub enum ByteOrder {
 impl ByteOrder {
     /// The unsigned number of `width` bytes, at most 8, at a position.
     pub fn number(self, bytes: &[u8], at: usize, width: usize) -> Option<u64> {
-        let (digits, push) =
-            (bytes.get(at..)?.get(..width)?.iter(), |number: u64, &byte: &u8| number << 8 | u64::from(byte));
+        let digits = bytes.get(at..)?.get(..width)?.iter();
+        let push = |number: u64, &byte: &u8| number << 8 | u64::from(byte);
         Some(match self {
             Self::Little => digits.rev().fold(0, push),
             Self::Big => digits.fold(0, push),

@@ -28,5 +28,8 @@ fn analyze(candidate: &Candidate) -> Result<Vec<Fact>, Problem> {
             cited.filter_map(|rest| rest.split(|c: char| !c.is_ascii_alphanumeric() && !"-.+".contains(c)).next());
         names.extend(cited.map(|name| name.trim_end_matches('.')).filter(is_name));
     }
-    Ok(if names.is_empty() { Vec::new() } else { vec![Fact::Licenses(names.into_iter().map(Into::into).collect())] })
+    if names.is_empty() {
+        return Ok(Vec::new());
+    }
+    Ok(vec![Fact::Licenses(names.into_iter().map(Into::into).collect())])
 }

@@ -45,9 +45,10 @@ fn analyze(candidate: &Candidate) -> Result<Vec<Fact>, Problem> {
     let mut facts = Vec::new();
     for (key, assets) in target {
         let is_package = |library: &Library| ["package", "runtimepack"].contains(&library.kind.to_lowercase().as_str());
-        let Some((name, version)) = key.split_once('/').filter(|_| libraries.get(key).is_some_and(is_package)) else {
+        if !libraries.get(key).is_some_and(is_package) {
             continue;
-        };
+        }
+        let Some((name, version)) = key.split_once('/') else { continue };
         // Publishing flattens these into the application's directory, and keeps the paths of the per-platform ones.
         let flattened = assets.runtime.keys().chain(assets.native.keys()).map(|path| file_name(path));
         let files = flattened.chain(assets.runtime_targets.keys().map(String::as_str));

@@ -21,7 +21,10 @@ fn role(path: &str) -> Option<Role<'_>> {
     match path.strip_prefix(ADMIN_DIRECTORY)?.split_once('/') {
         None if path.ends_with("/status") => Some(Role::Status),
         Some(("info", name)) => name.strip_suffix(".list").map(Role::List),
-        Some(("status.d", name)) => Some(name.strip_suffix(".md5sums").map_or(Role::Status, Role::Checksums)),
+        Some(("status.d", name)) => match name.strip_suffix(".md5sums") {
+            Some(owner) => Some(Role::Checksums(owner)),
+            None => Some(Role::Status),
+        },
         _ => None,
     }
 }
@@ -38,7 +41,8 @@ fn analyze(candidate: &Candidate) -> Result<Vec<Fact>, Problem> {
             owned(owner, text.lines().filter(|line| line.starts_with('/')).map(Into::into).collect())
         }
         Some(Role::Checksums(owner)) => {
-            owned(owner, text.lines().filter_map(|line| Some(format!("/{}", line.split_once("  ")?.1))).collect())
+            let rows = text.lines().filter_map(|line| line.split_once("  "));
+            owned(owner, rows.map(|(_checksum, path)| format!("/{path}")).collect())
         }
         _ => paragraphs(&text).filter_map(|stanza| read_stanza(&stanza)).collect(),
     })
@@ -48,8 +52,8 @@ fn read_stanza(stanza: &Paragraph) -> Option<Fact> {
     let field = |name| stanza.get(name);
     let Some(name) = field("Package") else { return Some(Fact::Unreadable("a paragraph has no Package field".into())) };
     // In every other state the package's files are on disk. Distroless has no Status at all.
-    if let Some("not-installed" | "config-files") = field("Status").and_then(|status| status.split_whitespace().nth(2))
-    {
+    let state = field("Status").and_then(|status| status.split_whitespace().nth(2));
+    if matches!(state, Some("not-installed" | "config-files")) {
         return None;
     }
     let mut package = Package::new(Ecosystem::Deb, name, field("Version").unwrap_or_default());
@@ -57,15 +61,20 @@ fn read_stanza(stanza: &Paragraph) -> Option<Fact> {
     if let Some(source) = field("Source") {
         let (source_name, version) = source.split_once('(').unwrap_or((source, ""));
         let version = version.trim_end_matches(')').trim();
-        package.source_name = Some(source_name.trim().to_owned()).filter(|source| source != name);
-        package.source_version =
-            Some(version.to_owned()).filter(|version| !version.is_empty() && *version != package.version);
+        let source_name = source_name.trim();
+        if source_name != name {
+            package.source_name = Some(source_name.to_owned());
+        }
+        if !version.is_empty() && version != package.version {
+            package.source_version = Some(version.to_owned());
+        }
     }
     let names = |fields: &[&'static str]| {
         let relations = fields.iter().filter_map(|name| field(name)).flat_map(|list| list.split([',', '|']));
         relations.filter_map(|relation| relation.trim().split([' ', '(', ':']).next()).map(String::from).collect()
     };
-    let (requires, provides) = (names(&["Pre-Depends", "Depends"]), names(&["Provides"]));
+    let requires = names(&["Pre-Depends", "Depends"]);
+    let provides = names(&["Provides"]);
     Some(Fact::Installed(Box::new(InstalledPackage { requires, provides, ..package.into() })))
 }
 

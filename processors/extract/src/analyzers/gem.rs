@@ -11,10 +11,13 @@ pub const ANALYZER: Analyzer = Analyzer {
     analyze,
 };
 
+/// The most strings that are taken from one line.
+const MAX_LITERALS: usize = 32;
+
 fn analyze(candidate: &Candidate) -> Result<Vec<Fact>, Problem> {
     let text = candidate.text()?;
     // Each line is a call on the specification: `s.name = "rack".freeze`.
-    let calls = || text.lines().filter_map(|line| Some(line.trim().split_once('.')?.1));
+    let calls = || text.lines().filter_map(|line| line.trim().split_once('.')).map(|(_receiver, call)| call);
     let assigned = |attribute: &str| {
         let value = calls().find_map(|call| call.strip_prefix(attribute)?.trim_start().strip_prefix('='));
         value.map(literals).unwrap_or_default()
@@ -26,25 +29,23 @@ fn analyze(candidate: &Candidate) -> Result<Vec<Fact>, Problem> {
     let requires = needed.filter_map(|call| literals(call).into_iter().next()).collect();
     // A default gem's code lies among Ruby's own files.
     let is_default = candidate.path.contains("/specifications/default/");
-    let files = (!is_default).then(|| format!("../gems/{}/", candidate.name().trim_end_matches(".gemspec")));
-    Ok(vec![InstalledPackage { files: files.into_iter().collect(), requires, ..package.into() }.into()])
+    let mut files = Vec::new();
+    if !is_default {
+        files.push(format!("../gems/{}/", candidate.name().trim_end_matches(".gemspec")));
+    }
+    Ok(vec![InstalledPackage { files, requires, ..package.into() }.into()])
 }
 
 /// The strings in a line of Ruby: `"a"`, `'a'`, `%q<a>` or `%q{a}`.
 fn literals(mut code: &str) -> Vec<String> {
     let mut found = Vec::new();
-    loop {
+    while found.len() < MAX_LITERALS {
         let quotes = [("\"", '"'), ("'", '\''), ("%q<", '>'), ("%q{", '}')];
         let first = quotes.iter().filter_map(|(open, close)| Some((code.find(open)? + open.len(), *close))).min();
-        let Some((literal, rest)) = first.and_then(|(start, close)| code[start..].split_once(close)) else {
-            return found;
-        };
+        let Some((start, close)) = first else { break };
+        let Some((literal, rest)) = code[start..].split_once(close) else { break };
         found.push(literal.to_owned());
         code = rest;
-        if found.len() == MAX_LITERALS {
-            return found;
-        }
     }
+    found
 }
-
-const MAX_LITERALS: usize = 32;

@@ -9,6 +9,10 @@ pub const ANALYZER: Analyzer = Analyzer { name: "go", version: 2, wants: |_, fil
 
 const MAGIC: &[u8] = b"\xff Go buildinf:";
 const HEADER_BYTES: usize = 32;
+/// The header starts at a multiple of this.
+const HEADER_ALIGNMENT: usize = 16;
+/// Set in the header's flags when the strings follow it.
+const INLINE_STRINGS: u8 = 2;
 /// With no section of its own, the header lies this near the start of the data.
 const SEARCHED_BYTES: u64 = 64 << 10;
 const MAX_INFO_BYTES: u64 = 4 << 20;
@@ -21,7 +25,8 @@ fn analyze(candidate: &Candidate) -> Result<Vec<Fact>, Problem> {
         return Ok(Vec::new());
     }
     let Some(info) = build_information(candidate, &layout)? else { return by_markers(candidate, &layout) };
-    let (toolchain, modules) = strings(candidate, &layout, &info)?.ok_or("its Go build information is damaged")?;
+    let Strings { toolchain, modules } =
+        strings(candidate, &layout, &info)?.ok_or("its Go build information is damaged")?;
     let modules = modules.get(MARKER_BYTES..modules.len().saturating_sub(MARKER_BYTES)).unwrap_or_default();
     Ok(packages(&String::from_utf8_lossy(&toolchain), &String::from_utf8_lossy(modules)))
 }
@@ -31,8 +36,9 @@ fn build_information(candidate: &Candidate, layout: &Layout) -> Result<Option<Ve
     let region = layout.section(".go.buildinfo").or(layout.section("__go_buildinfo")).or(layout.data.as_ref());
     let Some(region) = region else { return Ok(None) };
     let start = candidate.range(region.offset, region.size.min(SEARCHED_BYTES))?;
-    let row = start.chunks(16).position(|row| row.starts_with(MAGIC));
-    row.map(|row| candidate.range(region.offset + 16 * row as u64, MAX_INFO_BYTES)).transpose()
+    let Some(row) = start.chunks(HEADER_ALIGNMENT).position(|row| row.starts_with(MAGIC)) else { return Ok(None) };
+    let offset = region.offset + (row * HEADER_ALIGNMENT) as u64;
+    Ok(Some(candidate.range(offset, MAX_INFO_BYTES)?))
 }
 
 /// A Go program whose build information was removed holds modules that no one can name, and must not pass for C.
@@ -44,8 +50,11 @@ fn by_markers(candidate: &Candidate, layout: &Layout) -> Result<Vec<Fact>, Probl
         (None, None) => return Ok(Vec::new()),
     };
     // The function table's magic changed with these releases.
-    let magic = table.map(|table| candidate.range(table.offset, 4)).transpose()?;
-    let hint = match magic.and_then(|magic| layout.order.number(&magic, 0, 4)) {
+    let magic = match table {
+        Some(table) => layout.order.number(&candidate.range(table.offset, 4)?, 0, 4),
+        None => None,
+    };
+    let hint = match magic {
         Some(0xffff_fffb) => "1.2 to 1.15",
         Some(0xffff_fffa) => "1.16 or 1.17",
         Some(0xffff_fff0) => "1.18 or 1.19",
@@ -59,36 +68,48 @@ fn by_markers(candidate: &Candidate, layout: &Layout) -> Result<Vec<Fact>, Probl
     )))
 }
 
-type Strings = (Vec<u8>, Vec<u8>);
+/// The two strings of the build information.
+struct Strings {
+    toolchain: Vec<u8>,
+    modules: Vec<u8>,
+}
 
 /// From Go 1.18 the two strings follow the header. Before that, it points to them.
 fn strings(candidate: &Candidate, layout: &Layout, info: &[u8]) -> Result<Option<Strings>, Problem> {
-    let (Some(&[word, flags]), Some(mut rest)) = (info.get(14..16), info.get(HEADER_BYTES..)) else { return Ok(None) };
-    if flags & 2 != 0 {
-        return Ok(take_counted(&mut rest).zip(take_counted(&mut rest)));
+    let Some(&[word, flags]) = info.get(14..16) else { return Ok(None) };
+    let Some(mut rest) = info.get(HEADER_BYTES..) else { return Ok(None) };
+    if flags & INLINE_STRINGS != 0 {
+        let Some(toolchain) = take_counted(&mut rest) else { return Ok(None) };
+        let Some(modules) = take_counted(&mut rest) else { return Ok(None) };
+        return Ok(Some(Strings { toolchain, modules }));
     }
     let word = usize::from(word).min(8);
     let number = |bytes: &[u8], index: usize| layout.order.number(bytes, index * word, word);
-    let read = |address: Option<u64>, length: Option<u64>| match (
-        address.and_then(|address| layout.offset_of(address)),
-        length,
-    ) {
-        (_, Some(0)) => Ok(Some(Vec::new())),
-        (Some(offset), Some(length)) => candidate.range(offset, length.min(MAX_INFO_BYTES)).map(Some),
-        _ => Ok(None),
+    let read = |address: Option<u64>, length: Option<u64>| -> Result<Option<Vec<u8>>, Problem> {
+        let offset = address.and_then(|address| layout.offset_of(address));
+        match (offset, length) {
+            (_, Some(0)) => Ok(Some(Vec::new())),
+            (Some(offset), Some(length)) => candidate.range(offset, length.min(MAX_INFO_BYTES)).map(Some),
+            _ => Ok(None),
+        }
     };
     let string = |index| match read(number(&info[16..], index), Some(2 * word as u64))? {
         Some(header) => read(number(&header, 0), number(&header, 1)),
         None => Ok(None),
     };
+    let toolchain = string(0)?;
     // A program built without modules keeps its empty list in zeroed memory, which is not in the file.
-    Ok(string(0)?.zip(Some(string(1)?.unwrap_or_default())))
+    let modules = string(1)?.unwrap_or_default();
+    Ok(toolchain.map(|toolchain| Strings { toolchain, modules }))
 }
 
+/// Takes a string that is preceded by its length as a varint.
 fn take_counted(bytes: &mut &[u8]) -> Option<Vec<u8>> {
-    let (count, rest) = bytes.split_at(bytes.iter().take(5).position(|byte| byte & 0x80 == 0)? + 1);
-    let (string, rest) =
-        rest.split_at_checked(count.iter().rev().fold(0, |length, byte| length << 7 | usize::from(byte & 0x7f)))?;
+    const MAX_VARINT_BYTES: usize = 5;
+    let last = bytes.iter().take(MAX_VARINT_BYTES).position(|byte| byte & 0x80 == 0)?;
+    let (varint, rest) = bytes.split_at(last + 1);
+    let length = varint.iter().rev().fold(0, |length, byte| length << 7 | usize::from(byte & 0x7f));
+    let (string, rest) = rest.split_at_checked(length)?;
     *bytes = rest;
     Some(string.to_vec())
 }
@@ -101,14 +122,17 @@ fn packages(toolchain: &str, modules: &str) -> Vec<Fact> {
     let mut main = None;
     for line in modules.lines() {
         let mut columns = line.split('\t');
-        let (Some(kind), Some(path)) = (columns.next(), columns.next()) else { continue };
+        let Some(kind) = columns.next() else { continue };
+        let Some(path) = columns.next() else { continue };
         let version = columns.next().filter(|version| *version != "(devel)").unwrap_or_default();
         match (kind, found.last_mut()) {
             // A directory stands in for the module, at no known version.
             ("=>", Some(replaced)) if path.starts_with(['.', '/']) => replaced.version.clear(),
             ("=>", Some(replaced)) => *replaced = Package::new(Ecosystem::Go, path, version),
             ("mod" | "dep", _) if !path.is_empty() && path != "command-line-arguments" => {
-                main = main.or((kind == "mod").then_some(found.len()));
+                if kind == "mod" && main.is_none() {
+                    main = Some(found.len());
+                }
                 found.push(Package::new(Ecosystem::Go, path, version));
             }
             _ => {}

@@ -16,32 +16,45 @@ const MAX_INFLATED_BYTES: u64 = 2 << 30;
 const MAX_READS: u32 = 50_000;
 const END_RECORD_BYTES: u64 = 22;
 
-/// Projects that publish no `pom.properties`: the start of the artifact id, where its classes must be, and its group.
+/// A project that publishes no `pom.properties`.
+struct Publisher {
+    /// The start of the artifact id.
+    artifact: &'static str,
+    /// The directory where its classes must be.
+    classes: &'static str,
+    group: &'static str,
+}
+
+const fn publisher(artifact: &'static str, classes: &'static str, group: &'static str) -> Publisher {
+    Publisher { artifact, classes, group }
+}
+
 /// The first row that fits counts.
-const KNOWN_PUBLISHERS: &[(&str, &str, &str)] = &[
-    ("spring-boot", "org/springframework/boot/", "org.springframework.boot"),
-    ("spring-security-", "org/springframework/security/", "org.springframework.security"),
-    ("spring-aop", "org/springframework/aop/", "org.springframework"),
-    ("spring-beans", "org/springframework/beans/", "org.springframework"),
-    ("spring-context", "org/springframework/", "org.springframework"),
-    ("spring-core", "org/springframework/core/", "org.springframework"),
-    ("spring-expression", "org/springframework/expression/", "org.springframework"),
-    ("spring-jdbc", "org/springframework/jdbc/", "org.springframework"),
-    ("spring-messaging", "org/springframework/messaging/", "org.springframework"),
-    ("spring-tx", "org/springframework/transaction/", "org.springframework"),
-    ("spring-web", "org/springframework/web/", "org.springframework"),
-    ("tomcat-embed-", "org/apache/", "org.apache.tomcat.embed"),
-    ("kafka-clients", "org/apache/kafka/", "org.apache.kafka"),
-    ("lucene-", "org/apache/lucene/", "org.apache.lucene"),
-    ("kotlin-", "kotlin/", "org.jetbrains.kotlin"),
-    ("postgresql", "org/postgresql/", "org.postgresql"),
-    ("h2", "org/h2/", "com.h2database"),
-    ("bcprov-", "org/bouncycastle/", "org.bouncycastle"),
+const KNOWN_PUBLISHERS: &[Publisher] = &[
+    publisher("spring-boot", "org/springframework/boot/", "org.springframework.boot"),
+    publisher("spring-security-", "org/springframework/security/", "org.springframework.security"),
+    publisher("spring-aop", "org/springframework/aop/", "org.springframework"),
+    publisher("spring-beans", "org/springframework/beans/", "org.springframework"),
+    publisher("spring-context", "org/springframework/", "org.springframework"),
+    publisher("spring-core", "org/springframework/core/", "org.springframework"),
+    publisher("spring-expression", "org/springframework/expression/", "org.springframework"),
+    publisher("spring-jdbc", "org/springframework/jdbc/", "org.springframework"),
+    publisher("spring-messaging", "org/springframework/messaging/", "org.springframework"),
+    publisher("spring-tx", "org/springframework/transaction/", "org.springframework"),
+    publisher("spring-web", "org/springframework/web/", "org.springframework"),
+    publisher("tomcat-embed-", "org/apache/", "org.apache.tomcat.embed"),
+    publisher("kafka-clients", "org/apache/kafka/", "org.apache.kafka"),
+    publisher("lucene-", "org/apache/lucene/", "org.apache.lucene"),
+    publisher("kotlin-", "kotlin/", "org.jetbrains.kotlin"),
+    publisher("postgresql", "org/postgresql/", "org.postgresql"),
+    publisher("h2", "org/h2/", "com.h2database"),
+    publisher("bcprov-", "org/bouncycastle/", "org.bouncycastle"),
 ];
 
 fn archive_stem(path: &str) -> Option<&str> {
     let (stem, extension) = file_name(path).rsplit_once('.')?;
-    EXTENSIONS.iter().any(|known| extension.eq_ignore_ascii_case(known)).then_some(stem)
+    let is_archive = EXTENSIONS.iter().any(|known| extension.eq_ignore_ascii_case(known));
+    if is_archive { Some(stem) } else { None }
 }
 
 fn is_maven_properties(path: &str) -> bool {
@@ -76,15 +89,41 @@ struct Walk {
 
 impl Walk {
     fn read(&mut self, zip: &Zip, member: &Member) -> Result<Vec<u8>, Problem> {
-        let left = self.bytes_left.checked_sub(member.size()).zip(self.reads_left.checked_sub(1));
-        let over =
-            || format!("the file is over the limit of {MAX_INFLATED_BYTES} nested bytes or {MAX_READS} nested members");
-        (self.bytes_left, self.reads_left) = left.ok_or_else(|| Problem::Unreadable(over()))?;
+        if member.size() > self.bytes_left || self.reads_left == 0 {
+            return Err(Problem::Unreadable(format!(
+                "the file is over the limit of {MAX_INFLATED_BYTES} nested bytes or {MAX_READS} nested members"
+            )));
+        }
+        self.bytes_left -= member.size();
+        self.reads_left -= 1;
         zip.read(member)
     }
 
     fn text(&mut self, zip: &Zip, member: &Member) -> Result<String, Problem> {
         Ok(String::from_utf8_lossy(&self.read(zip, member)?).into_owned())
+    }
+
+    /// The packages whose Maven coordinates lie in an archive.
+    fn maven_packages(&mut self, zip: &Zip) -> Result<Vec<Package>, Problem> {
+        let mut packages = Vec::new();
+        for member in zip.members.iter().filter(|member| is_maven_properties(&member.name)) {
+            let Some(mut package) = coordinates(&self.text(zip, member)?) else { continue };
+            if let Some(pom) = zip.member(&member.name.replace("/pom.properties", "/pom.xml")) {
+                package.licenses = pom_licenses(&self.text(zip, pom)?);
+            }
+            packages.push(package);
+        }
+        Ok(packages)
+    }
+
+    /// Walks an archive that is a member of another, which lies `depth` archives deep.
+    fn nested(&mut self, zip: &Zip, member: &Member, path: &str, depth: usize) -> Result<Option<String>, Problem> {
+        if depth >= MAX_DEPTH {
+            return Err(Problem::Unreadable(format!("archives nest deeper than the limit of {MAX_DEPTH}")));
+        }
+        let bytes = self.read(zip, member)?;
+        let within = Some((path.to_owned(), Digest::of(&bytes)));
+        self.archive(&mut std::io::Cursor::new(bytes), file_name(&member.name), within, depth + 1)
     }
 
     /// Records an archive's packages, and returns the name of the one that it is.
@@ -96,28 +135,18 @@ impl Walk {
         depth: usize,
     ) -> Result<Option<String>, Problem> {
         let zip = Zip::open(source)?;
-        let manifest = zip.member("META-INF/MANIFEST.MF").map(|member| self.text(&zip, member)).transpose()?;
-        if manifest.is_none() && archive_stem(name).is_none() {
-            return Ok(None);
-        }
+        let manifest = match zip.member("META-INF/MANIFEST.MF") {
+            Some(member) => self.text(&zip, member)?,
+            None if archive_stem(name).is_some() => String::new(),
+            None => return Ok(None),
+        };
         // A manifest breaks its lines anywhere, even inside a word.
-        let manifest = manifest.unwrap_or_default().replace("\r\n", "\n").replace("\n ", "");
+        let manifest = manifest.replace("\r\n", "\n").replace("\n ", "");
         let manifest = paragraphs(&manifest).next();
-        let mut packages = Vec::new();
-        for member in zip.members.iter().filter(|member| is_maven_properties(&member.name)) {
-            let Some(mut package) = coordinates(&self.text(&zip, member)?) else { continue };
-            if let Some(pom) = zip.member(&member.name.replace("/pom.properties", "/pom.xml")) {
-                package.licenses = pom_licenses(&self.text(&zip, pom)?);
-            }
-            packages.push(package);
-        }
-        // The others were shaded in. A renamed jar with one set of coordinates is taken at its word.
+        let mut packages = self.maven_packages(&zip)?;
         let stem = archive_stem(name).unwrap_or(name);
-        let named = (0..packages.len()).filter(|&index| stem.starts_with(&packages[index].name));
-        let by_file = from_file_name(stem, manifest.as_ref(), &zip);
-        let alone = (packages.len() == 1 && by_file.group.is_none()).then_some(0);
-        let own = named.max_by_key(|&index| packages[index].name.len()).or(alone);
-        let mut own = own.map_or(by_file, |index| packages.remove(index));
+        let by_file_name = from_file_name(stem, manifest.as_ref(), &zip);
+        let mut own = take_own_package(&mut packages, stem, by_file_name);
         if own.licenses.is_empty() {
             let stated = manifest.as_ref().and_then(|manifest| manifest.get("Bundle-License")?.split(';').next());
             own.licenses.extend(stated.map(|license| license.trim_matches('"').to_owned()));
@@ -125,17 +154,11 @@ impl Walk {
 
         let mut requires: Vec<_> = packages.iter().map(|package| package.name.clone()).collect();
         for member in zip.members.iter().filter(|member| archive_stem(&member.name).is_some()) {
-            let path = within.as_ref().map_or(member.name.clone(), |(outer, _)| format!("{outer}!/{}", member.name));
-            let nested = if depth < MAX_DEPTH {
-                self.read(&zip, member)
-            } else {
-                Err(Problem::Unreadable(format!("archives nest deeper than the limit of {MAX_DEPTH}")))
+            let path = match &within {
+                Some((outer, _)) => format!("{outer}!/{}", member.name),
+                None => member.name.clone(),
             };
-            let nested = nested.and_then(|bytes| {
-                let place = Some((path.clone(), Digest::of(&bytes)));
-                self.archive(&mut std::io::Cursor::new(bytes), file_name(&member.name), place, depth + 1)
-            });
-            match nested {
+            match self.nested(&zip, member, &path, depth) {
                 Ok(name) => requires.extend(name),
                 Err(Problem::Unreadable(why)) => self.facts.push(Fact::Unreadable(format!("{path}: {why}"))),
                 Err(fault) => return Err(fault),
@@ -144,15 +167,25 @@ impl Walk {
                 return Err(Problem::Unreadable(format!("it is over the limit of {MAX_READS} nested members")));
             }
         }
-        let (own_name, held) = (own.name.clone(), |package: Package| InstalledPackage {
-            embedded: true,
-            member: within.clone(),
-            ..package.into()
-        });
+        let own_name = own.name.clone();
+        let held = |package: Package| InstalledPackage { embedded: true, member: within.clone(), ..package.into() };
         self.facts.push(InstalledPackage { requires, ..held(own) }.into());
         self.facts.extend(packages.into_iter().map(|package| Fact::from(held(package))));
         Ok(Some(own_name))
     }
+}
+
+/// Takes out the package that the archive itself is. Those that remain were shaded into it.
+fn take_own_package(packages: &mut Vec<Package>, stem: &str, by_file_name: Package) -> Package {
+    let named = (0..packages.len()).filter(|&index| stem.starts_with(&packages[index].name));
+    if let Some(index) = named.max_by_key(|&index| packages[index].name.len()) {
+        return packages.remove(index);
+    }
+    // A renamed jar with one set of coordinates is taken at its word.
+    if packages.len() == 1 && by_file_name.group.is_none() {
+        return packages.remove(0);
+    }
+    by_file_name
 }
 
 fn coordinates(properties: &str) -> Option<Package> {
@@ -167,23 +200,34 @@ fn coordinates(properties: &str) -> Option<Package> {
 
 fn pom_licenses(pom: &str) -> Vec<String> {
     let licenses = pom.split("<license>").skip(1).filter_map(|rest| rest.split("</license>").next());
-    licenses
-        .filter_map(|license| Some(license.split_once("<name>")?.1.split_once("</name>")?.0.trim().to_owned()))
-        .collect()
+    licenses.filter_map(license_name).collect()
+}
+
+fn license_name(license: &str) -> Option<String> {
+    let (_, rest) = license.split_once("<name>")?;
+    let (name, _) = rest.split_once("</name>")?;
+    Some(name.trim().to_owned())
 }
 
 /// A jar with no coordinates. It has a group, and so a purl, only where its name, manifest and classes all agree.
 fn from_file_name(stem: &str, manifest: Option<&Paragraph>, zip: &Zip) -> Package {
-    let dash =
-        stem.match_indices('-').map(|(at, _)| at).find(|at| stem[at + 1..].starts_with(|c: char| c.is_ascii_digit()));
-    let (name, version) = dash.map_or((stem, ""), |at| (&stem[..at], &stem[at + 1..]));
+    let mut dashes = stem.match_indices('-').map(|(at, _)| at);
+    let (name, version) = match dashes.find(|at| stem[at + 1..].starts_with(|c: char| c.is_ascii_digit())) {
+        Some(at) => (&stem[..at], &stem[at + 1..]),
+        None => (stem, ""),
+    };
     let stated =
         manifest.and_then(|manifest| manifest.get("Implementation-Version").or(manifest.get("Bundle-Version")));
     let agrees =
         !version.is_empty() && stated.is_none_or(|stated| stated.starts_with(version) || version.starts_with(stated));
-    let publisher = KNOWN_PUBLISHERS.iter().find(|(start, classes, _)| {
-        agrees && name.starts_with(start) && zip.members.iter().any(|member| member.name.starts_with(classes))
+    let publisher = KNOWN_PUBLISHERS.iter().find(|publisher| {
+        agrees
+            && name.starts_with(publisher.artifact)
+            && zip.members.iter().any(|member| member.name.starts_with(publisher.classes))
     });
     let version = if version.is_empty() { stated.unwrap_or_default() } else { version };
-    Package { group: publisher.map(|(.., group)| (*group).into()), ..Package::new(Ecosystem::Maven, name, version) }
+    Package {
+        group: publisher.map(|publisher| publisher.group.into()),
+        ..Package::new(Ecosystem::Maven, name, version)
+    }
 }

@@ -44,6 +44,7 @@ pub const ALL: &[Analyzer] = &[
 
 /// The most that an analyzer reads into memory at once.
 const MAX_METADATA_BYTES: u64 = 256 << 20;
+const FINGERPRINT_DIGITS: usize = 16;
 
 pub struct Analyzer {
     pub name: &'static str,
@@ -120,12 +121,32 @@ fn file_name(path: &str) -> &str {
 /// Names this set of analyzers and versions.
 pub fn fingerprint() -> String {
     let versions: String = ALL.iter().map(|analyzer| format!("{}:{} ", analyzer.name, analyzer.version)).collect();
-    Digest::of(versions.as_bytes()).hex()[..16].to_owned()
+    Digest::of(versions.as_bytes()).hex()[..FINGERPRINT_DIGITS].to_owned()
 }
 
-/// What the analyzers find in a layer, in the order of its entries.
-pub fn run(layer: &Unpacked, content: &Content) -> io::Result<Vec<FileMetadata>> {
-    let (mut jobs, mut files) = (Vec::new(), HashMap::new());
+/// One file for one analyzer to read.
+struct Job<'a> {
+    /// The file's position among the layer's entries.
+    entry: u32,
+    analyzer: &'static Analyzer,
+    candidate: Candidate<'a>,
+}
+
+impl Job<'_> {
+    fn run(self) -> io::Result<FileMetadata> {
+        let facts = match (self.analyzer.analyze)(&self.candidate) {
+            Ok(facts) => facts,
+            Err(Problem::Unreadable(why)) => vec![Fact::Unreadable(why)],
+            Err(Problem::Cache(error)) => return Err(error),
+        };
+        Ok(FileMetadata { entry: self.entry, analyzer: self.analyzer.name.into(), facts })
+    }
+}
+
+/// Offers each file of a layer to each analyzer.
+fn jobs<'a>(layer: &'a Unpacked, content: &'a Content) -> Vec<Job<'a>> {
+    let mut jobs = Vec::new();
+    let mut files = HashMap::new();
     let has_links = layer.entries.iter().any(|entry| matches!(entry.kind, EntryKind::HardLink(_)));
     for (entry, index) in layer.entries.iter().zip(0..) {
         // pnpm installs hard links to files that its store names by hash, so a link may be wanted where its target is not.
@@ -138,20 +159,19 @@ pub fn run(layer: &Unpacked, content: &Content) -> io::Result<Vec<FileMetadata>>
         if has_links && target.is_none() {
             files.insert(&entry.path, file);
         }
-        let wanting = ALL.iter().filter(|analyzer| {
-            (analyzer.wants)(&entry.path, file) && !target.is_some_and(|target| (analyzer.wants)(target, file))
-        });
-        jobs.extend(wanting.map(|analyzer| (index, analyzer, Candidate { path: &entry.path, file, content })));
+        for analyzer in ALL {
+            let wants = |path: &str| (analyzer.wants)(path, file);
+            if wants(&entry.path) && !target.is_some_and(|target| wants(target)) {
+                jobs.push(Job { entry: index, analyzer, candidate: Candidate { path: &entry.path, file, content } });
+            }
+        }
     }
-    let analyzed = jobs.into_par_iter().map(|(entry, analyzer, candidate)| {
-        let facts = match (analyzer.analyze)(&candidate) {
-            Ok(facts) => facts,
-            Err(Problem::Unreadable(why)) => vec![Fact::Unreadable(why)],
-            Err(Problem::Cache(error)) => return Err(error),
-        };
-        Ok(FileMetadata { entry, analyzer: analyzer.name.into(), facts })
-    });
-    let mut metadata = analyzed.collect::<io::Result<Vec<_>>>()?;
+    jobs
+}
+
+/// What the analyzers find in a layer, in the order of its entries.
+pub fn run(layer: &Unpacked, content: &Content) -> io::Result<Vec<FileMetadata>> {
+    let mut metadata = jobs(layer, content).into_par_iter().map(Job::run).collect::<io::Result<Vec<_>>>()?;
     for (entry, why) in &layer.unread {
         metadata.push(FileMetadata {
             entry: *entry,

@@ -8,10 +8,14 @@ use serde_json::Value;
 pub const ANALYZER: Analyzer = Analyzer { name: "node", version: 1, wants, analyze };
 
 fn wants(path: &str, _: &FileEntry) -> bool {
-    let Some((parent, name)) = path.strip_suffix("/package.json").and_then(|path| path.rsplit_once('/')) else {
-        return false;
-    };
-    let parent = parent.rsplit_once('/').filter(|(_, last)| last.starts_with('@')).map_or(parent, |(above, _)| above);
+    let Some(directory) = path.strip_suffix("/package.json") else { return false };
+    let Some((mut parent, name)) = directory.rsplit_once('/') else { return false };
+    // A scoped package lies one directory deeper, under `@scope`.
+    if let Some((above, scope)) = parent.rsplit_once('/')
+        && scope.starts_with('@')
+    {
+        parent = above;
+    }
     // Debian installs into `nodejs`, and the official Node images unpack Yarn into /opt.
     let is_debian = parent.starts_with("/usr/") && parent.ends_with("/nodejs");
     (parent.ends_with("/node_modules") && !name.starts_with('.'))
@@ -25,7 +29,10 @@ fn analyze(candidate: &Candidate) -> Result<Vec<Fact>, Problem> {
     let mut package = Package::new(Ecosystem::Npm, name, manifest["version"].as_str().unwrap_or_default());
     // Old packages have an object with a `type`, or a list of either form.
     let stated = [&manifest["license"], &manifest["licenses"]].into_iter();
-    let stated = stated.flat_map(|value| value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice));
+    let stated = stated.flat_map(|value| match value.as_array() {
+        Some(list) => list.as_slice(),
+        None => std::slice::from_ref(value),
+    });
     package.licenses =
         stated.filter_map(|license| license.as_str().or(license["type"].as_str())).map(Into::into).collect();
     package.licenses.dedup();

@@ -12,10 +12,13 @@ fn analyze(candidate: &Candidate) -> Result<Vec<Fact>, Problem> {
     let text = candidate.text()?;
     let value = |key: &str| {
         let value = text.lines().rev().find_map(|line| line.trim().strip_prefix(key)?.strip_prefix('='))?;
-        Some(value.trim_matches(['"', '\'']).to_owned()).filter(|value| !value.is_empty())
+        let value = value.trim_matches(['"', '\'']);
+        if value.is_empty() { None } else { Some(value.to_owned()) }
     };
     let id = value("ID").ok_or(Problem::Unreadable("it has no ID line".into()))?.to_ascii_lowercase();
-    let (version, codename, name) = (value("VERSION_ID"), value("VERSION_CODENAME"), value("PRETTY_NAME"));
+    let version = value("VERSION_ID");
+    let codename = value("VERSION_CODENAME");
+    let name = value("PRETTY_NAME");
     Ok(vec![Fact::Distribution(Distribution { id, version, codename, name })])
 }
 

@@ -30,23 +30,24 @@ fn analyze(candidate: &Candidate) -> Result<Vec<Fact>, Problem> {
     }
     let text = candidate.text()?;
     let lines = text.lines().filter(|line| !line.trim().is_empty());
-    Ok(vec![match candidate.name() {
+    let fact = match candidate.name() {
         "RECORD" => Fact::SiblingFiles(lines.filter_map(recorded_path).collect()),
         "installed-files.txt" => Fact::SiblingFiles(lines.map(Into::into).collect()),
         "top_level.txt" => {
             Fact::SiblingFiles(lines.flat_map(|name| [format!("../{name}/"), format!("../{name}.py")]).collect())
         }
         _ => describe(&text)?.into(),
-    }])
+    };
+    Ok(vec![fact])
 }
 
 /// A row is a path, a hash and a size, in CSV. Only the path can need quotes.
 fn recorded_path(row: &str) -> Option<String> {
     let path = row.rsplitn(3, ',').nth(2)?;
-    let path = path
-        .strip_prefix('"')
-        .and_then(|path| path.strip_suffix('"'))
-        .map_or(path.into(), |path| path.replace("\"\"", "\""));
+    let path = match path.strip_prefix('"').and_then(|path| path.strip_suffix('"')) {
+        Some(quoted) => quoted.replace("\"\"", "\""),
+        None => path.to_owned(),
+    };
     Some(if path.starts_with('/') { path } else { format!("../{path}") })
 }
 

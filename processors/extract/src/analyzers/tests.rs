@@ -71,7 +71,8 @@ fn nested_and_shaded_jars_are_found_behind_a_launch_script_and_none_is_guessed()
             (&found[0].package.licenses[..], &found[0].requires[..]),
             (&["MIT".to_owned()][..], &["inner".to_owned()][..])
         );
-        assert_eq!(found[1].member.as_ref().unwrap().0, "lib/lib-1.0.jar");
+        let (member_path, _) = found[1].member.as_ref().unwrap();
+        assert_eq!(member_path, "lib/lib-1.0.jar");
     }
 }
 

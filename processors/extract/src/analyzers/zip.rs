@@ -45,11 +45,12 @@ impl<'a> Zip<'a> {
     /// Bytes before the zip, such as a launch script, are passed over.
     pub fn open(source: &'a mut dyn Source) -> Result<Self, Problem> {
         let size = source.seek(std::io::SeekFrom::End(0)).map_err(damaged)?;
-        let (reader, mut buffer): (Box<dyn rawzip::ReaderAt>, _) =
-            (Box::new(Seeking(source.into())), vec![0; RECOMMENDED_BUFFER_SIZE]);
+        let reader: Box<dyn rawzip::ReaderAt> = Box::new(Seeking(source.into()));
+        let mut buffer = vec![0; RECOMMENDED_BUFFER_SIZE];
         let located = rawzip::ZipLocator::new().locate_in_reader(reader, &mut buffer, size);
         let archive = located.map_err(|_| "it is cut short, or is not a zip")?;
-        let (mut members, mut entries) = (Vec::new(), archive.entries(&mut buffer));
+        let mut members = Vec::new();
+        let mut entries = archive.entries(&mut buffer);
         while let Some(entry) = entries.next_entry().map_err(damaged)? {
             let name = String::from_utf8_lossy(entry.file_path().as_ref()).into_owned();
             members.push(Member { name, method: entry.compression_method(), place: entry.wayfinder() });

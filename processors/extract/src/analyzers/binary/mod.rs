@@ -11,6 +11,7 @@ pub const ANALYZER: Analyzer =
 
 const MAX_NOTE_BYTES: u64 = 4096;
 const GNU_BUILD_ID: u64 = 3;
+const NOTE_HEADER_BYTES: usize = 12;
 
 fn analyze(candidate: &Candidate) -> Result<Vec<Fact>, Problem> {
     // One whose headers are broken may still run, so it is listed.
@@ -28,11 +29,13 @@ fn analyze(candidate: &Candidate) -> Result<Vec<Fact>, Problem> {
 
 fn build_id<'a>(layout: &Layout, mut notes: &'a [u8]) -> Option<&'a [u8]> {
     loop {
-        let [name, size, kind] = [0, 4, 8].map(|at| layout.order.number(notes, at, 4));
-        let start = 12 + name?.next_multiple_of(4) as usize;
-        if kind? == GNU_BUILD_ID && notes.get(12..start)? == b"GNU\0" {
-            return notes.get(start..start + size? as usize).filter(|id| !id.is_empty());
+        let name_bytes = layout.order.number(notes, 0, 4)?;
+        let value_bytes = layout.order.number(notes, 4, 4)?;
+        let kind = layout.order.number(notes, 8, 4)?;
+        let start = NOTE_HEADER_BYTES + name_bytes.next_multiple_of(4) as usize;
+        if kind == GNU_BUILD_ID && notes.get(NOTE_HEADER_BYTES..start)? == b"GNU\0" {
+            return notes.get(start..start + value_bytes as usize).filter(|id| !id.is_empty());
         }
-        notes = notes.get(start + size?.next_multiple_of(4) as usize..)?;
+        notes = notes.get(start + value_bytes.next_multiple_of(4) as usize..)?;
     }
 }

@@ -21,22 +21,31 @@ const MODULARITY_LABEL: usize = 5096;
 
 /// All of one package's paths. Directories are stored once, so a small header could stand for far more.
 const MAX_PATH_BYTES: usize = 64 << 20;
+const INDEX_ENTRY_BYTES: usize = 16;
 
 struct Header<'a> {
     index: &'a [u8],
     values: &'a [u8],
 }
 
+/// The values of one tag.
+#[derive(Default)]
+struct Values<'a> {
+    /// Everything from the first value to the end of the header.
+    bytes: &'a [u8],
+    count: usize,
+}
+
 impl<'a> Header<'a> {
-    fn values(&self, tag: usize) -> (&'a [u8], usize) {
-        let entry = self.index.chunks_exact(16).find(|entry| Big.size(entry, 0, 4) == Some(tag));
-        entry
-            .and_then(|entry| self.values.get(Big.size(entry, 8, 4)?..).zip(Big.size(entry, 12, 4)))
-            .unwrap_or_default()
+    fn values(&self, tag: usize) -> Option<Values<'a>> {
+        let entry = self.index.chunks_exact(INDEX_ENTRY_BYTES).find(|entry| Big.size(entry, 0, 4) == Some(tag))?;
+        let offset = Big.size(entry, 8, 4)?;
+        let count = Big.size(entry, 12, 4)?;
+        Some(Values { bytes: self.values.get(offset..)?, count })
     }
 
     fn strings(&self, tag: usize) -> impl Iterator<Item = String> {
-        let (bytes, count) = self.values(tag);
+        let Values { bytes, count } = self.values(tag).unwrap_or_default();
         bytes
             .split(|&byte| byte == 0)
             .take(count)
@@ -45,25 +54,31 @@ impl<'a> Header<'a> {
     }
 
     fn numbers(&self, tag: usize) -> impl Iterator<Item = usize> {
-        let (bytes, count) = self.values(tag);
+        let Values { bytes, count } = self.values(tag).unwrap_or_default();
         bytes.chunks_exact(4).take(count).filter_map(|number| Big.size(number, 0, 4))
     }
 }
 
 pub fn read(blob: &[u8]) -> Option<InstalledPackage> {
-    let (index, values) = blob.get(8..)?.split_at_checked(Big.size(blob, 0, 4)?.checked_mul(16)?)?;
-    let header = Header { index, values: values.get(..Big.size(blob, 4, 4)?)? };
+    let entry_count = Big.size(blob, 0, 4)?;
+    let value_bytes = Big.size(blob, 4, 4)?;
+    let (index, values) = blob.get(8..)?.split_at_checked(entry_count.checked_mul(INDEX_ENTRY_BYTES)?)?;
+    let header = Header { index, values: values.get(..value_bytes)? };
     let text = |tag| header.strings(tag).next();
-    let (version, epoch) = (format!("{}-{}", text(VERSION)?, text(RELEASE)?), header.numbers(EPOCH).next());
+    let version = format!("{}-{}", text(VERSION)?, text(RELEASE)?);
+    let epoch = header.numbers(EPOCH).next();
     let mut package =
         package(&text(NAME)?, epoch, &version, text(ARCHITECTURE).as_deref(), text(SOURCE_RPM).as_deref());
-    (package.licenses, package.module_stream) = (text(LICENSE).into_iter().collect(), text(MODULARITY_LABEL));
+    package.licenses = text(LICENSE).into_iter().collect();
+    package.module_stream = text(MODULARITY_LABEL);
 
-    let (directories, mut files, mut bytes_left) =
-        (header.strings(DIRECTORY_NAMES).collect::<Vec<_>>(), Vec::new(), MAX_PATH_BYTES);
-    for (name, directory) in
-        header.strings(BASE_NAMES).zip(header.numbers(DIRECTORY_INDEXES)).filter(|(name, _)| !name.is_empty())
-    {
+    let directories = header.strings(DIRECTORY_NAMES).collect::<Vec<_>>();
+    let mut files = Vec::new();
+    let mut bytes_left = MAX_PATH_BYTES;
+    for (name, directory) in header.strings(BASE_NAMES).zip(header.numbers(DIRECTORY_INDEXES)) {
+        if name.is_empty() {
+            continue;
+        }
         let path = format!("{}{name}", directories.get(directory)?);
         bytes_left = bytes_left.checked_sub(path.len())?;
         files.push(path);
@@ -80,12 +95,19 @@ pub fn package(
     architecture: Option<&str>,
     source: Option<&str>,
 ) -> Package {
-    let full = epoch.filter(|&epoch| epoch > 0).map_or(version.to_owned(), |epoch| format!("{epoch}:{version}"));
+    let full = match epoch {
+        Some(epoch) if epoch > 0 => format!("{epoch}:{version}"),
+        _ => version.to_owned(),
+    };
     let mut package =
         Package { architecture: architecture.map(Into::into), ..Package::new(Ecosystem::Rpm, name, full) };
     if let Some((source_name, source_version)) = source.and_then(proofline_advisories::split_source_rpm) {
-        package.source_name = (source_name != name).then(|| source_name.into());
-        package.source_version = (source_version != version).then(|| source_version.into());
+        if source_name != name {
+            package.source_name = Some(source_name.into());
+        }
+        if source_version != version {
+            package.source_version = Some(source_version.into());
+        }
     }
     package
 }
