@@ -2,7 +2,7 @@
 
 use crate::compression::{self, Compression};
 use crate::tree::normalize;
-use crate::{ImageError, LayerStore, limits};
+use crate::{COPY_BUFFER_BYTES, ImageError, LayerStore, limits};
 use proofline_schemas::name_from_bytes;
 use std::collections::HashMap;
 use std::fs::File;
@@ -37,48 +37,52 @@ impl Archive {
         let unreadable = |error| ImageError::unreadable(path, error);
         let file = File::open(path).map_err(unreadable)?;
         let limit = compression::inflated_limit(file.metadata().map_err(unreadable)?.len());
-        let mut reader = BufReader::with_capacity(1 << 18, file);
+        let mut reader = BufReader::with_capacity(COPY_BUFFER_BYTES, file);
         let damaged = |error| ImageError::Invalid(format!("{} is not a whole image archive: {error}", path.display()));
-        let plain = match Compression::sniff(reader.fill_buf().map_err(unreadable)?) {
-            Compression::None => path.to_owned(),
-            // Members are read by offset, so a compressed archive is inflated first.
-            _ => {
-                store
-                    .stage(|out| {
-                        let mut inflated = compression::inflate(reader).map_err(damaged)?.take(limit);
-                        let mut buffer = vec![0; 1 << 18];
-                        loop {
-                            match inflated.read(&mut buffer).map_err(damaged)? {
-                                0 if inflated.limit() == 0 => return Err(compression::too_large(&path.display())),
-                                0 => return Ok(()),
-                                read => out.write_all(&buffer[..read]).map_err(|error| store.cache_error(error))?,
-                            }
-                        }
-                    })?
-                    .0
+        if Compression::sniff(reader.fill_buf().map_err(unreadable)?) == Compression::None {
+            return Self::index(path).map_err(damaged);
+        }
+        // Members are read by offset, so a compressed archive is inflated first.
+        let plain = store.stage(|out| {
+            let mut inflated = compression::inflate(reader).map_err(damaged)?.take(limit);
+            let mut buffer = vec![0; COPY_BUFFER_BYTES];
+            loop {
+                match inflated.read(&mut buffer).map_err(damaged)? {
+                    0 if inflated.limit() == 0 => return Err(compression::too_large(&path.display())),
+                    0 => return Ok(()),
+                    read => out.write_all(&buffer[..read]).map_err(|error| store.cache_error(error))?,
+                }
             }
-        };
-        Self::index(&plain).map_err(damaged)
+        })?;
+        Self::index(&plain.path).map_err(damaged)
     }
 
     fn index(path: &Path) -> io::Result<Self> {
         let file = File::open(path)?;
         let length = file.metadata()?.len();
-        let (mut members, mut links) = (HashMap::new(), HashMap::new());
+        let mut members = HashMap::new();
+        let mut links = HashMap::new();
         for entry in tar::Archive::new(file).entries_with_seek()?.take(limits::ENTRIES_PER_LAYER) {
             // The tar crate's own message quotes the bytes that it could not parse.
             let entry = entry.map_err(|_| io::Error::other("it is cut short, or is not a tar"))?;
             let name = normalize(&name_from_bytes(&entry.path_bytes()));
-            let (kind, offset, size) = (entry.header().entry_type(), entry.raw_file_position(), entry.size());
+            let kind = entry.header().entry_type();
+            let offset = entry.raw_file_position();
+            let size = entry.size();
             if offset.saturating_add(size) > length {
                 return Err(io::Error::other(format!("it is cut short in {}", &name[1..])));
             }
             match entry.link_name_bytes().map(|target| name_from_bytes(&target)) {
                 Some(target) if kind.is_symlink() => {
-                    drop(links.insert(name.clone(), normalize(&format!("{name}/../{target}"))))
+                    let target = normalize(&format!("{name}/../{target}"));
+                    links.insert(name, target);
                 }
-                Some(target) if kind.is_hard_link() => drop(links.insert(name, normalize(&target))),
-                _ if kind.is_file() => drop(members.insert(name, Member { file: path.to_owned(), offset, size })),
+                Some(target) if kind.is_hard_link() => {
+                    links.insert(name, normalize(&target));
+                }
+                _ if kind.is_file() => {
+                    members.insert(name, Member { file: path.to_owned(), offset, size });
+                }
                 _ => {}
             }
         }
@@ -110,7 +114,8 @@ impl Archive {
             )));
         }
         let mut bytes = Vec::new();
-        let read = member.open().and_then(|mut content| content.read_to_end(&mut bytes));
-        read.map(|_| Some(bytes)).map_err(|error| ImageError::unreadable(&member.file, error))
+        let unreadable = |error| ImageError::unreadable(&member.file, error);
+        member.open().map_err(unreadable)?.read_to_end(&mut bytes).map_err(unreadable)?;
+        Ok(Some(bytes))
     }
 }

@@ -49,7 +49,8 @@ impl Cache {
         let _ = file.set_modified(SystemTime::now());
         let written = self.written.lock().unwrap_or_else(PoisonError::into_inner);
         let is_fresh = written.get(&layer).is_some_and(|at| at.elapsed() < FRESH);
-        Some(Content { file, checked: (!is_fresh).then(Mutex::default) })
+        let checked = if is_fresh { None } else { Some(Mutex::default()) };
+        Some(Content { file, checked })
     }
 
     pub fn keep_content(&self, file: NamedTempFile, layer: Digest) -> io::Result<Content> {
@@ -72,7 +73,8 @@ impl Cache {
         for old in files {
             // Inflated content can be rebuilt at any time; a staged archive is its scan's only source.
             let rebuildable = old.path.extension().is_some_and(|kind| kind == CONTENT);
-            if excess > 0 && (rebuildable || old.idle >= IN_USE) && fs::remove_file(old.path).is_ok() {
+            let may_go = excess > 0 && (rebuildable || old.idle >= IN_USE);
+            if may_go && fs::remove_file(old.path).is_ok() {
                 excess = excess.saturating_sub(old.size);
             }
         }
@@ -96,9 +98,19 @@ impl Cache {
 
     /// Deletes the files that have not been used for a time, and returns their bytes.
     pub fn free(&self, idle: Duration, dry_run: bool) -> io::Result<u64> {
-        let files = if self.directory.exists() { self.files()? } else { Vec::new() };
-        let freed = files.iter().filter(|file| file.idle >= idle && (dry_run || fs::remove_file(&file.path).is_ok()));
-        Ok(freed.map(|file| file.size).sum())
+        if !self.directory.exists() {
+            return Ok(0);
+        }
+        let mut freed = 0;
+        for file in self.files()? {
+            if file.idle < idle {
+                continue;
+            }
+            if dry_run || fs::remove_file(&file.path).is_ok() {
+                freed += file.size;
+            }
+        }
+        Ok(freed)
     }
 }
 
@@ -114,22 +126,31 @@ pub const CONTENT: &str = "content1";
 /// One layer's files, read by offset.
 pub struct Content {
     file: File,
-    /// The offset and size of each file that was found whole. `None` where all were just written.
-    checked: Option<Mutex<HashSet<(u64, u64)>>>,
+    /// The files that were found whole. `None` where all were just written.
+    checked: Option<Mutex<HashSet<Extent>>>,
+}
+
+#[derive(PartialEq, Eq, Hash)]
+struct Extent {
+    offset: u64,
+    size: u64,
 }
 
 impl Content {
     /// Whether the file's bytes are those that were listed. A read does not check that.
     pub fn holds(&self, file: &FileEntry) -> bool {
         let Some(checked) = &self.checked else { return true };
-        let (checked, place) = (|| checked.lock().unwrap_or_else(PoisonError::into_inner), (file.offset, file.size));
-        if checked().contains(&place) {
+        let checked = || checked.lock().unwrap_or_else(PoisonError::into_inner);
+        let extent = Extent { offset: file.offset, size: file.size };
+        if checked().contains(&extent) {
             return true;
         }
         let mut hashing = Hashing::new(io::sink());
         let read = io::copy(&mut io::BufReader::with_capacity(1 << 16, self.reader(file)), &mut hashing);
         let is_whole = read.is_ok() && Digest::from(hashing.hasher) == file.sha256;
-        checked().extend(is_whole.then_some(place));
+        if is_whole {
+            checked().insert(extent);
+        }
         is_whole
     }
 

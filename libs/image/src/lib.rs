@@ -31,6 +31,9 @@ use proofline_schemas::graph::ImagePlan;
 use serde::{Deserialize, Serialize};
 use std::path::Path;
 
+/// The size of the buffers that layers and archives are copied through.
+const COPY_BUFFER_BYTES: usize = 256 << 10;
+
 /// An image pinned to its digests, and where its layers are.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Image {

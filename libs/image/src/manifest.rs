@@ -53,7 +53,10 @@ impl Platform {
     fn parse(text: &str) -> Self {
         let text = text.to_ascii_lowercase();
         let parts: Vec<_> = text.split('/').collect();
-        let (os, rest) = if let [_] = parts[..] { ("linux", &parts[..]) } else { (parts[0], &parts[1..]) };
+        let (os, rest) = match parts.len() {
+            1 => ("linux", &parts[..]),
+            _ => (parts[0], &parts[1..]),
+        };
         let architecture = match rest[0] {
             "x86_64" => "amd64",
             "aarch64" => "arm64",
@@ -63,7 +66,10 @@ impl Platform {
     }
 
     fn satisfies(&self, wanted: &Self) -> bool {
-        let variant = self.variant.as_deref().or((self.architecture == "arm64").then_some("v8"));
+        let variant = match self.variant.as_deref() {
+            None if self.architecture == "arm64" => Some("v8"),
+            stated => stated,
+        };
         let same_variant = wanted.variant.is_none() || wanted.variant.as_deref() == variant;
         self.os == wanted.os && self.architecture == wanted.architecture && same_variant
     }
@@ -72,7 +78,10 @@ impl Platform {
 impl std::fmt::Display for Platform {
     fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
         write!(f, "{}/{}", self.os, self.architecture)?;
-        self.variant.iter().try_for_each(|variant| write!(f, "/{variant}"))
+        if let Some(variant) = &self.variant {
+            write!(f, "/{variant}")?;
+        }
+        Ok(())
     }
 }
 
@@ -117,7 +126,9 @@ impl Config {
         skipped: Vec<Coverage>,
         wanted: Option<&str>,
     ) -> Result<Image, ImageError> {
-        if let Some(wanted) = wanted.map(Platform::parse).filter(|wanted| !self.platform.satisfies(wanted)) {
+        if let Some(wanted) = wanted.map(Platform::parse)
+            && !self.platform.satisfies(&wanted)
+        {
             return Err(ImageError::Invalid(format!("the image has no platform {wanted}; it has {}", self.platform)));
         }
         if layers.len() + skipped.len() > limits::LAYERS {
@@ -169,25 +180,31 @@ fn fetch<T: DeserializeOwned>(
         )));
     }
     let Some(json) = from.document(descriptor)? else { return Ok(None) };
-    match Digest::of(&json) {
-        actual if actual == descriptor.digest => parse(&name, &json).map(Some),
-        actual => Err(ImageError::Invalid(format!("{name} does not match its digest: its content hashes to {actual}"))),
+    let actual = Digest::of(&json);
+    if actual != descriptor.digest {
+        return Err(ImageError::Invalid(format!("{name} does not match its digest: its content hashes to {actual}")));
     }
+    parse(&name, &json).map(Some)
 }
 
 /// Finds the one image for a platform among `roots` and the indexes nested in them. With no platform asked for, an
 /// image that stands alone is taken whatever it is for, and otherwise the one for this machine's processor.
 pub fn select(from: &dyn Repository, roots: Vec<Descriptor>, platform: Option<&str>) -> Result<Image, ImageError> {
     let wanted = Platform::parse(platform.unwrap_or(std::env::consts::ARCH));
-    let (mut level, mut others, mut missing) = (roots, Vec::new(), None);
+    let mut level = roots;
+    let mut others = Vec::new();
+    let mut missing = None;
     for _ in 0..limits::INDEX_DEPTH {
         // Attestations are filed under the platform unknown/unknown.
         level.retain(|entry| entry.platform.as_ref().is_none_or(|platform| platform.os != "unknown"));
         let alone = level.len() == 1 && platform.is_none();
         let mut nested = Vec::new();
         for entry in level {
-            if let Some(other) = entry.platform.as_ref().filter(|offered| !alone && !offered.satisfies(&wanted)) {
-                others.push(other.to_string());
+            if let Some(offered) = &entry.platform
+                && !alone
+                && !offered.satisfies(&wanted)
+            {
+                others.push(offered.to_string());
                 continue;
             }
             match fetch::<Listing>(from, "manifest", &entry)? {
@@ -225,7 +242,8 @@ fn describe(
     if parsed.rootfs.is_none() {
         return Err(ImageError::Invalid(format!("{digest} is an artifact ({}), not an image", config.media_type)));
     }
-    let (mut found, mut skipped) = (Vec::new(), Vec::new());
+    let mut found = Vec::new();
+    let mut skipped = Vec::new();
     for layer in layers {
         let mut skip = |why: &str| {
             skipped.push(Coverage {

@@ -1,5 +1,6 @@
 //! What a user types for an image.
 
+use crate::daemon::Engine;
 use crate::registry::ImageName;
 use crate::{ImageError, LayerStore, daemon};
 use proofline_schemas::events::{ImageSource, SourceKind};
@@ -10,8 +11,9 @@ const SAVED_SCHEMES: [&str; 3] = ["oci:", "oci-archive:", "docker-archive:"];
 /// Like [`parse_reference`], but an image in the local daemon is first exported, since only this user may reach it.
 pub fn acquire(text: &str, store: &LayerStore) -> Result<ImageSource, ImageError> {
     match text.split_once(':') {
-        Some((engine @ ("docker" | "docker-daemon" | "podman"), name)) if !name.starts_with("//") => {
-            daemon::export(daemon::socket(engine == "podman")?, name, store)
+        Some((scheme @ ("docker" | "docker-daemon" | "podman"), name)) if !name.starts_with("//") => {
+            let engine = if scheme == "podman" { Engine::Podman } else { Engine::Docker };
+            daemon::export(daemon::socket(engine)?, name, store)
         }
         _ => parse_reference(text),
     }
@@ -41,11 +43,10 @@ pub fn parse_reference(text: &str) -> Result<ImageSource, ImageError> {
     match readings.find(|(path, _)| holds_image(path) || (must_be_path && Path::new(path).exists())) {
         Some((path, tag)) => local(SourceKind::Saved, path, tag),
         None if must_be_path => local(SourceKind::Saved, rest.split(':').next().unwrap_or(rest), None),
-        None => text.parse::<ImageName>().map(|_| ImageSource {
-            kind: SourceKind::Registry,
-            location: text.to_owned(),
-            tag: None,
-        }),
+        None => {
+            text.parse::<ImageName>()?;
+            Ok(ImageSource { kind: SourceKind::Registry, location: text.to_owned(), tag: None })
+        }
     }
 }
 

@@ -2,6 +2,8 @@
 
 use crate::archive::Member;
 use crate::manifest::Config;
+use crate::saved::{DigestOf, layer_in};
+use crate::store::Staged;
 use crate::{Image, ImageError, LayerStore, limits};
 use proofline_proof::canonical;
 use proofline_schemas::inventory::{Coverage, CoverageKind};
@@ -19,23 +21,25 @@ struct Packer<'a> {
     root: &'a Path,
     store: &'a LayerStore,
     tar: tar::Builder<&'a mut dyn Write>,
-    /// Path, mode, and the content's digest or the link's target.
+    /// Path, mode, and the content's digest or the link's target. The image's digest is the hash of these as JSON arrays.
     listing: Vec<(String, u32, String)>,
     unreadable: Vec<Coverage>,
 }
 
 pub fn open(root: &Path, store: &LayerStore) -> Result<Image, ImageError> {
     fs::read_dir(root).map_err(|error| ImageError::unreadable(root, error))?;
-    let (mut listing, mut unreadable) = Default::default();
-    let (file, digest) = store.stage(|out| {
+    let mut listing = Vec::new();
+    let mut unreadable = Vec::new();
+    let Staged { path: file, digest } = store.stage(|out| {
         let mut packer =
             Packer { root, store, tar: tar::Builder::new(out), listing: Vec::new(), unreadable: Vec::new() };
         packer.pack()?;
-        (listing, unreadable) = (packer.listing, packer.unreadable);
+        listing = packer.listing;
+        unreadable = packer.unreadable;
         packer.tar.finish().map_err(|error| store.cache_error(error))
     })?;
     let size = file.metadata().map_err(|error| store.cache_error(error))?.len();
-    let layer = crate::saved::layer_in(&Member { file, offset: 0, size }, digest, false);
+    let layer = layer_in(&Member { file, offset: 0, size }, digest, DigestOf::StoredBytes);
     let mut image = Config::default().into_image(canonical::digest(&listing), vec![layer], Vec::new(), None)?;
     image.plan.skipped = unreadable;
     Ok(image)
@@ -51,7 +55,8 @@ impl Packer<'_> {
             match self.add(&path, &mut pending) {
                 Err(error) if error.kind() == io::ErrorKind::StorageFull => return Err(self.store.cache_error(error)),
                 Err(error) => {
-                    let (name, detail) = (absolute(&path), error.to_string());
+                    let name = absolute(&path);
+                    let detail = error.to_string();
                     self.listing.push((name.clone(), 0, "unreadable".into()));
                     self.unreadable.push(Coverage { kind: CoverageKind::File, name, covered: false, detail });
                 }

@@ -42,7 +42,8 @@ fn with_tag<T, Id: PartialEq>(
     let mut offered: Vec<_> = entries.iter().filter_map(|entry| names(entry).into_iter().next()).collect();
     offered.sort();
     offered.dedup();
-    let (path, choices) = (path.display(), offered.join(", "));
+    let path = path.display();
+    let choices = offered.join(", ");
     if let Some(tag) = tag {
         let exact = entries.iter().any(|entry| names(entry).iter().any(|name| name == tag));
         let fits = |name: &String| {
@@ -66,9 +67,23 @@ fn blob_name(digest: Digest) -> String {
     format!("blobs/sha256/{}", digest.hex())
 }
 
-pub(crate) fn layer_in(member: &Member, digest: Digest, digest_is_inflated: bool) -> LayerRef {
-    let (location, offset) = (member.file.to_string_lossy().into_owned(), member.offset as i64);
-    LayerRef { digest, digest_is_inflated, size: member.size as i64, place: LayerPlace::File, location, offset }
+/// Which of a layer's bytes its digest covers.
+#[derive(PartialEq, Eq)]
+pub(crate) enum DigestOf {
+    StoredBytes,
+    /// The digest is what OCI calls a DiffID.
+    InflatedBytes,
+}
+
+pub(crate) fn layer_in(member: &Member, digest: Digest, digest_of: DigestOf) -> LayerRef {
+    LayerRef {
+        digest,
+        digest_is_inflated: digest_of == DigestOf::InflatedBytes,
+        size: member.size as i64,
+        place: LayerPlace::File,
+        location: member.file.to_string_lossy().into_owned(),
+        offset: member.offset as i64,
+    }
 }
 
 impl Repository for Archive {
@@ -83,7 +98,7 @@ impl Repository for Archive {
                 "the layer {digest} is truncated: it has {} of its {size} bytes; fetch the image again",
                 member.size
             ))),
-            member => Ok(member.map(|member| layer_in(&member, digest, false))),
+            member => Ok(member.map(|member| layer_in(&member, digest, DigestOf::StoredBytes))),
         }
     }
 }
@@ -117,10 +132,11 @@ impl DockerImage {
             let counts = format!("{} layers, but its config lists {}", names.len(), diff_ids.len());
             return Err(ImageError::Invalid(format!("the archive has {counts}")));
         }
-        let layer = |(name, diff_id): (&String, &Digest)| {
-            Ok(layer_in(&archive.member(name).ok_or_else(|| absent(name))?, *diff_id, true))
-        };
-        let layers = names.iter().zip(diff_ids).map(layer).collect::<Result<_, ImageError>>()?;
+        let mut layers = Vec::new();
+        for (name, diff_id) in names.iter().zip(diff_ids) {
+            let member = archive.member(name).ok_or_else(|| absent(name))?;
+            layers.push(layer_in(&member, *diff_id, DigestOf::InflatedBytes));
+        }
         config.into_image(digest, layers, Vec::new(), platform)
     }
 }

@@ -6,9 +6,12 @@ use std::io::Read;
 use std::path::Path;
 
 pub fn open(path: &Path) -> Result<Image, ImageError> {
-    let (mut bytes, name) = (Vec::new(), path.display());
-    let read = std::fs::File::open(path).and_then(|file| file.take(limits::SBOM_BYTES + 1).read_to_end(&mut bytes));
-    if read.map_err(|error| ImageError::unreadable(path, error))? as u64 > limits::SBOM_BYTES {
+    let mut bytes = Vec::new();
+    let name = path.display();
+    let unreadable = |error| ImageError::unreadable(path, error);
+    let file = std::fs::File::open(path).map_err(unreadable)?;
+    let length = file.take(limits::SBOM_BYTES + 1).read_to_end(&mut bytes).map_err(unreadable)?;
+    if length as u64 > limits::SBOM_BYTES {
         return Err(ImageError::Invalid(format!("{name} is over the SBOM size limit of {} bytes", limits::SBOM_BYTES)));
     }
     let declared = proofline_formats::read_sbom(&bytes)

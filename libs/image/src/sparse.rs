@@ -23,7 +23,8 @@ impl PaxSparse {
         let mut sparse = None::<Self>;
         for record in member.pax_extensions().ok()??.flatten() {
             let Some(key) = record.key_bytes().strip_prefix(b"GNU.sparse.") else { continue };
-            let (sparse, text) = (sparse.get_or_insert_default(), record.value().unwrap_or_default());
+            let sparse = sparse.get_or_insert_default();
+            let text = record.value().unwrap_or_default();
             match key {
                 b"name" => sparse.name = Some(record.value_bytes().to_vec()),
                 b"size" | b"realsize" => sparse.size = text.parse().ok()?,
@@ -42,14 +43,17 @@ impl PaxSparse {
     /// The file with its holes filled. It never ends: the caller reads `size` bytes.
     pub fn expand<R: Read>(self, mut data: R) -> io::Result<impl Read> {
         let map = if self.map_precedes_data { read_map(&mut data)? } else { self.map };
-        let stretches = map.as_chunks().0.iter().map(|&[offset, length]| offset..offset.saturating_add(length));
+        let (pairs, _) = map.as_chunks::<2>();
+        let stretches = pairs.iter().map(|&[offset, length]| offset..offset.saturating_add(length));
         Ok(Expanded { data, stretches: stretches.collect(), position: 0 })
     }
 }
 
 /// Decimal lines, padded to a block: the number of stretches, then the offset and length of each.
 fn read_map(data: &mut impl Read) -> io::Result<Vec<u64>> {
-    let (mut numbers, mut line, mut block) = (Vec::<u64>::new(), String::new(), [0; BLOCK_BYTES]);
+    let mut numbers = Vec::<u64>::new();
+    let mut line = String::new();
+    let mut block = [0; BLOCK_BYTES];
     for _ in 0..limits::MEMBER_HEADER_BYTES as usize / BLOCK_BYTES {
         data.read_exact(&mut block)?;
         for byte in block {

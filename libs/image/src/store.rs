@@ -5,7 +5,7 @@ use crate::cache::{CONTENT, Cache};
 use crate::compression::{self, Hashing};
 use crate::registry::{ImageName, Registries, Remote};
 use crate::unpack::{self, Unpacked};
-use crate::{Content, ImageError};
+use crate::{COPY_BUFFER_BYTES, Content, ImageError};
 use proofline_blobs::Blobs;
 use proofline_schemas::Digest;
 use proofline_schemas::events::{LayerPlace, LayerRef};
@@ -16,7 +16,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, UNIX_EPOCH};
 
-/// Of any file system's clock.
+/// No file system's clock ticks more slowly than this.
 const COARSEST_TICK: Duration = Duration::from_secs(2);
 
 #[derive(Clone)]
@@ -26,6 +26,12 @@ pub struct LayerStore {
     registries: Registries,
     /// Whose logins are used.
     tenant: String,
+}
+
+/// A file in the cache, named by its digest.
+pub(crate) struct Staged {
+    pub path: PathBuf,
+    pub digest: Digest,
 }
 
 impl LayerStore {
@@ -84,11 +90,15 @@ impl LayerStore {
 
     /// Streams the layer once: checks its digest, lists and hashes its files, and leaves their bytes in the cache.
     pub fn unpack(&self, layer: &LayerRef) -> Result<(Unpacked, Content), ImageError> {
-        let (stamp, source) = (stamp(layer), self.open(layer)?);
+        let stamp = stamp(layer);
+        let source = self.open(layer)?;
         let file = self.cache.begin().map_err(|error| self.cache_error(error))?;
         let unpacked = unpack::unpack(layer, source, file.as_file(), &|error| self.cache_error(error))?;
-        stamp.map_or(Ok(()), |stamp| self.blobs.put_memo(&stamp, b""))?;
-        Ok((unpacked, self.cache.keep_content(file, layer.digest).map_err(|error| self.cache_error(error))?))
+        if let Some(stamp) = stamp {
+            self.blobs.put_memo(&stamp, b"")?;
+        }
+        let content = self.cache.keep_content(file, layer.digest).map_err(|error| self.cache_error(error))?;
+        Ok((unpacked, content))
     }
 
     /// The layer's files, inflating it again if the cache has lost or damaged any of those `wanted`.
@@ -97,9 +107,13 @@ impl LayerStore {
         layer: &LayerRef,
         wanted: impl IntoIterator<Item = &'f FileEntry>,
     ) -> Result<Content, ImageError> {
-        let cached = self.cache.content(layer.digest);
-        let whole = cached.filter(|content| wanted.into_iter().all(|file| content.holds(file)));
-        whole.map_or_else(|| Ok(self.unpack(layer)?.1), Ok)
+        if let Some(cached) = self.cache.content(layer.digest)
+            && wanted.into_iter().all(|file| cached.holds(file))
+        {
+            return Ok(cached);
+        }
+        let (_, content) = self.unpack(layer)?;
+        Ok(content)
     }
 
     /// Drops a layer's cached content, after a read of it failed.
@@ -124,9 +138,9 @@ impl LayerStore {
 
     /// Checks a layer against its digest without listing it.
     fn verify(&self, layer: &LayerRef) -> Result<(), ImageError> {
-        let raw = BufReader::with_capacity(1 << 18, self.open(layer)?);
+        let raw = BufReader::with_capacity(COPY_BUFFER_BYTES, self.open(layer)?);
         let hash = |covered: Box<dyn Read>| {
-            let mut hashing = BufWriter::with_capacity(1 << 18, Hashing::new(io::sink()));
+            let mut hashing = BufWriter::with_capacity(COPY_BUFFER_BYTES, Hashing::new(io::sink()));
             io::copy(&mut covered.take(crate::limits::LAYER_BYTES), &mut hashing)?;
             Ok(Digest::from(hashing.into_inner()?.hasher))
         };
@@ -149,15 +163,15 @@ impl LayerStore {
     pub(crate) fn stage(
         &self,
         write: impl FnOnce(&mut dyn Write) -> Result<(), ImageError>,
-    ) -> Result<(PathBuf, Digest), ImageError> {
+    ) -> Result<Staged, ImageError> {
         let file = self.cache.begin().map_err(|error| self.cache_error(error))?;
-        let mut out = BufWriter::with_capacity(1 << 18, Hashing::new(file));
+        let mut out = BufWriter::with_capacity(COPY_BUFFER_BYTES, Hashing::new(file));
         write(&mut out)?;
         let Hashing { inner: file, hasher } = out.into_inner().map_err(|error| self.cache_error(error.into()))?;
         let digest = Digest::from(hasher);
         let path = self.cache.path(digest, "tar");
         self.cache.keep(file, &path).map_err(|error| self.cache_error(error))?;
-        Ok((path, digest))
+        Ok(Staged { path, digest })
     }
 
     /// Whether a directory is the one that the cache lies in, which a scan of a live root must not read.
@@ -173,12 +187,17 @@ impl LayerStore {
 /// Names a layer in one state of a file that this process can open. No program can set a file's change time, but a second
 /// write within one tick of its clock would not show, so a file that was just changed has no stamp.
 fn stamp(layer: &LayerRef) -> Option<String> {
-    let file = (layer.place == LayerPlace::File).then(|| File::open(&layer.location).ok()?.metadata().ok())??;
+    if layer.place != LayerPlace::File {
+        return None;
+    }
+    let file = File::open(&layer.location).ok()?.metadata().ok()?;
     let changed = UNIX_EPOCH + Duration::new(file.ctime().try_into().ok()?, file.ctime_nsec() as u32);
+    if changed.elapsed().ok()? <= COARSEST_TICK {
+        return None;
+    }
     let LayerRef { digest, digest_is_inflated, offset, size, .. } = layer;
     let state = (file.dev(), file.ino(), file.size(), file.ctime(), file.ctime_nsec());
-    (changed.elapsed().ok()? > COARSEST_TICK)
-        .then(|| format!("whole-{digest}-{digest_is_inflated}-{offset}-{size}-{state:?}"))
+    Some(format!("whole-{digest}-{digest_is_inflated}-{offset}-{size}-{state:?}"))
 }
 
 fn file_of(layer: &LayerRef) -> Member {

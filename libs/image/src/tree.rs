@@ -61,15 +61,41 @@ impl Default for Tree<'_> {
     }
 }
 
-/// The names from the root to a node, each with its own node.
-type Trail<'p> = Vec<(&'p str, usize)>;
+/// One name of a path, with the node that it leads to.
+struct Step<'p> {
+    name: &'p str,
+    node: usize,
+}
+
+/// The steps from the root to a node.
+type Trail<'p> = Vec<Step<'p>>;
 
 fn end_of(trail: &Trail) -> usize {
-    trail.last().map_or(ROOT, |&(_, node)| node)
+    trail.last().map_or(ROOT, |step| step.node)
 }
 
 fn path_of(trail: &Trail) -> String {
-    if trail.is_empty() { "/".to_owned() } else { trail.iter().flat_map(|(name, _)| ["/", name]).collect() }
+    if trail.is_empty() { "/".to_owned() } else { trail.iter().flat_map(|step| ["/", step.name]).collect() }
+}
+
+/// What to do with a symlink that is the last part of a path.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum LastLink {
+    Follow,
+    Keep,
+}
+
+/// A node that a walk has yet to visit.
+struct Pending<'a> {
+    /// How much of the walk's current path leads to the node's parent.
+    parent_length: usize,
+    name: &'a str,
+    node: usize,
+}
+
+/// An entry's directory and its name. The root has neither.
+fn parent_and_name(entry: &Entry) -> Option<(&str, &str)> {
+    entry.path.rsplit_once('/').filter(|(_, name)| !name.is_empty())
 }
 
 impl<'a> Tree<'a> {
@@ -82,21 +108,17 @@ impl<'a> Tree<'a> {
         if self.entries > limits::ENTRIES_PER_IMAGE {
             return over("file", limits::ENTRIES_PER_IMAGE);
         }
-        let named = entries.iter().zip(0..).filter_map(|(entry, index)| {
-            let (parent, name) = entry.path.rsplit_once('/').filter(|(_, name)| !name.is_empty())?;
-            Some((entry, index, parent, name))
-        });
-        for (_, _, parent, name) in named.clone().filter(|(.., name)| name.starts_with(WHITEOUT)) {
-            // As in overlayfs, a whiteout does not reach through a lower layer's symlink.
-            let directory = parent.split('/').skip(1).try_fold(ROOT, |node, name| self.child(node, name));
-            match directory.map(|node| &mut self.nodes[node]) {
-                Some(Node::Directory(children)) if name == OPAQUE => children.clear(),
-                Some(Node::Directory(children)) => drop(children.remove(&name[WHITEOUT.len()..])),
-                _ => {}
+        for (parent, name) in entries.iter().filter_map(parent_and_name) {
+            if name.starts_with(WHITEOUT) {
+                self.white_out(parent, name);
             }
         }
         let mut last_parent = None;
-        for (entry, index, parent, name) in named.filter(|(.., name)| !name.starts_with(WHITEOUT)) {
+        for (entry, index) in entries.iter().zip(0..) {
+            let Some((parent, name)) = parent_and_name(entry) else { continue };
+            if name.starts_with(WHITEOUT) {
+                continue;
+            }
             let directory = match last_parent {
                 Some((path, directory)) if path == parent => directory,
                 _ => self.make_directories(parent),
@@ -111,6 +133,18 @@ impl<'a> Tree<'a> {
         Ok(())
     }
 
+    /// Removes what a whiteout names. As in overlayfs, it does not reach through a lower layer's symlink.
+    fn white_out(&mut self, parent: &str, whiteout: &str) {
+        let directory = parent.split('/').skip(1).try_fold(ROOT, |node, name| self.child(node, name));
+        let Some(directory) = directory else { return };
+        let Node::Directory(children) = &mut self.nodes[directory] else { return };
+        if whiteout == OPAQUE {
+            children.clear();
+        } else {
+            children.remove(&whiteout[WHITEOUT.len()..]);
+        }
+    }
+
     fn add(&mut self, directory: usize, name: &'a str, entry: &'a Entry, origin: Origin) {
         let node = match &entry.kind {
             EntryKind::Directory if self.child(directory, name).is_some_and(|node| self.is_directory(node)) => return,
@@ -122,13 +156,15 @@ impl<'a> Tree<'a> {
                 entry_index: origin.entry,
             }),
             EntryKind::Symlink(target) => Node::Symlink(target),
-            EntryKind::HardLink(target) => match self.resolve(target, false).map(|trail| &self.nodes[end_of(&trail)]) {
-                Some(Node::File(file)) => {
-                    Node::File(TreeFile { introduced_by: origin.layer, entry_index: origin.entry, ..*file })
+            EntryKind::HardLink(target) => {
+                match self.resolve(target, LastLink::Keep).map(|trail| &self.nodes[end_of(&trail)]) {
+                    Some(Node::File(file)) => {
+                        Node::File(TreeFile { introduced_by: origin.layer, entry_index: origin.entry, ..*file })
+                    }
+                    Some(Node::Symlink(target)) => Node::Symlink(target),
+                    _ => Node::Other(origin),
                 }
-                Some(Node::Symlink(target)) => Node::Symlink(target),
-                _ => Node::Other(origin),
-            },
+            }
             EntryKind::Other => Node::Other(origin),
         };
         self.insert(directory, name, node);
@@ -136,7 +172,9 @@ impl<'a> Tree<'a> {
 
     fn insert(&mut self, directory: usize, name: &'a str, node: Node<'a>) -> usize {
         let index = self.nodes.len();
-        self.directories += usize::from(matches!(node, Node::Directory(_)));
+        if matches!(node, Node::Directory(_)) {
+            self.directories += 1;
+        }
         self.nodes.push(node);
         if let Node::Directory(children) = &mut self.nodes[directory] {
             children.insert(name, index);
@@ -146,14 +184,20 @@ impl<'a> Tree<'a> {
 
     /// The directory at `path`, through symlinks. Parts that are missing, or are not directories, are made so.
     fn make_directories(&mut self, path: &'a str) -> usize {
-        let find = |path| self.resolve(path, true).map(|trail| end_of(&trail)).filter(|&node| self.is_directory(node));
+        let find = |path| {
+            self.resolve(path, LastLink::Follow).map(|trail| end_of(&trail)).filter(|&node| self.is_directory(node))
+        };
         if let Some(directory) = find(path) {
             return directory;
         }
         let ends: Vec<_> = path.match_indices('/').map(|(at, _)| at).collect();
-        let present = ends[..ends.partition_point(|&end| find(&path[..end]).is_some())].last().map_or(0, |&end| end);
-        let (start, missing) = (find(&path[..present]).unwrap_or(ROOT), path[present..].split('/').skip(1));
-        missing.fold(start, |parent, name| self.insert(parent, name, Node::Directory(BTreeMap::new())))
+        let existing = ends.partition_point(|&end| find(&path[..end]).is_some());
+        let present = ends[..existing].last().copied().unwrap_or(0);
+        let mut directory = find(&path[..present]).unwrap_or(ROOT);
+        for name in path[present..].split('/').skip(1) {
+            directory = self.insert(directory, name, Node::Directory(BTreeMap::new()));
+        }
+        directory
     }
 
     fn is_directory(&self, node: usize) -> bool {
@@ -165,28 +209,34 @@ impl<'a> Tree<'a> {
     }
 
     /// Follows a path as the kernel would inside this root.
-    fn resolve<'p>(&self, path: &'p str, follow_last: bool) -> Option<Trail<'p>>
+    fn resolve<'p>(&self, path: &'p str, last_link: LastLink) -> Option<Trail<'p>>
     where
         'a: 'p,
     {
-        let (mut pending, mut trail, mut hops) = (path.rsplit('/').collect::<Vec<_>>(), Trail::new(), 0);
+        let mut pending = path.rsplit('/').collect::<Vec<_>>();
+        let mut trail = Trail::new();
+        let mut hops = 0;
         while let Some(name) = pending.pop() {
-            match name {
-                "" | "." => {}
-                ".." => drop(trail.pop()),
-                name => match self.child(end_of(&trail), name).map(|node| (node, &self.nodes[node]))? {
-                    (_, Node::Symlink(target)) if follow_last || !pending.is_empty() => {
-                        hops += 1;
-                        if hops > limits::SYMLINK_HOPS {
-                            return None;
-                        }
-                        if target.starts_with('/') {
-                            trail.clear();
-                        }
-                        pending.extend(target.rsplit('/'));
+            if matches!(name, "" | ".") {
+                continue;
+            }
+            if name == ".." {
+                trail.pop();
+                continue;
+            }
+            let node = self.child(end_of(&trail), name)?;
+            match &self.nodes[node] {
+                Node::Symlink(target) if last_link == LastLink::Follow || !pending.is_empty() => {
+                    hops += 1;
+                    if hops > limits::SYMLINK_HOPS {
+                        return None;
                     }
-                    (node, _) => trail.push((name, node)),
-                },
+                    if target.starts_with('/') {
+                        trail.clear();
+                    }
+                    pending.extend(target.rsplit('/'));
+                }
+                _ => trail.push(Step { name, node }),
             }
         }
         Some(trail)
@@ -194,12 +244,12 @@ impl<'a> Tree<'a> {
 
     /// The regular file that a path leads to, and its real path.
     pub fn file(&self, path: &str) -> Option<(String, TreeFile<'a>)> {
-        self.file_at(&self.resolve(path, true)?)
+        self.file_at(&self.resolve(path, LastLink::Follow)?)
     }
 
     /// The same, unless the last part of the path is a symlink: a package that ships a link does not own its target.
     pub fn file_unless_link(&self, path: &str) -> Option<(String, TreeFile<'a>)> {
-        self.file_at(&self.resolve(path, false)?)
+        self.file_at(&self.resolve(path, LastLink::Keep)?)
     }
 
     fn file_at(&self, trail: &Trail) -> Option<(String, TreeFile<'a>)> {
@@ -208,12 +258,14 @@ impl<'a> Tree<'a> {
 
     /// The real path of a directory.
     pub fn directory(&self, path: &str) -> Option<String> {
-        self.resolve(path, true).filter(|trail| self.is_directory(end_of(trail))).map(|trail| path_of(&trail))
+        self.resolve(path, LastLink::Follow)
+            .filter(|trail| self.is_directory(end_of(trail)))
+            .map(|trail| path_of(&trail))
     }
 
     /// The names in a directory, sorted.
     pub fn list(&self, path: &str) -> Vec<&'a str> {
-        match self.resolve(path, true).map(|trail| &self.nodes[end_of(&trail)]) {
+        match self.resolve(path, LastLink::Follow).map(|trail| &self.nodes[end_of(&trail)]) {
             Some(Node::Directory(children)) => children.keys().copied().collect(),
             _ => Vec::new(),
         }
@@ -221,14 +273,16 @@ impl<'a> Tree<'a> {
 
     /// The path of everything but a directory whose name is `wanted`. No link is followed.
     pub fn paths_named(&self, wanted: impl Fn(&str) -> bool) -> Vec<String> {
-        let (mut found, mut path, mut pending) = (Vec::new(), String::new(), vec![(0, "", ROOT)]);
-        while let Some((parent_length, name, node)) = pending.pop() {
+        let mut found = Vec::new();
+        let mut path = String::new();
+        let mut pending = vec![Pending { parent_length: 0, name: "", node: ROOT }];
+        while let Some(Pending { parent_length, name, node }) = pending.pop() {
             let Node::Directory(children) = &self.nodes[node] else { continue };
             path.truncate(parent_length);
             path.extend([name, "/"]);
             for (&name, &child) in children {
                 if self.is_directory(child) {
-                    pending.push((path.len(), name, child));
+                    pending.push(Pending { parent_length: path.len(), name, node: child });
                 } else if wanted(name) {
                     found.push(format!("{path}{name}"));
                 }
@@ -249,10 +303,11 @@ impl<'a> Tree<'a> {
         enter: &dyn Fn(&str) -> bool,
         visit: &mut dyn FnMut(&str, Origin, Option<TreeFile<'a>>),
     ) {
-        let Some(trail) = self.resolve(directory, true) else { return };
-        let (mut path, start) = (path_of(&trail).trim_end_matches('/').to_owned(), end_of(&trail));
-        let mut pending = vec![(path.len(), "", start)];
-        while let Some((parent_length, name, node)) = pending.pop() {
+        let Some(trail) = self.resolve(directory, LastLink::Follow) else { return };
+        let mut path = path_of(&trail).trim_end_matches('/').to_owned();
+        let start = end_of(&trail);
+        let mut pending = vec![Pending { parent_length: path.len(), name: "", node: start }];
+        while let Some(Pending { parent_length, name, node }) = pending.pop() {
             path.truncate(parent_length);
             if node != start {
                 path.extend(["/", name]);
@@ -260,7 +315,8 @@ impl<'a> Tree<'a> {
             match &self.nodes[node] {
                 Node::Directory(_) if node != start && !enter(name) => {}
                 Node::Directory(children) => {
-                    pending.extend(children.iter().rev().map(|(&name, &child)| (path.len(), name, child)));
+                    let parent_length = path.len();
+                    pending.extend(children.iter().rev().map(|(&name, &node)| Pending { parent_length, name, node }));
                 }
                 Node::File(file) => visit(&path, file.content, Some(*file)),
                 Node::Other(origin) => visit(&path, *origin, None),

@@ -15,6 +15,8 @@ use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 
 const CHUNK_BYTES: usize = 256 * 1024;
 const CHUNKS_IN_FLIGHT: usize = 8;
+/// How much of a file's start is looked at to tell whether it is an executable.
+const SNIFFED_BYTES: usize = 4096;
 
 #[derive(Debug, Default)]
 pub struct Unpacked {
@@ -70,7 +72,8 @@ fn inflate(
     spares: &Receiver<Vec<u8>>,
 ) -> Result<(), ImageError> {
     let mut raw = BufReader::with_capacity(CHUNK_BYTES, Hashing::new(source));
-    let (mut inflated_hash, mut remaining) = (sha2::Sha256::new(), compression::inflated_limit(layer.size as u64));
+    let mut inflated_hash = sha2::Sha256::new();
+    let mut remaining = compression::inflated_limit(layer.size as u64);
     let mut pump = || {
         let mut inflated = compression::inflate(&mut raw).map_err(|error| damaged(layer, &error))?;
         loop {
@@ -92,16 +95,17 @@ fn inflate(
     if layer.digest_is_inflated {
         return pumped.and_then(|()| check_digest(layer, inflated_hash.into()));
     }
-    let drained = io::copy(&mut raw, &mut io::sink());
-    let checked = drained
-        .map_err(|error| damaged(layer, &error))
-        .and_then(|_| check_digest(layer, raw.into_inner().hasher.into()));
+    let checked = match io::copy(&mut raw, &mut io::sink()) {
+        Ok(_) => check_digest(layer, raw.into_inner().hasher.into()),
+        Err(error) => Err(damaged(layer, &error)),
+    };
     match checked {
         // The blob was whole when it was stored, so this is the store or the network.
         Err(error) if layer.place == LayerPlace::Blob => {
             Err(ImageError::Unavailable(format!("in the blob store, {error}")))
         }
-        checked => checked.and(pumped),
+        Err(error) => Err(error),
+        Ok(()) => pumped,
     }
 }
 
@@ -132,10 +136,12 @@ impl Read for Chunks<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         if self.chunk.position() == self.chunk.get_ref().len() as u64 {
             let next = io::Cursor::new(self.receiver.recv().unwrap_or_default());
-            let _ = self.recycler.try_send(std::mem::replace(&mut self.chunk, next).into_inner());
+            let spent = std::mem::replace(&mut self.chunk, next);
+            let _ = self.recycler.try_send(spent.into_inner());
         }
         let read = self.chunk.read(buffer)?;
-        self.allowance.set(self.allowance.get().checked_sub(read as u64).ok_or(io::ErrorKind::FileTooLarge)?);
+        let allowance = self.allowance.get().checked_sub(read as u64).ok_or(io::ErrorKind::FileTooLarge)?;
+        self.allowance.set(allowance);
         Ok(read)
     }
 }
@@ -161,14 +167,19 @@ impl Walker<'_> {
             // The tar crate's own message quotes the bytes that it could not parse.
             _ => damaged(layer, &"it is cut short, or is not a tar"),
         };
-        let (mut archive, mut unpacked) = (tar::Archive::new(chunks), Unpacked::default());
+        let mut archive = tar::Archive::new(chunks);
+        let mut unpacked = Unpacked::default();
         let mut name_bytes = 0;
         allowance.set(limits::MEMBER_HEADER_BYTES);
         for member in archive.entries().map_err(bad_header)? {
             let mut member = member.map_err(bad_header)?;
             allowance.set(u64::MAX);
-            let (sparse, member_type) = (PaxSparse::of(&mut member), member.header().entry_type());
-            let path = sparse.as_ref().and_then(PaxSparse::name).map_or(member.path_bytes(), Into::into).into_owned();
+            let sparse = PaxSparse::of(&mut member);
+            let member_type = member.header().entry_type();
+            let path = match sparse.as_ref().and_then(PaxSparse::name) {
+                Some(name) => name.to_vec(),
+                None => member.path_bytes().into_owned(),
+            };
             let target = member.link_name_bytes().unwrap_or_default();
             if path.len().max(target.len()) > limits::PATH_BYTES {
                 return Err(over(layer, "a name", "path length", limits::PATH_BYTES));
@@ -177,7 +188,8 @@ impl Walker<'_> {
             if name_bytes > limits::NAME_BYTES_PER_LAYER {
                 return Err(over(layer, "names", "total path length", limits::NAME_BYTES_PER_LAYER));
             }
-            let (target, mode) = (name_from_bytes(&target), member.header().mode().unwrap_or(0) & 0o7777);
+            let target = name_from_bytes(&target);
+            let mode = member.header().mode().unwrap_or(0) & 0o7777;
             let size = sparse.as_ref().map_or(member.size(), |sparse| sparse.size);
             let is_sparse = sparse.is_some() || member_type.is_gnu_sparse();
             let kind = match member_type {
@@ -216,7 +228,9 @@ impl Walker<'_> {
         if offset.saturating_add(size) > compression::inflated_limit(self.layer.size as u64) {
             return Err(compression::too_large(&name(self.layer)));
         }
-        let (mut hasher, mut remaining, mut executable) = (sha2::Sha256::new(), size, None);
+        let mut hasher = sha2::Sha256::new();
+        let mut remaining = size;
+        let mut executable = None;
         while remaining > 0 {
             if CHUNK_BYTES - self.filled < SNIFFED_BYTES {
                 self.flush()?;
@@ -236,12 +250,11 @@ impl Walker<'_> {
 
     fn flush(&mut self) -> Result<(), ImageError> {
         self.cache.write_all(&self.buffer[..self.filled]).map_err(self.cache_error)?;
-        self.written += std::mem::take(&mut self.filled) as u64;
+        self.written += self.filled as u64;
+        self.filled = 0;
         Ok(())
     }
 }
-
-const SNIFFED_BYTES: usize = 4096;
 
 /// Tells an executable from the first 4,096 bytes of a file.
 pub fn executable_format(start: &[u8]) -> Option<ExecutableFormat> {
@@ -252,7 +265,7 @@ pub fn executable_format(start: &[u8]) -> Option<ExecutableFormat> {
         [0xca, 0xfe, 0xba, 0xbe | 0xbf, 0, 0, 0, 1..=30, ..] => Some(ExecutableFormat::MachO),
         [b'M', b'Z', ..] => {
             let header = u32::from_le_bytes(*start.get(0x3c..)?.first_chunk()?) as usize;
-            start.get(header..)?.starts_with(b"PE\0\0").then_some(ExecutableFormat::Pe)
+            if start.get(header..)?.starts_with(b"PE\0\0") { Some(ExecutableFormat::Pe) } else { None }
         }
         _ => None,
     }

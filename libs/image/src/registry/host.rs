@@ -16,9 +16,9 @@ const FIRST_BACKOFF: Duration = Duration::from_millis(100);
 /// A longer wait is left to the log's own retries, which do not hold up the partition.
 const MAX_WAIT: Duration = Duration::from_secs(30);
 const MAX_REDIRECTS: usize = 10;
-const CONNECT_PATIENCE: Duration = Duration::from_secs(15);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(15);
 /// For each read, not for a whole download.
-const READ_PATIENCE: Duration = Duration::from_secs(60);
+const READ_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub struct Host {
     pub name: String,
@@ -31,13 +31,22 @@ pub struct Host {
     freed: Condvar,
 }
 
-/// One of a host's concurrent requests.
-pub struct Slot<'a>(&'a Host);
+/// The right to make one of a host's concurrent requests. Dropping it gives the right back.
+pub struct Slot<'a> {
+    host: &'a Host,
+}
+
+/// The value of an `Authorization` header, with the URL whose origin may see it.
+#[derive(Clone, Copy)]
+pub struct Authorization<'a> {
+    pub meant_for: &'a Url,
+    pub value: &'a HeaderValue,
+}
 
 impl Drop for Slot<'_> {
     fn drop(&mut self) {
-        *self.0.free_slots.lock().unwrap_or_else(PoisonError::into_inner) += 1;
-        self.0.freed.notify_one();
+        *self.host.free_slots.lock().unwrap_or_else(PoisonError::into_inner) += 1;
+        self.host.freed.notify_one();
     }
 }
 
@@ -62,23 +71,31 @@ fn authorities(host: &str, settings: &RegistrySettings) -> Result<Vec<Certificat
     let home = std::env::var_os("HOME").map(PathBuf::from).unwrap_or_default();
     let places =
         [PathBuf::from("/etc/docker"), "/etc/containers".into(), home.join(".docker"), home.join(".config/containers")];
-    let listed =
-        places.iter().filter_map(|place| std::fs::read_dir(place.join("certs.d").join(host)).ok()).flatten().flatten();
-    let found = listed.map(|entry| entry.path()).filter(|path| path.extension().is_some_and(|kind| kind == "crt"));
+    let mut paths = Vec::new();
+    for place in places {
+        let Ok(entries) = std::fs::read_dir(place.join("certs.d").join(host)) else { continue };
+        let files = entries.flatten().map(|entry| entry.path());
+        paths.extend(files.filter(|path| path.extension().is_some_and(|kind| kind == "crt")));
+    }
+    paths.extend(settings.ca_files.iter().cloned());
+    paths.extend(std::env::var_os("PROOFLINE_REGISTRY_CA").map(PathBuf::from));
+
     let mut certificates = Vec::new();
-    for path in found
-        .chain(settings.ca_files.iter().cloned())
-        .chain(std::env::var_os("PROOFLINE_REGISTRY_CA").map(PathBuf::from))
-    {
+    for path in paths {
         let bytes = std::fs::read(&path).map_err(|error| ImageError::unreadable(&path, error))?;
-        let bundle = proofline_advisories::decode_text(&bytes)
-            .ok()
-            .and_then(|pem| Certificate::from_pem_bundle(pem.as_bytes()).ok());
-        let bundle = bundle.filter(|bundle| !bundle.is_empty());
-        certificates
-            .extend(bundle.ok_or_else(|| ImageError::Invalid(format!("{} holds no PEM certificate", path.display())))?);
+        let bundle = pem_certificates(&bytes);
+        if bundle.is_empty() {
+            return Err(ImageError::Invalid(format!("{} holds no PEM certificate", path.display())));
+        }
+        certificates.extend(bundle);
     }
     Ok(certificates)
+}
+
+/// Empty for a file that is not PEM.
+fn pem_certificates(bytes: &[u8]) -> Vec<Certificate> {
+    let Ok(pem) = proofline_advisories::decode_text(bytes) else { return Vec::new() };
+    Certificate::from_pem_bundle(pem.as_bytes()).unwrap_or_default()
 }
 
 impl Host {
@@ -88,16 +105,20 @@ impl Host {
         let address = url.host_str().unwrap_or_default().trim_matches(['[', ']']);
         let is_loopback =
             address == "localhost" || address.parse::<std::net::IpAddr>().is_ok_and(|ip| ip.is_loopback());
-        let builder = client_builder()
+        let mut builder = client_builder()
             .redirect(reqwest::redirect::Policy::none())
-            .connect_timeout(CONNECT_PATIENCE)
-            .timeout(READ_PATIENCE)
+            .connect_timeout(CONNECT_TIMEOUT)
+            .timeout(READ_TIMEOUT)
             .tls_certs_merge(authorities(name, settings)?);
-        let client = if is_loopback { builder.no_proxy() } else { builder }.build();
+        if is_loopback {
+            builder = builder.no_proxy();
+        }
+        let client = builder
+            .build()
+            .map_err(|error| ImageError::Invalid(format!("cannot set up TLS for {name}: {}", root_cause(error))))?;
         Ok(Self {
             name: name.into(),
-            client: client
-                .map_err(|error| ImageError::Invalid(format!("cannot set up TLS for {name}: {}", root_cause(error))))?,
+            client,
             allows_http: is_loopback || settings.plain_http.iter().any(|host| host.eq_ignore_ascii_case(name)),
             base: OnceLock::new(),
             answered: AtomicBool::new(false),
@@ -108,8 +129,9 @@ impl Host {
 
     pub fn slot(&self) -> Slot<'_> {
         let free = self.free_slots.lock().unwrap_or_else(PoisonError::into_inner);
-        *self.freed.wait_while(free, |free| *free == 0).unwrap_or_else(PoisonError::into_inner) -= 1;
-        Slot(self)
+        let mut free = self.freed.wait_while(free, |free| *free == 0).unwrap_or_else(PoisonError::into_inner);
+        *free -= 1;
+        Slot { host: self }
     }
 
     /// The URL of the API. Plain HTTP is used only where it is allowed and the host does not speak TLS at all.
@@ -117,34 +139,41 @@ impl Host {
         if let Some(base) = self.base.get() {
             return Ok(base);
         }
-        let authority = if self.name == DOCKER_HUB { "registry-1.docker.io" } else { &self.name };
-        let url = |scheme| Url::parse(&format!("{scheme}://{authority}/v2/")).map_err(ImageError::invalid);
-        let base = match self.allows_http.then(|| url("https").map(|url| self.client.get(url).send())).transpose()? {
-            Some(Err(error)) => match self.failure(error) {
-                ImageError::Invalid(why) if why.contains("certificate") => return Err(ImageError::Invalid(why)),
-                _ => self.client.get(url("http")?).send().map_err(|error| self.failure(error)).and(url("http"))?,
-            },
-            _ => url("https")?,
-        };
+        let base = self.find_base()?;
         Ok(self.base.get_or_init(|| base))
     }
 
+    fn find_base(&self) -> Result<Url, ImageError> {
+        let authority = if self.name == DOCKER_HUB { "registry-1.docker.io" } else { &self.name };
+        let url = |scheme| Url::parse(&format!("{scheme}://{authority}/v2/")).map_err(ImageError::invalid);
+        let https = url("https")?;
+        if !self.allows_http {
+            return Ok(https);
+        }
+        let Err(error) = self.client.get(https.clone()).send() else { return Ok(https) };
+        // A host with a bad certificate does speak TLS, so it is not tried without.
+        if let ImageError::Invalid(why) = self.failure(error)
+            && why.contains("certificate")
+        {
+            return Err(ImageError::Invalid(why));
+        }
+        let http = url("http")?;
+        self.client.get(http.clone()).send().map_err(|error| self.failure(error))?;
+        Ok(http)
+    }
+
     fn failure(&self, error: reqwest::Error) -> ImageError {
-        let (name, cause) = (&self.name, root_cause(error));
-        let advice = match &cause {
-            cause if cause.contains("certificate") => {
-                "name its certificate authority's PEM file in PROOFLINE_REGISTRY_CA"
-            }
-            cause if cause.contains("corrupt message") => {
-                "if it has no TLS, list it under registry.plain_http in the config file"
-            }
-            cause
-                if ["lookup address", "refused", "unreachable", "tunnel"].iter().any(|word| cause.contains(word))
-                    && !self.answered.load(Relaxed) =>
-            {
-                "check the image's name and the network"
-            }
-            _ => return ImageError::Unavailable(format!("cannot reach the registry {name}: {cause}")),
+        let name = &self.name;
+        let cause = root_cause(error);
+        let is_absent = ["lookup address", "refused", "unreachable", "tunnel"].iter().any(|word| cause.contains(word));
+        let advice = if cause.contains("certificate") {
+            "name its certificate authority's PEM file in PROOFLINE_REGISTRY_CA"
+        } else if cause.contains("corrupt message") {
+            "if it has no TLS, list it under registry.plain_http in the config file"
+        } else if is_absent && !self.answered.load(Relaxed) {
+            "check the image's name and the network"
+        } else {
+            return ImageError::Unavailable(format!("cannot reach the registry {name}: {cause}"));
         };
         ImageError::Invalid(format!("cannot reach the registry {name}: {cause}; {advice}"))
     }
@@ -154,7 +183,7 @@ impl Host {
         &self,
         method: &Method,
         mut url: Url,
-        authorization: Option<(&Url, &HeaderValue)>,
+        authorization: Option<Authorization>,
         finish: &dyn Fn(RequestBuilder) -> RequestBuilder,
     ) -> Result<Response, ImageError> {
         for _ in 0..MAX_REDIRECTS {
@@ -164,16 +193,20 @@ impl Host {
                     self.name
                 )));
             }
-            let response = self.persist(&|| {
+            let response = self.send_with_retries(&|| {
                 let request = finish(self.client.request(method.clone(), url.clone()));
-                let meant = authorization.filter(|(meant_for, _)| meant_for.origin() == url.origin());
-                meant.into_iter().fold(request, |request, (_, value)| request.header(AUTHORIZATION, value))
+                match authorization {
+                    Some(Authorization { meant_for, value }) if meant_for.origin() == url.origin() => {
+                        request.header(AUTHORIZATION, value)
+                    }
+                    _ => request,
+                }
             })?;
             // A POST may carry a login in its body, so it is never sent on.
-            let location = response
-                .headers()
-                .get(LOCATION)
-                .filter(|_| response.status().is_redirection() && method != Method::POST);
+            if !response.status().is_redirection() || method == Method::POST {
+                return Ok(response);
+            }
+            let location = response.headers().get(LOCATION);
             match location.and_then(|location| url.join(location.to_str().ok()?).ok()) {
                 Some(next) => url = next,
                 None => return Ok(response),
@@ -183,7 +216,7 @@ impl Host {
     }
 
     /// Tries again after a 429, a 5xx or a broken connection.
-    fn persist(&self, request: &dyn Fn() -> RequestBuilder) -> Result<Response, ImageError> {
+    fn send_with_retries(&self, request: &dyn Fn() -> RequestBuilder) -> Result<Response, ImageError> {
         let mut attempt = 0;
         loop {
             let sent = request().send();
@@ -205,13 +238,19 @@ impl Host {
             {
                 return Err(error);
             }
-            wait.map_or_else(|| back_off(attempt - 1), std::thread::sleep);
+            match wait {
+                Some(wait) => std::thread::sleep(wait),
+                None => back_off(attempt - 1),
+            }
         }
     }
 }
 
 fn retry_after(response: &Response) -> Option<Duration> {
     let value = response.headers().get(RETRY_AFTER)?.to_str().ok()?.trim();
-    let until_date = || httpdate::parse_http_date(value).ok()?.duration_since(SystemTime::now()).ok();
-    value.parse().ok().map(Duration::from_secs).or_else(until_date)
+    if let Ok(seconds) = value.parse() {
+        return Some(Duration::from_secs(seconds));
+    }
+    let date = httpdate::parse_http_date(value).ok()?;
+    date.duration_since(SystemTime::now()).ok()
 }

@@ -13,13 +13,13 @@ pub use name::ImageName;
 
 use crate::compression::Hashing;
 use crate::manifest::{self, Descriptor};
-use crate::{Image, ImageError, limits};
+use crate::{COPY_BUFFER_BYTES, Image, ImageError, limits};
 use host::Host;
 use proofline_schemas::Digest;
 use proofline_schemas::events::{LayerPlace, LayerRef};
-use reqwest::blocking::RequestBuilder;
+use reqwest::blocking::{RequestBuilder, Response};
 use reqwest::header::{ACCEPT, CONTENT_RANGE, LINK, RANGE};
-use reqwest::{Method, StatusCode};
+use reqwest::{Method, StatusCode, Url};
 use serde::Deserialize;
 use session::Session;
 use std::collections::{BTreeMap, BTreeSet};
@@ -34,6 +34,7 @@ const MAX_PAGES: usize = 10_000;
 const MAX_LISTING_BYTES: usize = 256 << 20;
 /// Past this, all tokens are dropped and asked for again.
 const MAX_SESSIONS: usize = 10_000;
+const DEFAULT_CONCURRENCY: NonZeroUsize = NonZeroUsize::new(4).unwrap();
 
 /// The `[registry]` table of the config file.
 #[derive(Debug, Clone, PartialEq, Eq, Deserialize)]
@@ -51,8 +52,12 @@ pub struct RegistrySettings {
 
 impl Default for RegistrySettings {
     fn default() -> Self {
-        let (ca_files, plain_http, tenant_logins) = Default::default();
-        Self { ca_files, plain_http, concurrency: NonZeroUsize::MIN.saturating_add(3), tenant_logins }
+        Self {
+            ca_files: Vec::new(),
+            plain_http: Vec::new(),
+            concurrency: DEFAULT_CONCURRENCY,
+            tenant_logins: BTreeMap::new(),
+        }
     }
 }
 
@@ -66,8 +71,14 @@ pub struct Registries {
 #[derive(Default)]
 struct Known {
     hosts: BTreeMap<String, Arc<Host>>,
-    /// By tenant, host and repository.
-    sessions: BTreeMap<[String; 3], Arc<Session>>,
+    sessions: BTreeMap<SessionKey, Arc<Session>>,
+}
+
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct SessionKey {
+    tenant: String,
+    host: String,
+    repository: String,
 }
 
 impl Registries {
@@ -77,21 +88,26 @@ impl Registries {
 
     fn connect(&self, tenant: &str, host: &str, repository: &str) -> Result<Remote, ImageError> {
         let Known { hosts, sessions } = &mut *self.known.lock().unwrap_or_else(PoisonError::into_inner);
-        let key = [tenant, host, repository].map(String::from);
+        let key = SessionKey { tenant: tenant.into(), host: host.into(), repository: repository.into() };
         if let Some(session) = sessions.get(&key) {
-            return Ok(Remote(session.clone()));
+            return Ok(Remote { session: session.clone() });
         }
         if sessions.len() >= MAX_SESSIONS {
             sessions.clear();
             hosts.clear();
         }
-        let host = hosts.get(host).cloned().map_or_else(|| Host::new(host, &self.settings).map(Arc::new), Ok)?;
+        let host = match hosts.get(host) {
+            Some(known) => known.clone(),
+            None => Arc::new(Host::new(host, &self.settings)?),
+        };
         hosts.insert(host.name.clone(), host.clone());
         let logins = &self.settings.tenant_logins;
         let login_files =
             if logins.is_empty() { login::standard_files() } else { logins.get(tenant).into_iter().cloned().collect() };
         let session = Session { host, repository: repository.into(), login_files, authorization: Mutex::default() };
-        Ok(Remote(sessions.entry(key).or_insert(Arc::new(session)).clone()))
+        let session = Arc::new(session);
+        sessions.insert(key, session.clone());
+        Ok(Remote { session })
     }
 
     pub fn repository(&self, tenant: &str, name: &ImageName) -> Result<Remote, ImageError> {
@@ -109,18 +125,23 @@ impl Registries {
 }
 
 /// One repository of a registry, with one tenant's access.
-pub struct Remote(Arc<Session>);
+pub struct Remote {
+    session: Arc<Session>,
+}
 
 impl Remote {
     fn get(&self, path: &str, limit: u64) -> Result<Option<Vec<u8>>, ImageError> {
-        let (_slot, mut attempt) = (self.0.host.slot(), 0);
+        let _slot = self.session.host.slot();
+        let mut attempt = 0;
         loop {
-            let response =
-                self.0.send(Method::GET, self.0.url(path)?, &|request| request.header(ACCEPT, MANIFEST_TYPES))?;
+            let response = self
+                .session
+                .send(Method::GET, self.session.url(path)?, &|request| request.header(ACCEPT, MANIFEST_TYPES))?;
             attempt += 1;
-            match response.map(|response| self.0.body_within(response, limit)).transpose() {
+            let Some(response) = response else { return Ok(None) };
+            match self.session.body_within(response, limit) {
                 Err(ImageError::Unavailable(_)) if attempt < host::ATTEMPTS => host::back_off(attempt),
-                read => return read,
+                read => return read.map(Some),
             }
         }
     }
@@ -143,7 +164,7 @@ impl Remote {
         let absent = || {
             ImageError::Invalid(format!(
                 "{} has no {kind} {version}; check the repository's name and the {kind}",
-                self.0.name()
+                self.session.name()
             ))
         };
         let (root, json) = self.manifest(version)?.ok_or_else(absent)?;
@@ -152,7 +173,8 @@ impl Remote {
 
     /// Sorted.
     pub fn tags(&self) -> Result<Vec<String>, ImageError> {
-        self.names("tags/list")?.ok_or_else(|| ImageError::Invalid(format!("there is no repository {}", self.0.name())))
+        self.names("tags/list")?
+            .ok_or_else(|| ImageError::Invalid(format!("there is no repository {}", self.session.name())))
     }
 
     fn names(&self, path: &str) -> Result<Option<Vec<String>>, ImageError> {
@@ -161,39 +183,34 @@ impl Remote {
             #[serde(alias = "repositories")]
             tags: Option<Vec<String>>,
         }
-        let pages = self.pages::<Page>(path)?;
-        Ok(pages.map(|pages| {
-            pages.into_iter().flat_map(|page| page.tags).flatten().collect::<BTreeSet<_>>().into_iter().collect()
-        }))
+        let Some(pages) = self.pages::<Page>(path)? else { return Ok(None) };
+        let names: BTreeSet<String> = pages.into_iter().flat_map(|page| page.tags).flatten().collect();
+        Ok(Some(names.into_iter().collect()))
     }
 
     /// Follows `Link` headers to the last page. `None` if there is no such listing.
     fn pages<T: serde::de::DeserializeOwned>(&self, path: &str) -> Result<Option<Vec<T>>, ImageError> {
-        let (_slot, name) = (self.0.host.slot(), format!("the listing of {}", self.0.name()));
-        let (mut next, mut pages, mut seen, mut bytes) = (Some(self.0.url(path)?), Vec::new(), BTreeSet::new(), 0);
+        let _slot = self.session.host.slot();
+        let name = format!("the listing of {}", self.session.name());
+        let mut next = Some(self.session.url(path)?);
+        let mut pages = Vec::new();
+        let mut seen = BTreeSet::new();
+        let mut bytes = 0;
         while let Some(url) = next.take() {
             if !seen.insert(url.clone()) || seen.len() > MAX_PAGES || bytes > MAX_LISTING_BYTES {
                 return Err(ImageError::Invalid(format!(
                     "{name} loops, or is over the limit of {MAX_PAGES} pages or {MAX_LISTING_BYTES} bytes"
                 )));
             }
-            let Some(response) = self.0.send(Method::GET, url.clone(), &|request| request)? else {
+            let Some(response) = self.session.send(Method::GET, url.clone(), &|request| request)? else {
                 return if pages.is_empty() {
                     Ok(None)
                 } else {
                     Err(ImageError::Unavailable(format!("a page of {name} is missing")))
                 };
             };
-            let mut links = response
-                .headers()
-                .get_all(LINK)
-                .iter()
-                .filter_map(|value| value.to_str().ok())
-                .flat_map(|value| value.split('<'));
-            next = links.find_map(|link| {
-                url.join(link.split_once('>').filter(|(_, relation)| relation.contains("next"))?.0).ok()
-            });
-            let json = self.0.body(response)?;
+            next = next_page(&url, &response);
+            let json = self.session.body(response)?;
             bytes += json.len();
             pages.push(manifest::parse(&name, &json)?);
         }
@@ -207,23 +224,25 @@ impl Remote {
         out: impl Write,
         write_error: &dyn Fn(io::Error) -> ImageError,
     ) -> Result<(), ImageError> {
-        let (_slot, size) = (self.0.host.slot(), layer.size as u64);
-        let (mut out, mut buffer, mut received, mut stalls) = (Hashing::new(out), vec![0; 1 << 18], 0, 0);
+        let _slot = self.session.host.slot();
+        let size = layer.size as u64;
+        let mut out = Hashing::new(out);
+        let mut buffer = vec![0; COPY_BUFFER_BYTES];
+        let mut received = 0;
+        let mut stalls = 0;
         while received < size {
-            let (url, before) = (self.0.url(&format!("blobs/{}", layer.digest))?, received);
+            let url = self.session.url(&format!("blobs/{}", layer.digest))?;
+            let before = received;
             let range = |request: RequestBuilder| {
                 if before > 0 { request.header(RANGE, format!("bytes={before}-")) } else { request }
             };
             let absent =
-                || ImageError::Invalid(format!("the layer {} is missing from {}", layer.digest, self.0.name()));
-            let mut response = self.0.send(Method::GET, url, &range)?.ok_or_else(absent)?;
+                || ImageError::Invalid(format!("the layer {} is missing from {}", layer.digest, self.session.name()));
+            let mut response = self.session.send(Method::GET, url, &range)?.ok_or_else(absent)?;
             // A server may ignore the range and start over.
-            let stated =
-                response.headers().get(CONTENT_RANGE).filter(|_| response.status() == StatusCode::PARTIAL_CONTENT);
-            let start =
-                stated.and_then(|range| range.to_str().ok()?.strip_prefix("bytes ")?.split('-').next()?.parse().ok());
-            let repeated = before.saturating_sub(start.unwrap_or(0));
-            if io::copy(&mut (&mut response).take(repeated), &mut io::sink()).is_ok_and(|skipped| skipped == repeated) {
+            let repeated = before.saturating_sub(range_start(&response).unwrap_or(0));
+            let skipped = io::copy(&mut (&mut response).take(repeated), &mut io::sink());
+            if skipped.is_ok_and(|skipped| skipped == repeated) {
                 let mut rest = response.take(size - before);
                 while let Ok(length @ 1..) = rest.read(&mut buffer) {
                     out.write_all(&buffer[..length]).map_err(write_error)?;
@@ -237,7 +256,7 @@ impl Remote {
                     return Err(ImageError::Unavailable(format!(
                         "the download of {} from {} keeps stopping at byte {received} of {size}",
                         layer.digest,
-                        self.0.name()
+                        self.session.name()
                     )));
                 }
                 _ => host::back_off(stalls - 1),
@@ -245,6 +264,29 @@ impl Remote {
         }
         crate::unpack::check_digest(layer, out.hasher.into())
     }
+}
+
+/// Where a `Link` header says that a listing goes on.
+fn next_page(current: &Url, response: &Response) -> Option<Url> {
+    let values = response.headers().get_all(LINK).iter().filter_map(|value| value.to_str().ok());
+    for link in values.flat_map(|value| value.split('<')) {
+        if let Some((target, relation)) = link.split_once('>')
+            && relation.contains("next")
+            && let Ok(next) = current.join(target)
+        {
+            return Some(next);
+        }
+    }
+    None
+}
+
+/// The offset at which a partial response starts.
+fn range_start(response: &Response) -> Option<u64> {
+    if response.status() != StatusCode::PARTIAL_CONTENT {
+        return None;
+    }
+    let range = response.headers().get(CONTENT_RANGE)?.to_str().ok()?;
+    range.strip_prefix("bytes ")?.split('-').next()?.parse().ok()
 }
 
 /// A repository, and the manifest that a tag led to, which is not fetched twice.
@@ -257,11 +299,16 @@ struct Pinned<'a> {
 impl manifest::Repository for Pinned<'_> {
     fn document(&self, Descriptor { digest, media_type, .. }: &Descriptor) -> Result<Option<Vec<u8>>, ImageError> {
         let get = |area| self.remote.get(&format!("{area}/{digest}"), limits::MANIFEST_BYTES);
-        match media_type.as_str() {
-            _ if *digest == self.root => Ok(Some(self.json.clone())),
-            "" => get("blobs")?.map_or_else(|| get("manifests"), |found| Ok(Some(found))),
-            kind => get(if MANIFEST_TYPES.contains(kind) { "manifests" } else { "blobs" }),
+        if *digest == self.root {
+            return Ok(Some(self.json.clone()));
         }
+        if media_type.is_empty() {
+            return match get("blobs")? {
+                Some(found) => Ok(Some(found)),
+                None => get("manifests"),
+            };
+        }
+        if MANIFEST_TYPES.contains(media_type.as_str()) { get("manifests") } else { get("blobs") }
     }
 
     fn layer(&self, descriptor: &Descriptor) -> Result<Option<LayerRef>, ImageError> {
@@ -272,15 +319,18 @@ impl manifest::Repository for Pinned<'_> {
                 limits::LAYER_BYTES
             )));
         }
+        // A foreign layer's URLs are the image's word, and are never followed.
+        if descriptor.is_foreign() {
+            return Ok(None);
+        }
         let layer = LayerRef {
             digest,
             digest_is_inflated: false,
             size: size as i64,
             place: LayerPlace::Registry,
-            location: self.remote.0.name(),
+            location: self.remote.session.name(),
             offset: 0,
         };
-        // A foreign layer's URLs are the image's word, and are never followed.
-        Ok((!descriptor.is_foreign()).then_some(layer))
+        Ok(Some(layer))
     }
 }

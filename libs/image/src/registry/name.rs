@@ -4,6 +4,8 @@ use crate::ImageError;
 use proofline_schemas::Digest;
 
 pub const DOCKER_HUB: &str = "docker.io";
+const MAX_REPOSITORY_BYTES: usize = 255;
+const MAX_TAG_BYTES: usize = 128;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct ImageName {
@@ -16,13 +18,11 @@ pub struct ImageName {
 
 /// One spelling for a host, whether it comes from a reference or from a key in Docker's config file.
 pub fn canonical_host(text: &str) -> String {
-    let host = text
-        .split_once("://")
-        .map_or(text, |(_, rest)| rest)
-        .split('/')
-        .next()
-        .unwrap_or_default()
-        .to_ascii_lowercase();
+    let without_scheme = match text.split_once("://") {
+        Some((_, rest)) => rest,
+        None => text,
+    };
+    let host = without_scheme.split('/').next().unwrap_or_default().to_ascii_lowercase();
     if ["index.docker.io", "registry-1.docker.io"].contains(&host.as_str()) { DOCKER_HUB.into() } else { host }
 }
 
@@ -45,11 +45,19 @@ impl std::str::FromStr for ImageName {
         if rest.contains("://") {
             return Err(refuse("write HOST/REPOSITORY:TAG, with no scheme"));
         }
-        let (rest, digest) = rest.split_once('@').map_or((rest, None), |(rest, digest)| (rest, Some(digest)));
-        let digest = digest.map(str::parse::<Digest>).transpose().map_err(|error| refuse(&error.to_string()))?;
-        let (rest, tag) = rest.rsplit_once(':').filter(|(_, tag)| !tag.contains('/')).unwrap_or((rest, "latest"));
-        let with_host = rest.split_once('/').filter(|(first, _)| first.contains(['.', ':']) || *first == "localhost");
-        let (host, path) = with_host.unwrap_or((DOCKER_HUB, rest));
+        let (rest, digest) = match rest.split_once('@') {
+            Some((rest, digest)) => (rest, Some(digest.parse::<Digest>().map_err(|error| refuse(&error.to_string()))?)),
+            None => (rest, None),
+        };
+        let (rest, tag) = match rest.rsplit_once(':') {
+            // A colon before a slash belongs to the host's port.
+            Some((rest, tag)) if !tag.contains('/') => (rest, tag),
+            _ => (rest, "latest"),
+        };
+        let (host, path) = match rest.split_once('/') {
+            Some((first, path)) if first.contains(['.', ':']) || first == "localhost" => (first, path),
+            _ => (DOCKER_HUB, rest),
+        };
         let is_word = |word: &str| {
             word.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte))
                 && !word.is_empty()
@@ -57,17 +65,21 @@ impl std::str::FromStr for ImageName {
         };
         if !is_host(host)
             || !path.split('/').all(is_word)
-            || path.len() > 255
+            || path.len() > MAX_REPOSITORY_BYTES
             || path.contains(|c: char| c.is_ascii_uppercase())
         {
             return Err(refuse("a repository is lower-case letters, digits and . _ - /"));
         }
-        if !is_word(tag) || tag.len() > 128 {
+        if !is_word(tag) || tag.len() > MAX_TAG_BYTES {
             return Err(refuse("a tag is up to 128 letters, digits and . _ -"));
         }
         let host = canonical_host(host);
         let repository =
             if host == DOCKER_HUB && !path.contains('/') { format!("library/{path}") } else { path.into() };
-        Ok(Self { host, repository, version: digest.map_or(tag.into(), |digest| digest.to_string()) })
+        let version = match digest {
+            Some(digest) => digest.to_string(),
+            None => tag.to_owned(),
+        };
+        Ok(Self { host, repository, version })
     }
 }

@@ -23,7 +23,8 @@ fn fallback_tag(subject: Digest) -> String {
 
 impl Remote {
     fn listing(&self, version: &str) -> Result<Option<Listing>, ImageError> {
-        self.manifest(version)?.map(|(_, json)| manifest::parse(version, &json)).transpose()
+        let Some((_, json)) = self.manifest(version)? else { return Ok(None) };
+        manifest::parse(version, &json).map(Some)
     }
 
     /// The manifests whose subject is this one.
@@ -50,12 +51,8 @@ impl Remote {
         let in_index = self.listing(version)?.and_then(|index| index.manifests).into_iter().flatten().filter(is_about);
         let listed = self.referrers(subject)?.into_iter().chain(in_index).map(|entry| entry.digest.to_string());
         let mut documents = BTreeSet::new();
-        for version in ["att", "sbom"]
-            .map(|kind| format!("{}.{kind}", fallback_tag(subject)))
-            .into_iter()
-            .chain(listed)
-            .take(MAX_ATTACHMENTS)
-        {
+        let cosign_tags = ["att", "sbom"].map(|kind| format!("{}.{kind}", fallback_tag(subject)));
+        for version in cosign_tags.into_iter().chain(listed).take(MAX_ATTACHMENTS) {
             let layers = self.listing(&version)?.and_then(|listing| listing.layers).into_iter().flatten();
             let wanted = layers.filter(|layer| {
                 layer.size <= limits::SBOM_BYTES && SBOM_WORDS.iter().any(|word| layer.media_type.contains(word))
@@ -64,7 +61,11 @@ impl Remote {
         }
         for digest in documents.into_iter().take(MAX_ATTACHMENTS) {
             let document = self.get(&format!("blobs/{digest}"), limits::SBOM_BYTES)?;
-            document.iter().filter(|bytes| Digest::of(bytes) == digest).for_each(|bytes| visit(bytes));
+            if let Some(bytes) = document
+                && Digest::of(&bytes) == digest
+            {
+                visit(&bytes);
+            }
         }
         Ok(())
     }
@@ -83,7 +84,7 @@ impl Remote {
         annotations: &[(&str, &str)],
     ) -> Result<Digest, ImageError> {
         let annotations = BTreeMap::from_iter(annotations.iter().copied());
-        let absent = || ImageError::Invalid(format!("{} has no manifest {subject} to attach to", self.0.name()));
+        let absent = || ImageError::Invalid(format!("{} has no manifest {subject} to attach to", self.session.name()));
         let (described, json) = self.manifest(&subject.to_string())?.ok_or_else(absent)?;
         let subject_type =
             manifest::parse::<Value>("the manifest", &json)?["mediaType"].as_str().unwrap_or(MANIFEST).to_owned();
@@ -98,38 +99,53 @@ impl Remote {
         });
         let manifest = manifest.to_string().into_bytes();
         let digest = Digest::of(&manifest);
-        if self
-            .write(Method::PUT, self.0.url(&format!("manifests/{digest}"))?, MANIFEST, &manifest)?
-            .headers()
-            .contains_key("oci-subject")
-        {
-            return Ok(digest);
+        let url = self.session.url(&format!("manifests/{digest}"))?;
+        let has_referrers_api =
+            self.write(Method::PUT, url, MANIFEST, &manifest)?.headers().contains_key("oci-subject");
+        if !has_referrers_api {
+            let entry = json!({
+                "mediaType": MANIFEST,
+                "artifactType": media_type,
+                "digest": digest,
+                "size": manifest.len(),
+                "annotations": annotations,
+            });
+            self.add_to_fallback_index(subject, entry)?;
         }
+        Ok(digest)
+    }
+
+    /// Lists a referrer under the subject's fallback tag, in place of any entry with the same digest.
+    fn add_to_fallback_index(&self, subject: Digest, entry: Value) -> Result<(), ImageError> {
         let tag = fallback_tag(subject);
-        let index = self.manifest(&tag)?.map(|(_, json)| manifest::parse::<Value>(&tag, &json)).transpose()?;
-        let mut entries = index.and_then(|index| index["manifests"].as_array().cloned()).unwrap_or_default();
-        entries.retain(|entry| entry["digest"] != json!(digest));
-        entries
-            .push(json!({"mediaType": MANIFEST, "artifactType": media_type, "digest": digest, "size": manifest.len(), "annotations": annotations}));
+        let mut entries: Vec<Value> = Vec::new();
+        if let Some((_, json)) = self.manifest(&tag)? {
+            let index: Value = manifest::parse(&tag, &json)?;
+            entries = index["manifests"].as_array().cloned().unwrap_or_default();
+        }
+        entries.retain(|listed| listed["digest"] != entry["digest"]);
+        entries.push(entry);
         let index = json!({"schemaVersion": 2, "mediaType": INDEX, "manifests": entries}).to_string();
-        self.write(Method::PUT, self.0.url(&format!("manifests/{tag}"))?, INDEX, index.as_bytes()).map(|_| digest)
+        self.write(Method::PUT, self.session.url(&format!("manifests/{tag}"))?, INDEX, index.as_bytes())?;
+        Ok(())
     }
 
     fn push_blob(&self, media_type: &str, bytes: &[u8]) -> Result<Value, ImageError> {
         const BYTES: &str = "application/octet-stream";
-        let (digest, begun) = (Digest::of(bytes), self.write(Method::POST, self.0.url("blobs/uploads/")?, BYTES, b"")?);
+        let digest = Digest::of(bytes);
+        let begun = self.write(Method::POST, self.session.url("blobs/uploads/")?, BYTES, b"")?;
         let place = begun.headers().get(LOCATION).and_then(|location| begun.url().join(location.to_str().ok()?).ok());
         let mut place =
-            place.ok_or_else(|| ImageError::Invalid(format!("{} did not say where to upload", self.0.name())))?;
+            place.ok_or_else(|| ImageError::Invalid(format!("{} did not say where to upload", self.session.name())))?;
         place.query_pairs_mut().append_pair("digest", &digest.to_string());
         self.write(Method::PUT, place, BYTES, bytes)?;
         Ok(json!({"mediaType": media_type, "digest": digest, "size": bytes.len()}))
     }
 
     fn write(&self, method: Method, url: Url, media_type: &str, bytes: &[u8]) -> Result<Response, ImageError> {
-        let _slot = self.0.host.slot();
+        let _slot = self.session.host.slot();
         let response =
-            self.0.send(method, url, &|request| request.header(CONTENT_TYPE, media_type).body(bytes.to_vec()))?;
-        response.ok_or_else(|| ImageError::Invalid(format!("{} does not take uploads", self.0.name())))
+            self.session.send(method, url, &|request| request.header(CONTENT_TYPE, media_type).body(bytes.to_vec()))?;
+        response.ok_or_else(|| ImageError::Invalid(format!("{} does not take uploads", self.session.name())))
     }
 }

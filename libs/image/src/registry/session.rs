@@ -1,6 +1,6 @@
 //! Authenticated requests to one repository.
 
-use super::host::Host;
+use super::host::{Authorization, Host};
 use super::login::{self, Login};
 use crate::{ImageError, limits};
 use base64::prelude::*;
@@ -40,18 +40,24 @@ fn basic(login: Option<&Login>) -> Option<HeaderValue> {
 
 /// One parameter of a challenge such as `Bearer realm="https://a/token",scope="repository:b:pull,push"`.
 fn parameter<'a>(challenge: &'a str, name: &str) -> Option<&'a str> {
-    let mut rest = challenge.split_once(' ')?.1;
+    let (_scheme, mut rest) = challenge.split_once(' ')?;
     loop {
         let (key, after) = rest.split_once('=')?;
-        let value;
-        (value, rest) = match after.strip_prefix('"') {
+        let (value, remaining) = match after.strip_prefix('"') {
             Some(quoted) => quoted.split_once('"')?,
             None => after.split_once(',').unwrap_or((after, "")),
         };
         if key.trim_matches([',', ' ']).eq_ignore_ascii_case(name) {
             return Some(value);
         }
+        rest = remaining;
     }
+}
+
+/// The first challenge of a response that asks for a token.
+fn bearer_challenge(response: &Response) -> Option<String> {
+    let mut offers = response.headers().get_all(WWW_AUTHENTICATE).iter().filter_map(|value| value.to_str().ok());
+    offers.find(|offer| offer.to_ascii_lowercase().starts_with("bearer ")).map(String::from)
 }
 
 impl Session {
@@ -73,8 +79,10 @@ impl Session {
         finish: &dyn Fn(RequestBuilder) -> RequestBuilder,
     ) -> Result<Option<Response>, ImageError> {
         let base = self.host.base()?;
-        let attempt =
-            |with: Option<&HeaderValue>| self.host.send(&method, url.clone(), with.map(|value| (base, value)), finish);
+        let attempt = |with: Option<&HeaderValue>| {
+            let authorization = with.map(|value| Authorization { meant_for: base, value });
+            self.host.send(&method, url.clone(), authorization, finish)
+        };
         let known = self.authorization.lock().unwrap_or_else(PoisonError::into_inner).clone();
         let mut response = attempt(known.as_ref())?;
         let is_refusal = |response: &Response| {
@@ -85,10 +93,9 @@ impl Session {
             response = attempt(None)?;
         }
         if is_refusal(&response) {
-            let offers = response.headers().get_all(WWW_AUTHENTICATE).iter().filter_map(|value| value.to_str().ok());
-            let challenge = offers.map(String::from).find(|offer| offer.to_ascii_lowercase().starts_with("bearer "));
+            let challenge = bearer_challenge(&response);
             let login = login::find(&self.login_files, &self.host.name, &self.repository);
-            // With no login last, so that a stale one does not block a public image.
+            // The last try is made with no login, so that a stale one does not block a public image.
             for login in login.iter().flatten().map(Some).chain([None]) {
                 let value = match &challenge {
                     Some(challenge) => self.token(challenge, login, &method)?,
@@ -102,14 +109,7 @@ impl Session {
                 }
             }
             if is_refusal(&response) {
-                let (name, host) = (self.name(), &self.host.name);
-                return Err(ImageError::Invalid(match login {
-                    Ok(Some(_)) => format!(
-                        "the registry refused the login for {name}; check the name, and run `docker login {host}` again"
-                    ),
-                    Ok(None) => format!("{name} needs a login, or does not exist; run `docker login {host}`"),
-                    Err(why) => format!("{name} needs a login, and none could be read: {why}"),
-                }));
+                return Err(self.refusal(login));
             }
         }
         match response.status() {
@@ -119,6 +119,21 @@ impl Session {
                 Err(ImageError::Invalid(format!("the registry answered {status} to a {method} for {}", self.name())))
             }
         }
+    }
+
+    /// Says why access was refused, given what the search for a login found.
+    fn refusal(&self, login: Result<Option<Login>, String>) -> ImageError {
+        let name = self.name();
+        let host = &self.host.name;
+        ImageError::Invalid(match login {
+            Ok(Some(_)) => {
+                format!(
+                    "the registry refused the login for {name}; check the name, and run `docker login {host}` again"
+                )
+            }
+            Ok(None) => format!("{name} needs a login, or does not exist; run `docker login {host}`"),
+            Err(why) => format!("{name} needs a login, and none could be read: {why}"),
+        })
     }
 
     /// `None` if the token service refuses.
@@ -156,16 +171,18 @@ impl Session {
                 };
                 self.host.send(&Method::POST, realm, None, &form)?
             }
-            _ => self
-                .host
-                .send(&Method::GET, url, basic(login).as_ref().map(|value| (&realm, value)), &|request| request)?,
+            _ => {
+                let basic = basic(login);
+                let authorization = basic.as_ref().map(|value| Authorization { meant_for: &realm, value });
+                self.host.send(&Method::GET, url, authorization, &|request| request)?
+            }
         };
         if !response.status().is_success() {
             return Ok(None);
         }
-        let grant = serde_json::from_slice::<Grant>(&self.body(response)?).ok();
-        Ok(grant
-            .and_then(|grant| header("Bearer", &grant.token.filter(|token| !token.is_empty()).or(grant.access_token)?)))
+        let Ok(grant) = serde_json::from_slice::<Grant>(&self.body(response)?) else { return Ok(None) };
+        let token = grant.token.filter(|token| !token.is_empty()).or(grant.access_token);
+        Ok(token.and_then(|token| header("Bearer", &token)))
     }
 
     pub fn body(&self, response: Response) -> Result<Vec<u8>, ImageError> {

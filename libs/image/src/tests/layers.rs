@@ -81,12 +81,14 @@ fn a_huge_sparse_file_is_noted_and_the_rest_is_read() {
     shell(workshop.directory.path(), "truncate -s 300G lastlog; echo x > other; tar -Scf layer.tar lastlog other");
     let image = workshop.image(&[&std::fs::read(workshop.directory.path().join("layer.tar")).unwrap()]);
     let (unpacked, _) = workshop.store.unpack(&image.layers[0]).unwrap();
-    assert_eq!((unpacked.entries.len(), unpacked.unread.len(), unpacked.unread[0].0), (2, 1, 0));
+    assert_eq!(unpacked.entries.len(), 2);
+    assert!(matches!(unpacked.unread[..], [(0, _)]));
 }
 
 #[test]
 fn a_layer_that_was_cut_before_it_was_hashed_is_damaged() {
-    let (tar, packed) = (sample(), gzip(&sample()));
+    let tar = sample();
+    let packed = gzip(&sample());
     for layer in [&tar[..5000], &packed[..packed.len() / 2], &gzip(&[7; 2000])] {
         assert!(files(layer).unwrap_err().contains("is damaged"));
     }
@@ -127,7 +129,8 @@ fn evicted_content_is_rebuilt_from_the_layer() {
     let image = workshop.image(&[&Layer::default().file("a", "one").gzip()]);
     let cache = workshop.directory.path().join("tiny");
     let store = LayerStore::new(workshop.store.blobs().clone(), &cache, 0);
-    let EntryKind::File(file) = store.unpack(&image.layers[0]).unwrap().0.entries[0].kind else { panic!("not a file") };
+    let (unpacked, _) = store.unpack(&image.layers[0]).unwrap();
+    let EntryKind::File(file) = unpacked.entries[0].kind else { panic!("not a file") };
     assert_eq!(std::fs::read_dir(&cache).unwrap().count(), 0);
     assert_eq!(store.content(&image.layers[0], [&file]).unwrap().read(&file, 9).unwrap(), b"one");
 }
@@ -138,7 +141,8 @@ fn damaged_content_is_rebuilt_from_the_layer() {
     let image = workshop.image(&[&Layer::default().file("a", "one").gzip()]);
     let cache = workshop.directory.path().join("cache");
     let store = || LayerStore::new(workshop.store.blobs().clone(), &cache, u64::MAX);
-    let EntryKind::File(file) = store().unpack(&image.layers[0]).unwrap().0.entries[0].kind else { panic!("no file") };
+    let (unpacked, _) = store().unpack(&image.layers[0]).unwrap();
+    let EntryKind::File(file) = unpacked.entries[0].kind else { panic!("not a file") };
     for damaged in ["0ne", "on"] {
         std::fs::write(std::fs::read_dir(&cache).unwrap().next().unwrap().unwrap().path(), damaged).unwrap();
         assert_eq!(store().content(&image.layers[0], [&file]).unwrap().read(&file, 9).unwrap(), b"one");

@@ -18,12 +18,8 @@ impl Request {
 }
 
 pub fn reply(status: u16, headers: &str, body: &[u8]) -> Vec<u8> {
-    [
-        format!("HTTP/1.1 {status} X\r\nconnection: close\r\ncontent-length: {}\r\n{headers}\r\n", body.len())
-            .as_bytes(),
-        body,
-    ]
-    .concat()
+    let head = format!("HTTP/1.1 {status} X\r\nconnection: close\r\ncontent-length: {}\r\n{headers}\r\n", body.len());
+    [head.as_bytes(), body].concat()
 }
 
 /// Answers one request. A TLS handshake gets what a plain server would say.
@@ -37,11 +33,8 @@ pub fn answer(stream: impl Read + Write, handler: impl FnOnce(Request) -> Vec<u8
             .map(|(name, value)| (name.to_lowercase(), value.into()))
             .collect();
         let mut body = String::new();
-        stream
-            .by_ref()
-            .take(headers.get("content-length").map_or(0, |length| length.parse().unwrap()))
-            .read_to_string(&mut body)
-            .unwrap();
+        let length: u64 = headers.get("content-length").map_or(0, |length| length.parse().unwrap());
+        stream.by_ref().take(length).read_to_string(&mut body).unwrap();
         handler(Request { path: lines[0].split(' ').nth(1).unwrap().into(), headers, body })
     } else {
         reply(400, "", b"")
@@ -57,12 +50,14 @@ pub struct Server {
 impl Server {
     /// The handler also learns how often the same path was asked for before.
     pub fn start(handler: impl Fn(&Request, usize) -> Vec<u8> + Send + Sync + 'static) -> Self {
-        let (listener, handler) = (std::net::TcpListener::bind("127.0.0.1:0").unwrap(), Arc::new(handler));
+        let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+        let handler = Arc::new(handler);
         let server = Self { host: listener.local_addr().unwrap().to_string(), requests: Arc::default() };
         let requests = server.requests.clone();
         std::thread::spawn(move || {
             for stream in listener.incoming().flatten() {
-                let (requests, handler) = (requests.clone(), handler.clone());
+                let requests = requests.clone();
+                let handler = handler.clone();
                 let handle = move |request: Request| {
                     let earlier = requests.lock().unwrap().iter().filter(|seen| seen.path == request.path).count();
                     requests.lock().unwrap().push(request.clone());

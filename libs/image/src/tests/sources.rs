@@ -9,7 +9,10 @@ fn error(workshop: &Workshop, reference: &str, platform: Option<&str>) -> String
 }
 
 fn unpacks(workshop: &Workshop, image: &Image) {
-    image.layers.iter().for_each(|layer| assert!(!workshop.store.unpack(layer).unwrap().0.entries.is_empty()));
+    for layer in &image.layers {
+        let (unpacked, _) = workshop.store.unpack(layer).unwrap();
+        assert!(!unpacked.entries.is_empty());
+    }
 }
 
 #[test]
@@ -34,7 +37,8 @@ fn a_layout_its_archive_and_its_upload_are_one_image() {
 #[test]
 fn an_old_docker_save_may_link_and_compress_its_layers() {
     let workshop = Workshop::default();
-    let (first, second) = (Layer::default().file("a", "one").tar(), Layer::default().file("b", "two").tar());
+    let first = Layer::default().file("a", "one").tar();
+    let second = Layer::default().file("b", "two").tar();
     let diff_ids = [&first, &second, &first].map(|layer| Digest::of(layer));
     let config = json!({"os": "linux", "architecture": "amd64", "rootfs": {"diff_ids": diff_ids}}).to_string();
     let name = format!("{}.json", Digest::of(config.as_bytes()).hex());
@@ -74,7 +78,8 @@ fn each_mistake_has_a_message_of_its_own() {
     let layer = Layer::default().file("a", "one").gzip();
     let reference = workshop.layout.image("one", &[&layer], json!({}));
     workshop.layout.image("two", &[], json!({}));
-    let (root, blob) = (workshop.directory.path().display(), workshop.layout.blob_path(Digest::of(&layer)));
+    let root = workshop.directory.path().display();
+    let blob = workshop.layout.blob_path(Digest::of(&layer));
     assert!(error(&workshop, &format!("oci:{root}/layout"), None).ends_with(":TAG, from: one, two"));
     assert!(
         error(&workshop, &format!("oci:{root}/layout:three"), None).ends_with("no tag \"three\"; it has: one, two")
@@ -98,7 +103,7 @@ fn a_root_directory_s_digest_follows_its_content_and_not_its_place_or_times() {
     let [a, b, c] = ["a", "b", "c"].map(|name| workshop.open(&format!("dir:{}/{name}", root.display()), None).unwrap());
     assert_eq!((a.digest, &a.plan), (b.digest, &b.plan));
     assert_ne!(a.digest, c.digest);
-    let paths: Vec<_> =
-        workshop.store.unpack(&a.layers[0]).unwrap().0.entries.into_iter().map(|entry| entry.path).collect();
+    let (unpacked, _) = workshop.store.unpack(&a.layers[0]).unwrap();
+    let paths: Vec<_> = unpacked.entries.into_iter().map(|entry| entry.path).collect();
     assert_eq!(paths, ["/etc", "/etc/f", "/link"].map(Box::from));
 }

@@ -7,7 +7,8 @@ fn entries<const N: usize>(layers: [Layer; N]) -> [Vec<Entry>; N] {
     let mut workshop = Workshop::default();
     layers.map(|layer| {
         let image = workshop.image(&[&layer.tar()]);
-        workshop.store.unpack(&image.layers[0]).unwrap().0.entries
+        let (unpacked, _) = workshop.store.unpack(&image.layers[0]).unwrap();
+        unpacked.entries
     })
 }
 
@@ -58,7 +59,8 @@ fn an_opaque_directory_that_replaces_a_symlink_leaves_its_target_alone() {
 fn a_hard_link_keeps_its_content_when_its_target_is_deleted() {
     let layers = entries([layer().file("target", "abc").hard_link("link", "./target"), layer().file(".wh.target", "")]);
     assert_eq!(tree(&layers).file("/target"), None);
-    assert_eq!(tree(&layers).file("/link").unwrap().1.entry.size, 3);
+    let (_, link) = tree(&layers).file("/link").unwrap();
+    assert_eq!(link.entry.size, 3);
 }
 
 #[test]
@@ -71,7 +73,8 @@ fn symlinks_resolve_inside_the_root_and_loops_end() {
         .symlink("b", "/a");
     let layers = entries([lower, layer().file("bin/dash", "").symlink("bin/sh", "dash")]);
     let tree = tree(&layers);
-    assert_eq!(tree.file("/up/sh").unwrap().0, "/usr/bin/dash");
+    let (real_path, _) = tree.file("/up/sh").unwrap();
+    assert_eq!(real_path, "/usr/bin/dash");
     assert_eq!(tree.file_unless_link("/bin/sh"), None);
     assert_eq!(tree.directory("/bin/..").unwrap(), "/usr");
     assert_eq!((tree.file("/a"), tree.list("/bin")), (None, vec!["dash", "sh"]));
