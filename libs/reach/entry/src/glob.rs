@@ -9,19 +9,33 @@ pub(crate) fn is_pattern(text: &str) -> bool {
     text.contains(['*', '?']) || text.split_once('[').is_some_and(|(_, rest)| rest.contains(']'))
 }
 
+/// Where to go on from if what follows the latest `*` does not match.
+#[derive(Clone, Copy)]
+struct Star {
+    /// The place in the pattern just after the star.
+    after: usize,
+    /// The place in the text that was last tried from there.
+    tried: usize,
+}
+
 /// Matches `*`, `?`, `[set]` and backslash escapes, with no more than one point to go back to.
 pub(crate) fn matches(pattern: &str, text: &str) -> bool {
-    let (pattern, text): (Vec<char>, Vec<char>) = (pattern.chars().collect(), text.chars().collect());
-    let (mut at, mut position, mut star) = (0, 0, None);
+    let pattern: Vec<char> = pattern.chars().collect();
+    let text: Vec<char> = text.chars().collect();
+    let mut at = 0;
+    let mut position = 0;
+    let mut star = None;
     while let Some(&character) = text.get(position) {
         if pattern.get(at) == Some(&'*') {
             at += 1;
-            star = Some((at, position));
+            star = Some(Star { after: at, tried: position });
         } else if let Some(length) = match_one(&pattern[at..], character) {
-            (at, position) = (at + length, position + 1);
-        } else if let Some((after, tried)) = star {
-            (at, position) = (after, tried + 1);
-            star = Some((at, position));
+            at += length;
+            position += 1;
+        } else if let Some(Star { after, tried }) = star {
+            at = after;
+            position = tried + 1;
+            star = Some(Star { after, tried: position });
         } else {
             return false;
         }
@@ -33,18 +47,20 @@ pub(crate) fn matches(pattern: &str, text: &str) -> bool {
 fn match_one(pattern: &[char], character: char) -> Option<usize> {
     match pattern {
         ['?', ..] => Some(1),
-        ['\\', escaped, ..] => (*escaped == character).then_some(2),
+        ['\\', escaped, ..] if *escaped == character => Some(2),
+        ['\\', _, ..] => None,
         ['[', _, rest @ ..] if rest.contains(&']') => {
             let close = rest.iter().position(|&c| c == ']')? + 2;
             let negated = matches!(pattern[1], '!' | '^');
-            let set = &pattern[1 + usize::from(negated)..close];
+            let set = if negated { &pattern[2..close] } else { &pattern[1..close] };
             let in_range = set.windows(3).any(|range| range[1] == '-' && (range[0]..=range[2]).contains(&character));
             let listed =
                 set.iter().enumerate().any(|(i, &c)| c == character && (c != '-' || i == 0 || i + 1 == set.len()));
-            ((in_range || listed) != negated).then_some(close + 1)
+            let in_set = in_range || listed;
+            if in_set == negated { None } else { Some(close + 1) }
         }
-        [literal, ..] => (*literal == character).then_some(1),
-        [] => None,
+        [literal, ..] if *literal == character => Some(1),
+        _ => None,
     }
 }
 

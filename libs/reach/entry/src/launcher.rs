@@ -1,5 +1,6 @@
 //! Language runtimes, and the jar, module or script that each is given.
 
+use crate::rootfs::file_name;
 use crate::value::Value;
 use crate::{FileInfo, RootFs, expand_glob, join};
 use proofline_schemas::reach::TraceReason;
@@ -21,34 +22,50 @@ pub(crate) fn language(name: &str) -> Option<&'static str> {
     INTERPRETERS.iter().copied().find(|&known| known == stem)
 }
 
-/// Each language, the programs and libraries that run it, and the endings of its files.
-const LANGUAGES: &[(&str, &[&str], &[&str])] = &[
-    ("Python", &["python", "pypy"], &["py", "pyc", "whl", "egg"]),
-    ("JavaScript", &["node", "nodejs", "bun", "deno"], &["js", "mjs", "cjs", "wasm"]),
-    ("Java", &["java", "jvm"], &["jar", "war", "class", "jmod"]),
-    ("Ruby", &["ruby"], &["rb"]),
-    ("Perl", &["perl"], &["pm", "pl"]),
-    ("PHP", &["php"], &["php", "phar"]),
-    ("Lua", &["lua", "luajit"], &["lua"]),
-    (".NET", &["dotnet", "mono", "coreclr"], &["dll"]),
-    ("Tcl", &["tcl", "tclsh"], &["tcl"]),
-    ("Erlang", &["beam"], &["beam", "ez"]),
-    ("R", &["R"], &["rdb"]),
+struct Language {
+    name: &'static str,
+    /// The programs and libraries that run it.
+    runtimes: &'static [&'static str],
+    /// The endings of its files.
+    endings: &'static [&'static str],
+}
+
+const LANGUAGES: &[Language] = &[
+    Language { name: "Python", runtimes: &["python", "pypy"], endings: &["py", "pyc", "whl", "egg"] },
+    Language {
+        name: "JavaScript",
+        runtimes: &["node", "nodejs", "bun", "deno"],
+        endings: &["js", "mjs", "cjs", "wasm"],
+    },
+    Language { name: "Java", runtimes: &["java", "jvm"], endings: &["jar", "war", "class", "jmod"] },
+    Language { name: "Ruby", runtimes: &["ruby"], endings: &["rb"] },
+    Language { name: "Perl", runtimes: &["perl"], endings: &["pm", "pl"] },
+    Language { name: "PHP", runtimes: &["php"], endings: &["php", "phar"] },
+    Language { name: "Lua", runtimes: &["lua", "luajit"], endings: &["lua"] },
+    Language { name: ".NET", runtimes: &["dotnet", "mono", "coreclr"], endings: &["dll"] },
+    Language { name: "Tcl", runtimes: &["tcl", "tclsh"], endings: &["tcl"] },
+    Language { name: "Erlang", runtimes: &["beam"], endings: &["beam", "ez"] },
+    Language { name: "R", runtimes: &["R"], endings: &["rdb"] },
 ];
 
 /// The language that a program, or a library that embeds its interpreter, runs.
 pub fn language_of_runtime(path: &str) -> Option<&'static str> {
-    let name = crate::split_name(path).1;
-    let (stem, rest) =
-        name.split_at(name.find(|c: char| c.is_ascii_digit() || c == '.' || c == '-').unwrap_or(name.len()));
-    let stem = stem.strip_prefix("lib").filter(|_| rest.contains(".so")).unwrap_or(stem);
-    LANGUAGES.iter().find(|(_, runtimes, _)| runtimes.contains(&stem)).map(|(language, ..)| *language)
+    let name = file_name(path);
+    let stem_end = name.find(|c: char| c.is_ascii_digit() || c == '.' || c == '-').unwrap_or(name.len());
+    let (mut stem, rest) = name.split_at(stem_end);
+    if rest.contains(".so") {
+        stem = stem.strip_prefix("lib").unwrap_or(stem);
+    }
+    LANGUAGES.iter().find(|language| language.runtimes.contains(&stem)).map(|language| language.name)
 }
 
 /// The language of a script or archive. Documentation is never run.
 pub fn language_of_script(path: &str) -> Option<&'static str> {
-    let (_, ending) = path.rsplit_once('.').filter(|_| !path.contains("share/doc/"))?;
-    LANGUAGES.iter().find(|(.., endings)| endings.contains(&ending)).map(|(language, ..)| *language)
+    if path.contains("share/doc/") {
+        return None;
+    }
+    let (_, ending) = path.rsplit_once('.')?;
+    LANGUAGES.iter().find(|language| language.endings.contains(&ending)).map(|language| language.name)
 }
 
 pub(crate) enum Target {
@@ -68,7 +85,7 @@ pub(crate) struct Launcher<'a> {
 
 impl Launcher<'_> {
     pub fn target(&self, language: &str, arguments: &[Value]) -> Target {
-        let valued: &[&str] = match language {
+        let options_with_value: &[&str] = match language {
             "python" | "pypy" => &["-W", "-X"],
             "node" | "nodejs" => &["-r", "--require", "--import", "--loader"],
             "java" => &[
@@ -88,7 +105,9 @@ impl Launcher<'_> {
         let mut words = arguments.iter();
         while let Some(word) = words.next() {
             match (language, word.source()) {
-                (_, option) if valued.contains(&option) => drop(words.next()),
+                (_, option) if options_with_value.contains(&option) => {
+                    words.next();
+                }
                 ("java", "-jar") => {
                     return self.find(words.next(), TraceReason::JarNotFound, |jar| vec![jar.to_owned()]);
                 }
@@ -113,8 +132,10 @@ impl Launcher<'_> {
         let Some(text) = word.text() else {
             return Target::Missing(TraceReason::DynamicEnvironmentReference, word.source().to_owned());
         };
-        let found = files(text).iter().find_map(|path| self.root.file(&join(self.working_dir, path)));
-        found.map_or_else(|| Target::Missing(missing, text.to_owned()), Target::File)
+        match files(text).iter().find_map(|path| self.root.file(&join(self.working_dir, path))) {
+            Some(file) => Target::File(file),
+            None => Target::Missing(missing, text.to_owned()),
+        }
     }
 
     fn python_files(&self, module: &str) -> Vec<String> {
@@ -122,7 +143,9 @@ impl Launcher<'_> {
         let patterns = std::iter::once(environment.as_str()).chain(PYTHON_LIBRARIES.iter().copied());
         let installed = patterns.flat_map(|pattern| expand_glob(self.root, pattern));
         let module = module.replace('.', "/");
-        (std::iter::once(self.working_dir.to_owned()).chain(self.python_path.iter().cloned()).chain(installed))
+        let directories =
+            std::iter::once(self.working_dir.to_owned()).chain(self.python_path.iter().cloned()).chain(installed);
+        directories
             .flat_map(|directory| [format!("{directory}/{module}/__main__.py"), format!("{directory}/{module}.py")])
             .collect()
     }

@@ -16,10 +16,12 @@ pub use glob::expand_glob;
 pub use launcher::{language_of_runtime, language_of_script};
 pub use rootfs::{FileInfo, HostDir, RootFs, is_shared_object, join, parent, shared_objects_among, split_name, walk};
 
-use command::{Context, Tracer};
+use command::{Context, Role, Tracer};
 use proofline_schemas::reach::{EntryTrace, Launch, Place, TraceOutcome};
 use std::io;
 use value::Value;
+
+const STACK_BYTES: usize = 32 << 20;
 
 /// A native program that the trace starts.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -66,7 +68,7 @@ pub fn trace(root: &dyn RootFs, launch: &Launch) -> io::Result<Trace> {
 pub fn trace_command(root: &dyn RootFs, launch: &Launch, argv: &[String], by: &str) -> io::Result<Trace> {
     let argv: Vec<Value> = argv.iter().cloned().map(Value::Fixed).collect();
     on_a_deep_stack(|| {
-        let context = Context { terminal: false, ..Context::new(launch) };
+        let context = Context { role: Role::Helper, ..Context::new(launch) };
         let mut tracer = Tracer::new(root);
         tracer.run(&argv, &context, &Place { file: by.to_owned(), line: 0 });
         tracer.finish()
@@ -76,7 +78,7 @@ pub fn trace_command(root: &dyn RootFs, launch: &Launch, argv: &[String], by: &s
 /// The limits on nesting allow more frames than a thread's usual stack holds. Pages that are not reached cost nothing.
 fn on_a_deep_stack(trace: impl FnOnce() -> io::Result<Trace> + Send) -> io::Result<Trace> {
     std::thread::scope(|scope| {
-        let thread = std::thread::Builder::new().stack_size(32 << 20).spawn_scoped(scope, trace)?;
+        let thread = std::thread::Builder::new().stack_size(STACK_BYTES).spawn_scoped(scope, trace)?;
         thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     })
 }

@@ -36,7 +36,7 @@ pub trait RootFs: Sync {
 
     /// Every path that is named like a shared object. It is one question, so that other files have no part in the answer.
     fn shared_objects(&self) -> Vec<String> {
-        let tops = self.list("/").into_iter().filter(|name| !KERNEL_DIRECTORIES.contains(&&**name));
+        let tops = self.list("/").into_iter().filter(|name| !KERNEL_DIRECTORIES.contains(&name.as_str()));
         let paths = tops.map(|name| join("/", &name)).flat_map(|top| match self.directory(&top) {
             Some(real) if real == top => walk(self, &top, MAX_TREE_DEPTH),
             Some(_) => Vec::new(),
@@ -61,7 +61,7 @@ pub fn shared_objects_among(root: &dyn RootFs, mut paths: Vec<String>) -> Vec<St
 }
 
 pub fn is_shared_object(path: &str) -> bool {
-    let name = split_name(path).1;
+    let name = file_name(path);
     if !name.contains('.') {
         return false;
     }
@@ -88,7 +88,13 @@ pub fn split_name(path: &str) -> (&str, &str) {
 }
 
 pub fn parent(path: &str) -> &str {
-    split_name(path).0
+    let (parent, _) = split_name(path);
+    parent
+}
+
+pub(crate) fn file_name(path: &str) -> &str {
+    let (_, name) = split_name(path);
+    name
 }
 
 /// The paths of everything but directories, to `depth` levels below `directory`. Links to directories are not followed.
@@ -132,7 +138,8 @@ impl HostDir {
 
     fn resolve(&self, path: &str) -> Option<String> {
         let mut pending: Vec<String> = path.rsplit('/').map(str::to_owned).collect();
-        let (mut real, mut links) = (String::new(), 0);
+        let mut real = String::new();
+        let mut links = 0;
         while let Some(name) = pending.pop() {
             match name.as_str() {
                 "" | "." => {}
@@ -158,7 +165,9 @@ impl HostDir {
         if let Some(known) = hashes().get(real) {
             return Ok(*known);
         }
-        let (mut file, mut hasher, mut buffer) = (File::open(self.host(real))?, sha2::Sha256::new(), vec![0; 1 << 16]);
+        let mut file = File::open(self.host(real))?;
+        let mut hasher = sha2::Sha256::new();
+        let mut buffer = vec![0; 1 << 16];
         while let length @ 1.. = file.read(&mut buffer)? {
             hasher.update(&buffer[..length]);
         }

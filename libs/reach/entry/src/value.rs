@@ -5,6 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 /// A word with more possible values than this is unknown.
 pub(crate) const MAX_CHOICES: usize = 64;
 const MAX_TEXT: usize = 1 << 16;
+/// How much of a script's text a diagnostic repeats.
+pub(crate) const MAX_QUOTED_CHARS: usize = 200;
 
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Value {
@@ -45,7 +47,10 @@ impl Value {
     }
 
     pub fn unsettled(&self) -> Self {
-        self.fixed().map_or_else(|| self.clone(), |text| Self::Default(text.to_owned()))
+        match self {
+            Self::Fixed(text) => Self::Default(text.clone()),
+            _ => self.clone(),
+        }
     }
 
     pub fn concat(&self, next: &Self) -> Self {
@@ -60,7 +65,7 @@ impl Value {
 }
 
 pub(crate) fn unknown(source: &str) -> Choices {
-    Choices::from([Value::Unknown(source.chars().take(200).collect())])
+    Choices::from([Value::Unknown(source.chars().take(MAX_QUOTED_CHARS).collect())])
 }
 
 /// Keeps a set small. What is dropped is stood for by one unknown value.

@@ -58,11 +58,16 @@ impl Image {
 }
 
 fn terminals(trace: &Trace) -> Vec<&str> {
-    trace.entry.terminals.iter().map(|path| split_name(path).1).collect()
+    trace.entry.terminals.iter().map(|path| file_name(path)).collect()
+}
+
+fn file_name(path: &str) -> &str {
+    let (_, name) = split_name(path);
+    name
 }
 
 fn runs(trace: &Trace, name: &str) -> bool {
-    trace.programs.iter().any(|program| split_name(&program.file.path).1 == name)
+    trace.programs.iter().any(|program| file_name(&program.file.path) == name)
 }
 
 fn reasons(trace: &Trace) -> Vec<TraceReason> {
@@ -84,24 +89,27 @@ fn few_steps_that_each_cost_much_end_the_trace_too() {
     }
 }
 
-struct CountingReads(HostDir, AtomicUsize);
+struct CountingReads {
+    root: HostDir,
+    reads: AtomicUsize,
+}
 
 impl RootFs for CountingReads {
     fn file(&self, path: &str) -> Option<FileInfo> {
-        self.0.file(path)
+        self.root.file(path)
     }
 
     fn directory(&self, path: &str) -> Option<String> {
-        self.0.directory(path)
+        self.root.directory(path)
     }
 
     fn list(&self, directory: &str) -> Vec<String> {
-        self.0.list(directory)
+        self.root.list(directory)
     }
 
     fn read(&self, file: &FileInfo, limit: u64) -> std::io::Result<Vec<u8>> {
-        self.1.fetch_add(1, Ordering::Relaxed);
-        self.0.read(file, limit)
+        self.reads.fetch_add(1, Ordering::Relaxed);
+        self.root.read(file, limit)
     }
 }
 
@@ -109,11 +117,11 @@ impl RootFs for CountingReads {
 fn a_script_that_includes_itself_twice_is_not_followed_along_every_path() {
     let image = Image::new();
     image.write("/start", "#!/bin/sh\n. /start\n. /start\nexec server\n");
-    let root = CountingReads(HostDir::new(image.0.path()), AtomicUsize::new(0));
+    let root = CountingReads { root: HostDir::new(image.0.path()), reads: AtomicUsize::new(0) };
     let trace = trace(&root, &Launch { cmd: vec!["/start".into()], ..Launch::default() }).unwrap();
     assert_eq!(trace.entry.outcome, TraceOutcome::Unresolved);
     assert!(reasons(&trace).contains(&TraceReason::RecursionLimitReached));
-    let reads = root.1.into_inner();
+    let reads = root.reads.into_inner();
     assert!(reads < 1000, "{reads} reads");
 }
 

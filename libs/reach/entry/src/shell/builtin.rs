@@ -2,8 +2,8 @@
 
 use super::state::{Flow, State, merge};
 use super::syntax::Node;
-use super::{Shell, Source};
-use crate::command::Context;
+use super::{Position, Shell, Source};
+use crate::command::{Context, Found, Role, Search};
 use crate::glob;
 use crate::value::{Choices, Value, unknown};
 use proofline_schemas::reach::{HopKind, Place, TraceReason};
@@ -15,14 +15,25 @@ const INERT: &[&str] = &[
     "local", "readonly", "declare", "unset", "unalias", "bg", "fg", "caller", "compgen", "complete",
 ];
 
+/// The two forms of the shell's test.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Test {
+    /// `test` and `[`.
+    Posix,
+    /// `[[`, in which the right side of a comparison is a pattern.
+    Extended,
+}
+
 /// Decides a test of strings or numbers. Tests of files stay open, since anything may be mounted.
-fn decide(words: &[Value], patterns: bool) -> Option<bool> {
+fn decide(words: &[Value], test: Test) -> Option<bool> {
     let words: Vec<&str> = words.iter().map(Value::fixed).collect::<Option<_>>()?;
     let negations = words.iter().take_while(|word| **word == "!").count().min(words.len().saturating_sub(1));
     let truth = match words[negations..] {
         [text] | ["-n", text] => !text.is_empty(),
         ["-z", text] => text.is_empty(),
-        [_, _, pattern] if patterns && (glob::is_pattern(pattern) || pattern.contains('(')) => return None,
+        [_, _, pattern] if test == Test::Extended && (glob::is_pattern(pattern) || pattern.contains('(')) => {
+            return None;
+        }
         [left, "=" | "==", right] => left == right,
         [left, "!=", right] => left != right,
         [left, operator, right] => {
@@ -39,7 +50,14 @@ fn decide(words: &[Value], patterns: bool) -> Option<bool> {
         }
         _ => return None,
     };
-    Some(truth != (negations % 2 == 1))
+    let is_negated = negations % 2 == 1;
+    Some(if is_negated { !truth } else { truth })
+}
+
+/// The arguments after the leading options.
+fn operands(arguments: &[Value]) -> &[Value] {
+    let options = arguments.iter().take_while(|word| word.source().starts_with('-')).count();
+    &arguments[options..]
 }
 
 fn test_words<'n>(node: &'n Rc<Node>, words: &mut Vec<&'n Rc<Node>>) {
@@ -56,7 +74,7 @@ impl Shell<'_, '_> {
     pub(super) fn test(&mut self, node: &Rc<Node>, mut state: State) -> Flow {
         let mut words = Vec::new();
         test_words(node, &mut words);
-        let double = node.text().starts_with("[[");
+        let test = if node.text().starts_with("[[") { Test::Extended } else { Test::Posix };
         let arithmetic = node.text().starts_with("((");
         if arithmetic {
             self.forget_arithmetic(node.children.iter(), &mut state);
@@ -64,14 +82,20 @@ impl Shell<'_, '_> {
         // `[[` splits no words, so a list of another length is not what it would see.
         let count = words.len();
         let lists = self.fields(words.into_iter(), &mut state);
-        let truth = |list: &Vec<Value>| decide(list, double).filter(|_| !arithmetic && list.len() == count);
-        lists.iter().fold(Flow::default(), |flow, list| flow.or(Flow::of(truth(list), state.clone())))
+        let mut flow = Flow::default();
+        for list in &lists {
+            let truth = if arithmetic || list.len() != count { None } else { decide(list, test) };
+            flow = flow.or(Flow::of(truth, state.clone()));
+        }
+        flow
     }
 
     pub(super) fn assign(&mut self, node: &Node, state: &mut State) {
         let Some(name) = node.field("name") else { return };
-        let mut values =
-            node.field("value").map_or_else(|| [Value::Fixed(String::new())].into(), |word| self.text(word, state));
+        let mut values = match node.field("value") {
+            Some(word) => self.text(word, state),
+            None => Choices::from([Value::Fixed(String::new())]),
+        };
         if name.kind == "subscript" || node.children.iter().any(|child| child.kind == "+=") {
             values = unknown(node.text());
         }
@@ -94,7 +118,7 @@ impl Shell<'_, '_> {
                 match value.source().split_once('=') {
                     Some((name, text)) => state.set(name, &state.get(name) | &Choices::from([value.with(text)])),
                     None if is_local || node.kind == "unset_command" => {
-                        drop(state.context.variables.remove(value.source()))
+                        state.context.variables.remove(value.source());
                     }
                     None => {}
                 }
@@ -103,7 +127,7 @@ impl Shell<'_, '_> {
         Flow::success(state)
     }
 
-    pub(super) fn command(&mut self, node: &Node, mut state: State, last: bool) -> Flow {
+    pub(super) fn command(&mut self, node: &Node, mut state: State, position: Position) -> Flow {
         let is_word = |child: &&Rc<Node>| matches!(child.field, "name" | "argument");
         let lists = self.fields(node.children.iter().filter(is_word), &mut state);
         let before = state.clone();
@@ -113,12 +137,12 @@ impl Shell<'_, '_> {
                 self.assign(child, &mut state);
                 temporary.extend(child.field("name").map(|name| name.text()));
             } else {
-                self.run(child, state.clone(), false);
+                self.run(child, state.clone(), Position::NotLast);
             }
         }
         let mut flow = Flow::default();
         for argv in lists {
-            flow = flow.or(self.dispatch(&argv, state.clone(), &node.at, last, true));
+            flow = flow.or(self.dispatch(&argv, state.clone(), &node.at, position));
         }
         // Some shells keep an assignment made before a function or a special built-in.
         flow.map(|mut state| {
@@ -127,17 +151,24 @@ impl Shell<'_, '_> {
         })
     }
 
-    fn dispatch(&mut self, argv: &[Value], mut state: State, at: &Place, last: bool, functions: bool) -> Flow {
+    /// Runs the function of that name if there is one, and otherwise a built-in or a program.
+    fn dispatch(&mut self, argv: &[Value], state: State, at: &Place, position: Position) -> Flow {
         let Some((name, arguments)) = argv.split_first() else { return Flow::either(state) };
-        let operands = || &arguments[arguments.iter().take_while(|word| word.source().starts_with('-')).count()..];
+        let name = name.text().unwrap_or_default();
+        if self.functions.contains_key(name) {
+            return self.call(name, arguments, state, at, position);
+        }
+        self.builtin_or_program(argv, state, at, position)
+    }
+
+    fn builtin_or_program(&mut self, argv: &[Value], mut state: State, at: &Place, position: Position) -> Flow {
+        let Some((name, arguments)) = argv.split_first() else { return Flow::either(state) };
+        let operands = operands(arguments);
         match name.text().unwrap_or_default() {
-            name if functions && self.functions.contains_key(name) => {
-                return self.call(name, arguments, state, at, last);
-            }
             ":" | "true" => return Flow::success(state),
             "false" => return Flow::success(state).negated(),
-            "test" => return Flow::of(decide(arguments, false), state),
-            "[" => return Flow::of(arguments.split_last().and_then(|(_, words)| decide(words, false)), state),
+            "test" => return Flow::of(decide(arguments, Test::Posix), state),
+            "[" => return Flow::of(arguments.split_last().and_then(|(_, words)| decide(words, Test::Posix)), state),
             "exit" => return Flow::default(),
             "return" => {
                 self.returned = merge(self.returned.take(), Some(state));
@@ -147,90 +178,88 @@ impl Shell<'_, '_> {
                 self.left_loop = merge(self.left_loop.take(), Some(state));
                 return Flow::default();
             }
-            "exec" if !operands().is_empty() => {
-                let renamed =
-                    arguments.iter().take(arguments.len() - operands().len()).any(|word| word.source() == "-a");
-                self.external(&operands()[usize::from(renamed)..], &state, at, self.main_process);
+            "exec" if !operands.is_empty() => {
+                // After `-a`, the first operand is the name that the program sees as its own.
+                let options = &arguments[..arguments.len() - operands.len()];
+                let is_renamed = options.iter().any(|word| word.source() == "-a");
+                let command = if is_renamed { &operands[1..] } else { operands };
+                self.external(command, &state, at, self.role);
                 return Flow::default();
             }
             "command" if arguments.first().is_some_and(|option| matches!(option.source(), "-v" | "-V")) => {}
-            "command" | "builtin" | "time" | "coproc" => {
-                return self.dispatch(operands(), state, at, last, name.source() == "time");
+            "time" => return self.dispatch(operands, state, at, position),
+            "command" | "builtin" | "coproc" => return self.builtin_or_program(operands, state, at, position),
+            "." | "source" => return self.include(arguments, state, at, position),
+            "eval" => return self.evaluate(arguments, state, at, position),
+            "trap" => {
+                let handler = operands.get(..1).unwrap_or_default();
+                self.subshell(Position::NotLast, |shell| shell.evaluate(handler, state.clone(), at, Position::NotLast));
             }
-            "." | "source" => return self.include(arguments, state, at, last),
-            "eval" => return self.evaluate(arguments, state, at, last),
-            "trap" => self.subshell(
-                |shell| shell.evaluate(operands().get(..1).unwrap_or_default(), state.clone(), at, false),
-                false,
-            ),
             "alias" => arguments.iter().for_each(|definition| self.tracer.mention(definition.source())),
-            "cd" | "pushd" => state.context.change_directory(operands().first().unwrap_or(&Value::Unknown("~".into()))),
+            "cd" | "pushd" => state.context.change_directory(operands.first().unwrap_or(&Value::Unknown("~".into()))),
             "popd" => state.context.directories = unknown("popd"),
             "set" => set(arguments, &mut state),
             "shift" => shift(arguments.first(), &mut state),
+            "printf" if arguments.first().is_none_or(|option| option.source() != "-v") => {}
+            "read" if operands.len() == 1 => assign_named(arguments, self.input.as_ref(), &mut state),
             "read" | "getopts" | "mapfile" | "readarray" | "let" | "printf" => {
-                let assigns =
-                    name.source() != "printf" || arguments.first().is_some_and(|option| option.source() == "-v");
-                let line = self.input.clone().filter(|_| name.source() == "read" && operands().len() == 1);
-                for word in arguments.iter().filter(|_| assigns) {
-                    let variable = word.source().split(['=', '+', '-']).next().unwrap_or_default();
-                    if variable.starts_with(|c: char| c.is_ascii_alphabetic() || c == '_') {
-                        state.set(variable, line.clone().unwrap_or_else(|| unknown(&format!("${variable}"))));
-                    }
-                }
+                assign_named(arguments, None, &mut state)
             }
             name if name == "exec" || INERT.contains(&name) => {}
-            _ => self.external(argv, &state, at, last && self.main_process),
+            _ => self.external(argv, &state, at, self.role_at(position)),
         }
         Flow::either(state)
     }
 
-    fn external(&mut self, argv: &[Value], state: &State, at: &Place, terminal: bool) {
-        let mut context = Context { terminal, ..state.context.clone() };
+    fn external(&mut self, argv: &[Value], state: &State, at: &Place, role: Role) {
+        let mut context = Context { role, ..state.context.clone() };
         // The child gets a variable only if it was exported, which is not followed: so none of them is certain.
         context.unsettle();
         self.tracer.run(argv, &context, at);
     }
 
-    fn evaluate(&mut self, words: &[Value], state: State, at: &Place, last: bool) -> Flow {
+    fn evaluate(&mut self, words: &[Value], state: State, at: &Place, position: Position) -> Flow {
         let text = words.iter().map(Value::source).collect::<Vec<_>>().join(" ");
         if words.iter().any(|word| word.text().is_none()) {
-            let terminal = self.main_process && (last || text.starts_with("exec "));
-            self.tracer.lose(at, TraceReason::DynamicEnvironmentReference, &text, terminal);
+            let role = if text.starts_with("exec ") { self.role } else { self.role_at(position) };
+            self.tracer.lose(at, TraceReason::DynamicEnvironmentReference, &text, role);
             self.tracer.mention(&text);
             return Flow::either(state.unsettled());
         }
-        self.script(&Source::inline(&text, at), state, last)
+        self.script(&Source::inline(&text, at), state, position)
     }
 
-    pub(super) fn include(&mut self, words: &[Value], state: State, at: &Place, last: bool) -> Flow {
+    pub(super) fn include(&mut self, words: &[Value], state: State, at: &Place, position: Position) -> Flow {
         let Some((name, arguments)) = words.split_first() else { return Flow::either(state) };
         let Some(name) = name.text() else {
-            self.tracer.lose(at, TraceReason::DynamicEnvironmentReference, name.source(), last && self.main_process);
+            let role = self.role_at(position);
+            self.tracer.lose(at, TraceReason::DynamicEnvironmentReference, name.source(), role);
             return Flow::either(state.unsettled());
         };
-        let mut files = self.tracer.find(name, &state.context, false);
+        let mut files = self.tracer.find(name, &state.context, Search::AnyFile);
         if files.is_empty() {
-            files = self.tracer.find(&format!("./{name}"), &state.context, false);
+            files = self.tracer.find(&format!("./{name}"), &state.context, Search::AnyFile);
         }
         if files.is_empty() {
             self.tracer.note(at, TraceReason::MissingFile, name);
             return Flow::either(state.unsettled());
         }
         let mut flow = Flow::default();
-        for (called, file) in files {
+        for Found { called, file } in files {
             if !self.tracer.enter(at, name) {
                 return Flow::either(state);
             }
             self.tracer.hop(at, HopKind::Source, &file);
             let source = Source::file(self.tracer.script(&file, at), &file.path);
-            let (outer, mut inner) = (self.returned.take(), state.clone());
+            let outer = self.returned.take();
+            let mut inner = state.clone();
             inner.set("BASH_SOURCE", [Value::Fixed(called)].into());
             if !arguments.is_empty() {
                 inner.arguments = [arguments.to_vec()].into();
             }
-            flow = flow.or(self.script(&source, inner, last));
-            flow = flow.or(std::mem::replace(&mut self.returned, outer).map(Flow::either).unwrap_or_default());
+            flow = flow.or(self.script(&source, inner, position));
+            let returned = std::mem::replace(&mut self.returned, outer);
+            flow = flow.or(Flow::either_if_reached(returned));
             self.tracer.leave();
         }
         flow.map(|mut after| {
@@ -243,14 +272,27 @@ impl Shell<'_, '_> {
     }
 }
 
+/// Gives `values`, or else an unknown value, to each variable that a built-in's arguments name.
+fn assign_named(arguments: &[Value], values: Option<&Choices>, state: &mut State) {
+    for word in arguments {
+        let variable = word.source().split(['=', '+', '-']).next().unwrap_or_default();
+        if variable.starts_with(|c: char| c.is_ascii_alphabetic() || c == '_') {
+            state.set(variable, values.cloned().unwrap_or_else(|| unknown(&format!("${variable}"))));
+        }
+    }
+}
+
 fn set(arguments: &[Value], state: &mut State) {
     let mut rest = arguments;
-    while let Some((option, tail)) = rest.split_first().filter(|(option, _)| option.source().starts_with(['-', '+'])) {
+    while let Some((option, tail)) = rest.split_first()
+        && option.source().starts_with(['-', '+'])
+    {
         if matches!(option.source(), "--" | "-") {
             state.arguments = [tail.to_vec()].into();
             return;
         }
-        rest = tail.get(usize::from(option.source().ends_with('o'))..).unwrap_or_default();
+        let takes_value = option.source().ends_with('o');
+        rest = if takes_value { tail.get(1..).unwrap_or_default() } else { tail };
     }
     if !rest.is_empty() {
         state.arguments = [rest.to_vec()].into();
@@ -258,11 +300,17 @@ fn set(arguments: &[Value], state: &mut State) {
 }
 
 fn shift(count: Option<&Value>, state: &mut State) {
-    let count = count.map_or(Some(1), |count| count.fixed()?.parse::<usize>().ok());
+    let count = match count {
+        Some(word) => word.fixed().and_then(|text| text.parse::<usize>().ok()),
+        None => Some(1),
+    };
     let shifted = |list: &Vec<Value>| -> Vec<Vec<Value>> {
         // An unknown word may stand for many, so it is never shifted away.
         let known = list.iter().take_while(|word| word.text().is_some()).count();
-        count.map_or(0..=known, |count| count.min(known)..=count.min(known)).map(|skip| list[skip..].to_vec()).collect()
+        match count {
+            Some(count) => vec![list[count.min(known)..].to_vec()],
+            None => (0..=known).map(|skip| list[skip..].to_vec()).collect(),
+        }
     };
     state.arguments = super::state::bounded_lists(state.arguments.iter().flat_map(shifted).collect());
 }

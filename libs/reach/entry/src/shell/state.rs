@@ -59,13 +59,18 @@ impl State {
             let or_unknown = |list: &Vec<Value>| pick(list).unwrap_or_else(|| Value::Unknown(format!("${name}")));
             self.arguments.iter().map(or_unknown).collect()
         };
-        let (empty, space) = (Value::Fixed(String::new()), Value::Fixed(" ".to_owned()));
+        let empty = Value::Fixed(String::new());
+        let space = Value::Fixed(" ".to_owned());
         match (name, name.parse::<usize>()) {
             (_, Ok(position @ 1..)) => each(&|list| {
-                known(&list[..list.len().min(position)]).then(|| list.get(position - 1).unwrap_or(&empty).clone())
+                if !known(&list[..list.len().min(position)]) {
+                    return None;
+                }
+                Some(list.get(position - 1).unwrap_or(&empty).clone())
             }),
             ("#", _) => each(&|list| {
-                list.iter().all(|word| word.fixed().is_some()).then(|| Value::Fixed(list.len().to_string()))
+                let is_certain = list.iter().all(|word| word.fixed().is_some());
+                if is_certain { Some(Value::Fixed(list.len().to_string())) } else { None }
             }),
             ("@" | "*", _) => each(&|list| {
                 Some(list.iter().cloned().reduce(|a, b| a.concat(&space).concat(&b)).unwrap_or(empty.clone()))
@@ -100,7 +105,9 @@ impl State {
         for name in std::mem::replace(&mut self.locals, caller.locals.clone()) {
             match caller.context.variables.get(&name) {
                 Some(values) => self.set(&name, values.clone()),
-                None => drop(self.context.variables.remove(&name)),
+                None => {
+                    self.context.variables.remove(&name);
+                }
             }
         }
         self.arguments = caller.arguments.clone();
@@ -142,6 +149,11 @@ impl Flow {
         Self { yes: Some(state.clone()), no: Some(state) }
     }
 
+    /// With no state, the script never gets here, and so neither succeeds nor fails.
+    pub fn either_if_reached(state: Option<State>) -> Self {
+        state.map(Self::either).unwrap_or_default()
+    }
+
     pub fn of(truth: Option<bool>, state: State) -> Self {
         match truth {
             Some(true) => Self::success(state),
@@ -155,7 +167,7 @@ impl Flow {
     }
 
     pub fn undecided(self) -> Self {
-        self.any().map(Self::either).unwrap_or_default()
+        Self::either_if_reached(self.any())
     }
 
     pub fn any(self) -> Option<State> {

@@ -29,6 +29,13 @@ pub(super) struct Node {
     source: Rc<str>,
 }
 
+pub(super) struct Parsed {
+    /// `None` for a script that is beyond the limits.
+    pub tree: Option<Rc<Node>>,
+    /// The first place that could not be parsed.
+    pub first_error: Option<Place>,
+}
+
 impl Source {
     pub fn file(text: String, path: &str) -> Self {
         Self { text: text.into(), origin: Place { file: path.to_owned(), line: 0 }, is_file: true }
@@ -42,10 +49,10 @@ impl Source {
         Place { file: self.origin.file.clone(), line: if self.is_file { row as u32 + 1 } else { self.origin.line } }
     }
 
-    /// The tree, unless it is beyond the limits, and the first place that could not be parsed.
-    pub(super) fn parse(&self) -> (Option<Rc<Node>>, Option<Place>) {
+    pub(super) fn parse(&self) -> Parsed {
         let mut parser = Parser::new();
-        let (mut reports, mut fault) = (0, None);
+        let mut reports = 0;
+        let mut fault = None;
         let mut progress = |_: &_| {
             reports += 1;
             if reports > MAX_PARSER_REPORTS { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
@@ -58,20 +65,26 @@ impl Source {
             parser.parse_with_options(&mut |offset, _| ascii.get(offset..).unwrap_or_default(), None, Some(options))
         });
         let root = tree.and_then(|tree| self.convert(&mut tree.walk(), 0, &mut fault));
-        (root.map(Rc::new), fault)
+        Parsed { tree: root.map(Rc::new), first_error: fault }
     }
 
     fn convert(&self, cursor: &mut TreeCursor, depth: usize, fault: &mut Option<Place>) -> Option<Node> {
         let node = cursor.node();
-        let (at, field) = (self.place(node.start_position().row), intern(cursor.field_name().unwrap_or_default()));
+        let at = self.place(node.start_position().row);
+        let field = intern(cursor.field_name().unwrap_or_default());
         if node.is_error() || node.is_missing() {
             fault.get_or_insert_with(|| at.clone());
         }
         let mut children: Vec<Node> = Vec::new();
         if cursor.goto_first_child() {
             loop {
-                let child = (depth < MAX_TREE_DEPTH).then(|| self.convert(cursor, depth + 1, fault))??;
-                if let ("&", Some(job)) = (child.kind, children.last_mut()) {
+                if depth >= MAX_TREE_DEPTH {
+                    return None;
+                }
+                let child = self.convert(cursor, depth + 1, fault)?;
+                if child.kind == "&"
+                    && let Some(job) = children.last_mut()
+                {
                     job.background = true;
                 }
                 if child.kind != "comment" {
@@ -83,7 +96,9 @@ impl Source {
             }
             cursor.goto_parent();
         }
-        let (kind, is_named, range) = (intern(node.kind()), node.is_named(), node.byte_range());
+        let kind = intern(node.kind());
+        let is_named = node.is_named();
+        let range = node.byte_range();
         let children = children.into_iter().map(Rc::new).collect();
         Some(Node { kind, field, is_named, background: false, at, range, children, source: self.text.clone() })
     }
@@ -121,6 +136,6 @@ impl Node {
     pub fn sole_variable(&self) -> Option<&str> {
         let name = self.text().trim_matches('"').strip_prefix('$')?.trim_start_matches('{').trim_end_matches('}');
         let plain = name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');
-        (plain && name.starts_with(|c: char| !c.is_ascii_digit())).then_some(name)
+        if plain && name.starts_with(|c: char| !c.is_ascii_digit()) { Some(name) } else { None }
     }
 }

@@ -1,10 +1,12 @@
 //! Word expansion: quotes, parameters, command substitution, field splitting and patterns.
 
-use super::Shell;
 use super::state::{Lists, State, bounded_lists, unknown_list};
 use super::syntax::Node;
+use super::{Position, Shell};
+use crate::command::Search;
+use crate::rootfs::file_name;
 use crate::value::{Choices, Value, bounded, unknown};
-use crate::{expand_glob, glob, split_name, walk};
+use crate::{expand_glob, glob, parent, walk};
 use std::rc::Rc;
 
 /// Trimming a pattern tries every split of the text, so it is done for short texts only.
@@ -19,14 +21,26 @@ fn product(heads: &Choices, tails: &Choices) -> Choices {
     bounded(heads.iter().flat_map(|head| tails.iter().map(move |tail| head.concat(tail))).collect())
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Quoting {
+    Bare,
+    DoubleQuoted,
+}
+
 /// Removes backslashes. Inside double quotes only a few characters can be escaped.
-fn unescape(text: &str, quoted: bool) -> String {
-    let (mut plain, mut characters) = (String::new(), text.chars());
+fn unescape(text: &str, quoting: Quoting) -> String {
+    let mut plain = String::new();
+    let mut characters = text.chars();
     while let Some(character) = characters.next() {
-        match (character, (character == '\\').then(|| characters.next()).flatten()) {
-            (_, Some('\n')) => {}
-            (_, Some(next)) if quoted && !"$`\"\\".contains(next) => plain.extend(['\\', next]),
-            (character, next) => plain.push(next.unwrap_or(character)),
+        if character != '\\' {
+            plain.push(character);
+            continue;
+        }
+        match characters.next() {
+            None => plain.push('\\'),
+            Some('\n') => {}
+            Some(next) if quoting == Quoting::DoubleQuoted && !"$`\"\\".contains(next) => plain.extend(['\\', next]),
+            Some(next) => plain.push(next),
         }
     }
     plain
@@ -50,11 +64,14 @@ fn trim(value: &Value, operator: &str, pattern: &str) -> Option<Value> {
     if matches!(operator, "##" | "%") {
         cuts.reverse();
     }
-    let kept = cuts.into_iter().map(|at| text.split_at(at)).find_map(|(head, tail)| {
+    for at in cuts {
+        let (head, tail) = text.split_at(at);
         let (removed, kept) = if operator.starts_with('#') { (head, tail) } else { (tail, head) };
-        glob::matches(pattern, removed).then_some(kept)
-    });
-    Some(value.with(kept.unwrap_or(text)))
+        if glob::matches(pattern, removed) {
+            return Some(value.with(kept));
+        }
+    }
+    Some(value.clone())
 }
 
 impl Shell<'_, '_> {
@@ -63,21 +80,11 @@ impl Shell<'_, '_> {
         match node.kind {
             "word" if node.text().starts_with('~') => unknown(node.text()),
             "word" | "number" | "variable_name" | "test_operator" | "extglob_pattern" if node.children.is_empty() => {
-                fixed(unescape(node.text(), false))
+                fixed(unescape(node.text(), Quoting::Bare))
             }
             "raw_string" => fixed(node.slice(node.range.start + 1..node.range.end.saturating_sub(1))),
             "command_name" | "concatenation" => self.joined(parts(node), state),
-            "string" => {
-                let (mut texts, mut at) = (fixed(""), node.range.start + 1);
-                for part in node.named().filter(|part| part.kind != "string_content") {
-                    // The grammar counts blanks before a `$` as part of the expansion.
-                    let start = part.range.end - part.text().trim_start().len();
-                    texts = product(&texts, &fixed(unescape(node.slice(at..start), true)));
-                    texts = product(&texts, &self.text(part, state));
-                    at = part.range.end;
-                }
-                product(&texts, &fixed(unescape(node.slice(at..node.range.end.saturating_sub(1)), true)))
-            }
+            "string" => self.double_quoted(node, state),
             "simple_expansion" => state.get(node.text().trim_start().get(1..).unwrap_or_default()),
             "expansion" => self.parameter(node, state).unwrap_or_else(|| self.opaque(node, state)),
             "command_substitution" => {
@@ -89,8 +96,22 @@ impl Shell<'_, '_> {
         }
     }
 
+    fn double_quoted(&mut self, node: &Node, state: &mut State) -> Choices {
+        let literal = |from: usize, to: usize| fixed(unescape(node.slice(from..to), Quoting::DoubleQuoted));
+        let mut texts = fixed("");
+        let mut at = node.range.start + 1;
+        for part in node.named().filter(|part| part.kind != "string_content") {
+            // The grammar counts blanks before a `$` as part of the expansion.
+            let start = part.range.end - part.text().trim_start().len();
+            texts = product(&texts, &literal(at, start));
+            texts = product(&texts, &self.text(part, state));
+            at = part.range.end;
+        }
+        product(&texts, &literal(at, node.range.end.saturating_sub(1)))
+    }
+
     fn opaque(&mut self, node: &Rc<Node>, state: &mut State) -> Choices {
-        self.run(node, state.clone(), false);
+        self.run(node, state.clone(), Position::NotLast);
         if node.kind == "arithmetic_expansion" && node.text().contains(['=', '+', '-']) {
             self.forget_arithmetic(node.children.iter(), state);
         }
@@ -103,28 +124,33 @@ impl Shell<'_, '_> {
 
     /// A pattern whose quoted parts match only themselves, if it is certain.
     pub(super) fn pattern(&mut self, word: &Rc<Node>, state: &mut State) -> Option<String> {
-        let mut pattern = Some(String::new());
+        let mut pattern = String::new();
+        // Every part is expanded even when the result is already uncertain, since a part may run commands.
+        let mut is_certain = true;
         for part in parts(word) {
             let texts = self.text(part, state);
             let text = match part.kind {
                 "word" | "extglob_pattern" | "regex" => {
                     Some(part.text()).filter(|text| !text.contains(['(', '$', '"', '\'', '|']) && !text.contains("[:"))
                 }
-                _ => texts.first().and_then(Value::fixed).filter(|_| texts.len() == 1),
+                _ if texts.len() == 1 => texts.first().and_then(Value::fixed),
+                _ => None,
             };
-            pattern = pattern.zip(text).map(|(pattern, text)| match is_quoted(part) {
-                true => pattern + &text.chars().flat_map(|c| ['\\', c]).collect::<String>(),
-                false => pattern + text,
-            });
+            match text {
+                Some(text) if is_quoted(part) => pattern.extend(text.chars().flat_map(|c| ['\\', c])),
+                Some(text) => pattern.push_str(text),
+                None => is_certain = false,
+            }
         }
-        pattern
+        if is_certain { Some(pattern) } else { None }
     }
 
     fn parameter(&mut self, node: &Node, state: &mut State) -> Option<Choices> {
         let [_, name, rest @ .., _] = node.children.as_slice() else { return None };
         let name = match name.text() {
             "BASH_SOURCE[0]" => "BASH_SOURCE",
-            text => Some(text).filter(|_| name.is_named && name.kind != "subscript")?,
+            text if name.is_named && name.kind != "subscript" => text,
+            _ => return None,
         };
         let values = state.get(name);
         let Some((operator, operand)) = rest.split_first() else { return Some(values) };
@@ -158,8 +184,11 @@ impl Shell<'_, '_> {
             ":" => {
                 let numbers: Vec<usize> =
                     operand.iter().filter(|n| n.is_named).map(|n| n.text().parse().ok()).collect::<Option<_>>()?;
-                let (skip, take) =
-                    (*numbers.first().filter(|_| !"@*".contains(name))?, *numbers.get(1).unwrap_or(&usize::MAX));
+                if "@*".contains(name) {
+                    return None;
+                }
+                let skip = *numbers.first()?;
+                let take = *numbers.get(1).unwrap_or(&usize::MAX);
                 values.iter().map(|v| v.with(v.source().chars().skip(skip).take(take).collect::<String>())).collect()
             }
             _ => return None,
@@ -169,11 +198,14 @@ impl Shell<'_, '_> {
     /// What the few commands that scripts use to find files would print.
     fn output(&mut self, substitution: &Node, state: &State) -> Option<Choices> {
         let mut state = state.clone();
-        let mut command = substitution.named().last().filter(|_| substitution.named().count() == 1)?;
+        if substitution.named().count() != 1 {
+            return None;
+        }
+        let mut command = substitution.named().next()?;
         while matches!(command.kind, "redirected_statement" | "list") {
             if command.kind == "list" {
                 let first = command.named().next().filter(|first| first.text().starts_with("cd "))?;
-                state = self.run(first, state, false).yes?;
+                state = self.run(first, state, Position::NotLast).yes?;
             }
             command = command.field("body").or_else(|| command.named().last())?;
         }
@@ -184,33 +216,44 @@ impl Shell<'_, '_> {
             let words: Vec<&str> = argv.iter().map(Value::text).collect::<Option<_>>()?;
             match words.as_slice() {
                 ["pwd", ..] => printed.extend(state.context.directories.iter().cloned()),
-                ["dirname", .., path] => printed.extend([operand.with(split_name(path).0)]),
-                ["basename", path] => printed.extend([operand.with(split_name(path).1)]),
+                ["dirname", .., path] => printed.extend([operand.with(parent(path))]),
+                ["basename", path] => printed.extend([operand.with(file_name(path))]),
                 ["readlink", "-f" | "-e", .., path] | ["realpath", .., path] => {
                     for path in state.context.absolute(path) {
-                        printed.insert(operand.with(root.directory(&path).or_else(|| Some(root.file(&path)?.path))?));
+                        let real = match root.directory(&path) {
+                            Some(directory) => directory,
+                            None => root.file(&path)?.path,
+                        };
+                        printed.insert(operand.with(real));
                     }
                 }
                 ["which", name] | ["command", "-v", name] | ["type", "-p" | "-P", name] => {
-                    let found = self.tracer.find(name, &state.context, true);
-                    printed.extend(found.into_iter().map(|(called, _)| operand.with(called)));
+                    let found = self.tracer.find(name, &state.context, Search::Executables);
+                    printed.extend(found.into_iter().map(|found| operand.with(found.called)));
                 }
                 _ => return None,
             }
         }
-        Some(printed).filter(|printed| !printed.is_empty())
+        if printed.is_empty() { None } else { Some(printed) }
     }
 
     fn words_of(&mut self, command: &Node, state: &mut State) -> Option<Lists> {
+        if command.kind != "command" {
+            return None;
+        }
         let words = command.named().filter(|word| matches!(word.field, "name" | "argument"));
-        (command.kind == "command").then(|| self.fields(words, state))
+        Some(self.fields(words, state))
     }
 
     /// The lines that a stage of a pipeline may hand on: the files that `find` lists, through filters that only
     /// drop or order them.
     pub(super) fn piped(&mut self, stage: &Node, state: &mut State) -> Option<Choices> {
         let mut lines = Choices::new();
-        for argv in self.words_of(stage.field("body").map_or(stage, |body| body), state)? {
+        let command: &Node = match stage.field("body") {
+            Some(body) => body,
+            None => stage,
+        };
+        for argv in self.words_of(command, state)? {
             match argv.iter().map(Value::text).collect::<Option<Vec<_>>>()?.as_slice() {
                 ["sort" | "uniq" | "head" | "tail", options @ ..] if options.iter().all(|o| o.starts_with('-')) => {
                     lines.extend(self.input.clone()?);
@@ -223,7 +266,7 @@ impl Shell<'_, '_> {
                 _ => return None,
             }
         }
-        Some(bounded(lines)).filter(|lines| !lines.is_empty())
+        if lines.is_empty() { None } else { Some(bounded(lines)) }
     }
 
     /// The possible argument lists that some words expand to.
@@ -250,15 +293,17 @@ impl Shell<'_, '_> {
             return unknown_list(word.text());
         }
         let paths = |field: Value| -> Vec<Value> {
-            let pattern = field.text().filter(|text| globs && glob::is_pattern(text));
-            let patterns = pattern.map(|pattern| state.context.absolute(pattern)).unwrap_or_default();
+            let patterns = match field.text() {
+                Some(pattern) if globs && glob::is_pattern(pattern) => state.context.absolute(pattern),
+                _ => return vec![field],
+            };
             let found: Vec<_> =
                 patterns.iter().flat_map(|p| expand_glob(self.tracer.root, p)).map(|p| field.with(p)).collect();
             if found.is_empty() { vec![field] } else { found }
         };
-        let fields = |value: Value| match value.text().filter(|_| splits) {
-            Some(text) => text.split_whitespace().flat_map(|field| paths(value.with(field))).collect(),
-            None => paths(value),
+        let fields = |value: Value| match value.text() {
+            Some(text) if splits => text.split_whitespace().flat_map(|field| paths(value.with(field))).collect(),
+            _ => paths(value),
         };
         texts.into_iter().map(fields).collect()
     }
