@@ -17,5 +17,8 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     for (event, _, file) in files {
         writeln!(table, r#"("{event}", include_str!(concat!(env!("CARGO_MANIFEST_DIR"), "/avro/{file}"))),"#)?;
     }
-    Ok(std::fs::write(Path::new(&std::env::var("OUT_DIR")?).join("avro_files.rs"), table + "]")?)
+    table.push(']');
+    let out_dir = std::env::var("OUT_DIR")?;
+    std::fs::write(Path::new(&out_dir).join("avro_files.rs"), table)?;
+    Ok(())
 }

@@ -31,11 +31,17 @@ text_enum! {
 impl Severity {
     /// CVSS's own bands.
     pub fn of_cvss(figure: Score) -> Self {
-        let bands = [(900, Self::Critical), (700, Self::High), (400, Self::Medium), (100, Self::Low)];
-        bands
-            .into_iter()
-            .find(|(from, _)| figure >= Score::hundredths(*from))
-            .map_or(Self::Negligible, |(_, band)| band)
+        if figure >= Score::hundredths(900) {
+            Self::Critical
+        } else if figure >= Score::hundredths(700) {
+            Self::High
+        } else if figure >= Score::hundredths(400) {
+            Self::Medium
+        } else if figure >= Score::hundredths(100) {
+            Self::Low
+        } else {
+            Self::Negligible
+        }
     }
 }
 

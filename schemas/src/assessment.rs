@@ -88,7 +88,7 @@ pub struct MissingFact {
     pub kev: bool,
 }
 
-/// All that one finding's ledger depends on, beside the policy.
+/// All that one finding's breakdown depends on, beside the policy.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct FindingFacts {

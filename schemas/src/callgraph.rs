@@ -124,11 +124,10 @@ impl Witness {
     pub fn transcript(&self) -> String {
         let mut text = String::new();
         for (caller, callee) in self.frames.iter().zip(self.frames.iter().skip(1)) {
-            let site = callee
-                .call_site
-                .as_ref()
-                .map(|site| format!("{:>10}  {:<14}  {}", site.address, site.bytes, site.text));
-            let site = site.unwrap_or_else(|| format!("{:>10}  ({})", "", callee.reason));
+            let site = match &callee.call_site {
+                Some(site) => format!("{:>10}  {:<14}  {}", site.address, site.bytes, site.text),
+                None => format!("{:>10}  ({})", "", callee.reason),
+            };
             let _ = writeln!(text, "{} in {}:\n{site}  ; {}", caller.function, caller.file, callee.function);
         }
         text
@@ -138,17 +137,25 @@ impl Witness {
     pub fn snippet(&self) -> String {
         let mut text = String::new();
         for (index, frame) in self.frames.iter().enumerate() {
-            let body = match self.frames.get(index + 1).map(|next| (next.reason, &next.function)) {
+            let body = match self.frames.get(index + 1) {
+                Some(callee) => pseudo_call(callee),
                 None => "/* the sink */".to_owned(),
-                Some((EdgeReason::TailCall | EdgeReason::FallThrough, next)) => format!("…; return {next}(…);"),
-                Some((EdgeReason::DirectCall | EdgeReason::Import, next)) => format!("…; {next}(…); …"),
-                Some((EdgeReason::Inlined, next)) => format!("…; /* inlined */ {next}(…); …"),
-                Some((EdgeReason::Dlsym, next)) => format!("…; dlsym(…, \"{next}\")(…); …"),
-                Some((EdgeReason::Callback, next)) => format!("…; call_back({next}); …"),
-                Some((_, next)) => format!("…; pointer = &{next}; …"),
             };
             let _ = writeln!(text, "{}(…) {{ {body} }}", frame.function);
         }
         text
+    }
+}
+
+/// How a caller gets to this frame, as pseudo-code.
+fn pseudo_call(callee: &Frame) -> String {
+    let name = &callee.function;
+    match callee.reason {
+        EdgeReason::TailCall | EdgeReason::FallThrough => format!("…; return {name}(…);"),
+        EdgeReason::DirectCall | EdgeReason::Import => format!("…; {name}(…); …"),
+        EdgeReason::Inlined => format!("…; /* inlined */ {name}(…); …"),
+        EdgeReason::Dlsym => format!("…; dlsym(…, \"{name}\")(…); …"),
+        EdgeReason::Callback => format!("…; call_back({name}); …"),
+        _ => format!("…; pointer = &{name}; …"),
     }
 }

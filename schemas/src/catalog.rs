@@ -76,7 +76,7 @@ impl RevisionEntry {
     }
 }
 
-/// A finding as it is now, and the event that holds its ledger.
+/// A finding as it is now, and the event that holds its breakdown.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct FindingEntry {
     pub finding: Finding,

@@ -19,29 +19,45 @@ pub struct FindingChange {
     pub proof_after: Option<Digest>,
 }
 
+fn moved(name: &str, from: Score, to: Score) -> Option<String> {
+    if from == to {
+        return None;
+    }
+    let direction = if to > from { "rose" } else { "fell" };
+    Some(format!("{name} {direction} from {from} to {to}"))
+}
+
+fn went(name: &str, from: &str, to: &str) -> Option<String> {
+    if from == to { None } else { Some(format!("{name} went from {from} to {to}")) }
+}
+
 fn differences(before: &Finding, after: &Finding) -> Vec<String> {
-    let moved = |name: &str, from: Score, to: Score| {
-        (from != to).then(|| format!("{name} {} from {from} to {to}", if to > from { "rose" } else { "fell" }))
-    };
-    let went = |name: &str, from: &str, to: &str| (from != to).then(|| format!("{name} went from {from} to {to}"));
-    let parts = [
-        moved("CVSS", before.cvss, after.cvss),
-        moved("EPSS", before.epss.unwrap_or_default(), after.epss.unwrap_or_default()),
-        (before.kev != after.kev).then(|| if after.kev { "it entered KEV" } else { "it left KEV" }.to_owned()),
-        went("reachability", before.reachability_reason.as_str(), after.reachability_reason.as_str()),
-        went("the tier", before.vex.tier.as_str(), after.vex.tier.as_str()),
-        went("the gate", before.vex.gate.as_str(), after.vex.gate.as_str()),
-        went("the conclusion", before.vex.status.as_str(), after.vex.status.as_str()),
-        went(
-            "the fix",
-            before.fixed_version.as_deref().unwrap_or("none"),
-            after.fixed_version.as_deref().unwrap_or("none"),
-        ),
-        (before.status != after.status).then(|| {
-            after.reason.as_ref().map_or("it is open again".to_owned(), |why| format!("it is suppressed ({why})"))
-        }),
-    ];
-    parts.into_iter().flatten().collect()
+    let mut parts = Vec::new();
+    parts.extend(moved("CVSS", before.cvss, after.cvss));
+    parts.extend(moved("EPSS", before.epss.unwrap_or_default(), after.epss.unwrap_or_default()));
+    if before.kev != after.kev {
+        let change = if after.kev { "it entered KEV" } else { "it left KEV" };
+        parts.push(change.to_owned());
+    }
+    parts.extend(went("reachability", before.reachability_reason.as_str(), after.reachability_reason.as_str()));
+    parts.extend(went("the tier", before.vex.tier.as_str(), after.vex.tier.as_str()));
+    parts.extend(went("the gate", before.vex.gate.as_str(), after.vex.gate.as_str()));
+    parts.extend(went("the conclusion", before.vex.status.as_str(), after.vex.status.as_str()));
+    let fix_before = before.fixed_version.as_deref().unwrap_or("none");
+    let fix_after = after.fixed_version.as_deref().unwrap_or("none");
+    parts.extend(went("the fix", fix_before, fix_after));
+    if before.status != after.status {
+        parts.push(match &after.reason {
+            Some(why) => format!("it is suppressed ({why})"),
+            None => "it is open again".to_owned(),
+        });
+    }
+    parts
+}
+
+/// The score that counts, which is zero for a suppressed finding.
+fn counted_score(finding: &Finding) -> Score {
+    if finding.is_open() { finding.score } else { Score::ZERO }
 }
 
 fn score_moved(delta: Score) -> Option<String> {
@@ -55,7 +71,10 @@ fn score_moved(delta: Score) -> Option<String> {
 impl FindingChange {
     /// For a finding of which little is remembered. `counted` is the score that it had.
     pub fn gone(id: &str, package: &str, counted: Score, proof: Digest) -> Self {
-        let message = ["it is gone".to_owned()].into_iter().chain(score_moved(-counted)).collect::<Vec<_>>().join(", ");
+        let message = match score_moved(-counted) {
+            Some(moved) => format!("it is gone, {moved}"),
+            None => "it is gone".to_owned(),
+        };
         Self {
             id: id.into(),
             package: package.into(),
@@ -68,18 +87,25 @@ impl FindingChange {
 
     /// `None` if nothing that a reader would notice differs.
     pub fn between(before: Option<&Finding>, after: Option<&Finding>) -> Option<Self> {
-        let counted = |finding: Option<&Finding>| {
-            finding.filter(|finding| finding.is_open()).map_or(Score::ZERO, |finding| finding.score)
+        let Some(after) = after else {
+            return before.map(|last| Self::gone(&last.id, &last.package, counted_score(last), last.proof_ref));
         };
-        let Some(named) = after else {
-            return before.map(|last| Self::gone(&last.id, &last.package, counted(before), last.proof_ref));
+        let delta = counted_score(after) - before.map_or(Score::ZERO, counted_score);
+        let mut parts = match before {
+            Some(before) => differences(before, after),
+            None => vec!["it is new".to_owned()],
         };
-        let delta = counted(after) - counted(before);
-        let mut parts = before.map_or(vec!["it is new".to_owned()], |before| differences(before, named));
         parts.extend(score_moved(delta));
-        let (proof_before, proof_after) =
-            (before.map(|finding| finding.proof_ref), after.map(|finding| finding.proof_ref));
-        let (id, package) = (named.id.clone(), named.package.clone());
-        (!parts.is_empty()).then(|| Self { id, package, message: parts.join(", "), delta, proof_before, proof_after })
+        if parts.is_empty() {
+            return None;
+        }
+        Some(Self {
+            id: after.id.clone(),
+            package: after.package.clone(),
+            message: parts.join(", "),
+            delta,
+            proof_before: before.map(|finding| finding.proof_ref),
+            proof_after: Some(after.proof_ref),
+        })
     }
 }

@@ -6,6 +6,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
 
+const MAX_QUOTED_REASON_CHARS: usize = 300;
+
 text_enum! {
     pub enum EvidenceKind {
         /// The names in a debug file. Its subject is a build id.
@@ -94,6 +96,7 @@ pub struct SignedClaim {
 impl Waiver {
     pub fn describe(&self) -> String {
         let until = self.expires.map(|end| format!(" until {end}")).unwrap_or_default();
-        format!("waived by {}{until}: {}", self.author, self.reason.chars().take(300).collect::<String>())
+        let reason: String = self.reason.chars().take(MAX_QUOTED_REASON_CHARS).collect();
+        format!("waived by {}{until}: {reason}", self.author)
     }
 }

@@ -103,7 +103,12 @@ impl BlobHash {
 
     /// Every hash that is written out in some JSON or Avro.
     pub fn all_in(bytes: &[u8]) -> Vec<Self> {
-        let at = |start: usize| std::str::from_utf8(bytes.get(start..start + "blake3:".len() + 64)?).ok()?.parse().ok();
-        memchr::memmem::find_iter(bytes, "blake3:").filter_map(at).collect()
+        const PREFIX: &str = "blake3:";
+        const TEXT_BYTES: usize = PREFIX.len() + 64;
+        let hash_at = |start: usize| {
+            let text = std::str::from_utf8(bytes.get(start..start + TEXT_BYTES)?).ok()?;
+            text.parse::<Self>().ok()
+        };
+        memchr::memmem::find_iter(bytes, PREFIX).filter_map(hash_at).collect()
     }
 }

@@ -115,8 +115,17 @@ pub struct Component {
 impl Component {
     /// A component with no evidence and no relation yet.
     pub fn new(id: String, package: Package, purl: Option<String>, layer: Digest) -> Self {
-        let (evidence, depends_on, owned_by, build_id) = Default::default();
-        Self { id, package, purl, layer, used_by_entrypoint: false, evidence, depends_on, owned_by, build_id }
+        Self {
+            id,
+            package,
+            purl,
+            layer,
+            used_by_entrypoint: false,
+            evidence: Vec::new(),
+            depends_on: Vec::new(),
+            owned_by: None,
+            build_id: None,
+        }
     }
 
     /// Whether advisories can be matched against it with no guess.

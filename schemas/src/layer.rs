@@ -119,8 +119,15 @@ pub struct InstalledPackage {
 
 impl From<Package> for InstalledPackage {
     fn from(package: Package) -> Self {
-        let (files, requires, provides) = Default::default();
-        Self { package, files, requires, provides, embedded: false, needs_a_file: false, member: None }
+        Self {
+            package,
+            files: Vec::new(),
+            requires: Vec::new(),
+            provides: Vec::new(),
+            embedded: false,
+            needs_a_file: false,
+            member: None,
+        }
     }
 }
 

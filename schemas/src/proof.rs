@@ -62,7 +62,7 @@ pub struct Manifest {
     pub knobs: BTreeMap<String, String>,
 }
 
-/// What `proofRoot` is the hash of. The image's ledger cites the root of every other ledger.
+/// What `proofRoot` is the hash of. The image's breakdown cites the root of every other breakdown.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct ProofRoot {

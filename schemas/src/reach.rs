@@ -198,7 +198,8 @@ pub struct Unanalysed {
 
 impl Closure {
     pub fn file(&self, path: &str) -> Option<&LoadedFile> {
-        self.files.get(self.files.binary_search_by(|file| file.path.as_str().cmp(path)).ok()?)
+        let index = self.files.binary_search_by(|file| file.path.as_str().cmp(path)).ok()?;
+        self.files.get(index)
     }
 
     /// Why nothing in the image can be ruled out, if that is so.
@@ -209,10 +210,8 @@ impl Closure {
         } else if self.entry.outcome == TraceOutcome::Unresolved {
             Some((ReachReason::NoEntrypoint, "the entrypoint could not be traced".to_owned()))
         } else {
-            self.unanalysed
-                .iter()
-                .find(surely_runs)
-                .map(|file| (file.reason, format!("{}: {}", file.path, file.detail)))
+            let file = self.unanalysed.iter().find(surely_runs)?;
+            Some((file.reason, format!("{}: {}", file.path, file.detail)))
         }
     }
 }

@@ -82,11 +82,18 @@ pub struct PolicyBinding {
 impl PolicyBinding {
     /// Versions are ordered by the number that they end in.
     pub fn admits(&self, digest: Digest, version: &str) -> bool {
+        if digest == self.policy_digest {
+            return true;
+        }
         let number = |version: &str| version.rsplit(|c: char| !c.is_ascii_digit()).next()?.parse::<u64>().ok();
-        let is_later = number(version).zip(number(&self.policy_version)).is_some_and(|(now, bound)| now > bound);
-        digest == self.policy_digest
-            || self.binding_mode == BindingMode::Any
-            || (self.binding_mode == BindingMode::Forward && is_later)
+        match self.binding_mode {
+            BindingMode::Strict => false,
+            BindingMode::Any => true,
+            BindingMode::Forward => match (number(version), number(&self.policy_version)) {
+                (Some(now), Some(bound)) => now > bound,
+                _ => false,
+            },
+        }
     }
 }
 

@@ -5,6 +5,7 @@ use std::fmt;
 use std::ops::{Add, Mul, Neg, Sub};
 
 const UNIT: i64 = 1_000_000;
+const LARGEST_MAGNITUDE: f64 = 1e6;
 
 /// A number in millionths, rounded half to even at each step. It is a decimal in JSON and a double in Avro.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -42,7 +43,7 @@ impl Score {
 
     /// The nearest millionth, or `None` for a value that no score could be.
     pub fn from_f64(value: f64) -> Option<Self> {
-        (value.abs() <= 1e6).then(|| Self((value * UNIT as f64).round_ties_even() as i64))
+        if value.abs() <= LARGEST_MAGNITUDE { Some(Self((value * UNIT as f64).round_ties_even() as i64)) } else { None }
     }
 
     pub fn to_f64(self) -> f64 {
@@ -54,9 +55,11 @@ fn divide(numerator: i128, denominator: i128) -> i64 {
     if denominator == 0 {
         return 0;
     }
-    let (quotient, twice_rest) = (numerator.div_euclid(denominator), 2 * numerator.rem_euclid(denominator));
+    let quotient = numerator.div_euclid(denominator);
+    let twice_rest = 2 * numerator.rem_euclid(denominator);
     let rounds_up = twice_rest > denominator || (twice_rest == denominator && quotient % 2 != 0);
-    (quotient + i128::from(rounds_up)).clamp(i64::MIN.into(), i64::MAX.into()) as i64
+    let rounded = if rounds_up { quotient + 1 } else { quotient };
+    rounded.clamp(i64::MIN.into(), i64::MAX.into()) as i64
 }
 
 impl Add for Score {

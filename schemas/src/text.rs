@@ -1,5 +1,8 @@
 //! Values that are written as text in both JSON and Avro.
 
+/// How much of a bad text an error repeats.
+const MAX_QUOTED_CHARS: usize = 100;
+
 /// A value's text form was not understood.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("{found:?} is not {expected}")]
@@ -10,7 +13,7 @@ pub struct ParseError {
 
 impl ParseError {
     pub(crate) fn new(found: &str, expected: &'static str) -> Self {
-        Self { found: found.chars().take(100).collect(), expected }
+        Self { found: found.chars().take(MAX_QUOTED_CHARS).collect(), expected }
     }
 }
 

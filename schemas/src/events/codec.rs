@@ -13,6 +13,9 @@ pub const MAX_EVENT_BYTES: usize = 256 * 1024;
 /// Each event's schemas, oldest first.
 pub(super) const FILES: &[(&str, &str)] = include!(concat!(env!("OUT_DIR"), "/avro_files.rs"));
 
+const MARKER: [u8; 2] = [0xc3, 0x01];
+
+/// The marker and a schema's fingerprint.
 type Prefix = [u8; 10];
 
 pub trait Event: Serialize + DeserializeOwned + AvroSchemaComponent {
@@ -42,7 +45,13 @@ pub struct Codec {
     prefix: Prefix,
     writer: GenericDatumWriter<'static>,
     current: GenericDatumReader<'static>,
-    past: Vec<(Prefix, GenericDatumReader<'static>)>,
+    past: Vec<PastSchema>,
+}
+
+/// An older schema, and a reader that resolves it to the newest.
+struct PastSchema {
+    prefix: Prefix,
+    reader: GenericDatumReader<'static>,
 }
 
 impl Codec {
@@ -56,12 +65,16 @@ impl Codec {
         apache_avro::util::max_allocation_bytes(16 * MAX_EVENT_BYTES);
         let schemas: Vec<_> = versions.iter().map(|text| Schema::parse_str(text).ok()).collect::<Option<_>>()?;
         let (newest, older) = Vec::leak(schemas).split_last()?;
-        let resolving = |schema| GenericDatumReader::builder(schema).reader_schema(newest).build().ok();
+        let mut past = Vec::new();
+        for schema in older {
+            let reader = GenericDatumReader::builder(schema).reader_schema(newest).build().ok()?;
+            past.push(PastSchema { prefix: prefix(schema), reader });
+        }
         Some(Self {
             prefix: prefix(newest),
             writer: GenericDatumWriter::builder(newest).human_readable(false).build().ok()?,
             current: GenericDatumReader::builder(newest).human_readable(false).build().ok()?,
-            past: older.iter().map(|schema| Some((prefix(schema), resolving(schema)?))).collect::<Option<_>>()?,
+            past,
         })
     }
 
@@ -77,15 +90,17 @@ impl Codec {
             return Some(self.current.read_deser(&mut datum));
         }
         // `read_deser` cannot resolve schemas, so an old datum is first rewritten in the newest one.
-        let (_, reader) = self.past.iter().find(|(past, _)| past == prefix)?;
-        let upgraded = reader.read_value(&mut datum).and_then(|value| self.writer.write_value_to_vec(value));
+        let past = self.past.iter().find(|past| past.prefix == *prefix)?;
+        let upgraded = past.reader.read_value(&mut datum).and_then(|value| self.writer.write_value_to_vec(value));
         Some(upgraded.and_then(|datum| self.current.read_deser(&mut datum.as_slice())))
     }
 }
 
 pub(super) fn prefix(schema: &Schema) -> Prefix {
-    let mut prefix = [0xc3, 0x01, 0, 0, 0, 0, 0, 0, 0, 0];
-    prefix[2..].copy_from_slice(&schema.fingerprint::<Rabin>().bytes);
+    let mut prefix = Prefix::default();
+    let (marker, fingerprint) = prefix.split_at_mut(MARKER.len());
+    marker.copy_from_slice(&MARKER);
+    fingerprint.copy_from_slice(&schema.fingerprint::<Rabin>().bytes);
     prefix
 }
 
@@ -100,7 +115,7 @@ pub fn encode<E: Event>(envelope: &Envelope<E>) -> Result<Vec<u8>, CodecError> {
 /// Whether the bytes were written with one of `E`'s schemas.
 pub fn is<E: Event>(bytes: &[u8]) -> bool {
     let codec = E::codec();
-    bytes.starts_with(&codec.prefix) || codec.past.iter().any(|(prefix, _)| bytes.starts_with(prefix))
+    bytes.starts_with(&codec.prefix) || codec.past.iter().any(|past| bytes.starts_with(&past.prefix))
 }
 
 pub fn decode<E: Event>(bytes: &[u8]) -> Result<Envelope<E>, CodecError> {

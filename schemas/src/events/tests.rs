@@ -27,7 +27,8 @@ fn the_newest_schema_file_of_each_event_matches_its_type() {
             continue;
         }
         assert!(std::env::var_os("UPDATE_SCHEMAS").is_some(), "{event} changed: run this test with UPDATE_SCHEMAS=1");
-        let version = versions.len() + usize::from(newest.is_none_or(|newest| RELEASED.contains(&newest)));
+        let needs_new_version = newest.is_none_or(|newest| RELEASED.contains(&newest));
+        let version = if needs_new_version { versions.len() + 1 } else { versions.len() };
         let path = format!("{}/avro/{event}.v{version}.avsc", env!("CARGO_MANIFEST_DIR"));
         std::fs::write(path, serde_json::to_string_pretty(&derived).unwrap() + "\n").unwrap();
     }
