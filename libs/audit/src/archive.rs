@@ -10,12 +10,13 @@ pub const MAX_BUNDLE_BYTES: u64 = 1 << 30;
 /// 2 January 1980. Tools refuse an earlier year, in any time zone.
 const MEMBER_TIME: i64 = 315_619_200;
 const MAX_MEMBERS: usize = 1_000_000;
+const COMPRESSION_LEVEL: u32 = 3;
 
 pub fn write(members: &Members) -> Result<Vec<u8>, rawzip::Error> {
     let mut bytes = Vec::new();
     let mut archive = ZipArchiveWriter::new(&mut bytes);
     // Setting up a compressor costs more than most members do, so one serves them all.
-    let mut encoder = flate2::write::DeflateEncoder::new(Vec::new(), Compression::new(3));
+    let mut encoder = flate2::write::DeflateEncoder::new(Vec::new(), Compression::new(COMPRESSION_LEVEL));
     for (name, content) in members {
         let file = archive.new_file(name.as_str()).last_modified(rawzip::time::UtcDateTime::from_unix(MEMBER_TIME));
         let (mut entry, config) = file.compression_method(CompressionMethod::DEFLATE).start()?;
@@ -45,7 +46,8 @@ pub struct Archive<'a> {
 impl<'a> Archive<'a> {
     pub fn open(bytes: &'a [u8]) -> Result<Self, String> {
         let zip = ZipArchive::from_slice(bytes).map_err(|_| "it is cut short, or is not a zip")?;
-        let (mut listed, mut entries) = (zip.entries(), Vec::new());
+        let mut listed = zip.entries();
+        let mut entries = Vec::new();
         while let Some(entry) = listed.next_entry().map_err(|error| format!("its directory is damaged: {error}"))? {
             let name = String::from_utf8_lossy(entry.file_path().as_ref()).into_owned();
             if !name.ends_with('/') || entry.uncompressed_size_hint() > 0 {
@@ -66,7 +68,8 @@ impl<'a> Archive<'a> {
             _ => return Err(io::Error::other("compressed with a method other than deflate")),
         };
         let mut bytes = Vec::new();
-        if content.take(limit + 1).read_to_end(&mut bytes)? as u64 > limit {
+        let length = content.take(limit + 1).read_to_end(&mut bytes)?;
+        if length as u64 > limit {
             return Err(io::Error::other(format!("more than {limit} bytes")));
         }
         Ok(bytes)

@@ -55,6 +55,13 @@ pub fn statement(subject: Vec<Subject>, predicate_type: &str, predicate: impl Se
     dsse::unsigned(dsse::IN_TOTO_TYPE, canonical::to_vec(&statement))
 }
 
+/// The member of a bundle that an attestation is about.
+pub(crate) struct Attested<'a> {
+    pub file: &'a str,
+    pub media_type: &'static str,
+    pub document: bytes::Bytes,
+}
+
 /// A statement about one document.
 #[derive(Clone)]
 pub struct Attestation {
@@ -71,7 +78,7 @@ impl Attestation {
     pub(crate) fn of_image(
         image: Digest,
         name: &str,
-        (file, media_type, document): (&str, &'static str, bytes::Bytes),
+        Attested { file, media_type, document }: Attested,
         mut predicate_type: &'static str,
         predicate: impl Serialize,
     ) -> Self {
@@ -107,7 +114,9 @@ impl Attestation {
         let hint = id.map(|id| BASE64_STANDARD.encode(id.0)).unwrap_or_default();
         // cosign passes over a signature whose key id is not of its own making.
         let mut envelope = self.envelope.clone();
-        envelope.signatures.iter_mut().for_each(|signature| signature.keyid.clear());
+        for signature in &mut envelope.signatures {
+            signature.keyid.clear();
+        }
         let material = json!({"publicKey": {"hint": hint}, "tlogEntries": entry.as_slice()});
         canonical::to_vec(
             &json!({"mediaType": SIGSTORE_BUNDLE_TYPE, "verificationMaterial": material, "dsseEnvelope": envelope}),
@@ -130,7 +139,7 @@ mod tests {
     fn a_document_over_the_payload_limit_is_named_by_its_hash() {
         for (size, is_by_reference) in [(MAX_PAYLOAD_BYTES - 1000, false), (MAX_PAYLOAD_BYTES, true)] {
             let text = "x".repeat(size);
-            let document = ("sbom.json", "text/plain", text.clone().into());
+            let document = Attested { file: "sbom.json", media_type: "text/plain", document: text.clone().into() };
             let attestation = Attestation::of_image(Digest::default(), "sbom", document, "urn:test", &text);
             let read: Statement<serde_json::Value> = serde_json::from_slice(&attestation.envelope.payload.0).unwrap();
             assert!(attestation.envelope.payload.0.len() <= MAX_PAYLOAD_BYTES && read.subject[1].is(text.as_bytes()));

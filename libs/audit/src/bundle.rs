@@ -1,6 +1,6 @@
 //! Sealing a bundle under a signed index, and opening one with nothing but public keys.
 
-use crate::archive::{self, Archive, MAX_BUNDLE_BYTES};
+use crate::archive::{self, Archive, Entry, MAX_BUNDLE_BYTES};
 use crate::attestation::{Attestation, SigstoreBundle};
 use crate::contents::{parse, read};
 use crate::layout::*;
@@ -54,14 +54,20 @@ impl Bundle {
 }
 
 fn add_attestations(members: &mut Members, attestations: &[Attestation]) {
-    members.extend(
-        attestations.iter().map(|it| (format!("{ATTESTATIONS}{}", it.file_name()), it.sigstore_bundle(None).into())),
-    );
+    for attestation in attestations {
+        members.insert(member_name(attestation), attestation.sigstore_bundle(None).into());
+    }
+}
+
+fn member_name(attestation: &Attestation) -> String {
+    format!("{ATTESTATIONS}{}", attestation.file_name())
 }
 
 fn check_size(size: u64) -> Result<(), Mismatch> {
-    let too_large = || fault(INDEX, "size of the members", format!("at most {MAX_BUNDLE_BYTES} bytes"), size);
-    (size <= MAX_BUNDLE_BYTES).then_some(()).ok_or_else(too_large)
+    if size > MAX_BUNDLE_BYTES {
+        return Err(fault(INDEX, "size of the members", format!("at most {MAX_BUNDLE_BYTES} bytes"), size));
+    }
+    Ok(())
 }
 
 /// Nothing is signed unless every hash in the contents holds.
@@ -71,7 +77,7 @@ pub fn seal<E: From<Mismatch>>(mut contents: Contents, sign: Sign<E>) -> Result<
     if contents.root.signatures.is_empty() {
         sign(vec![&mut contents.manifest, &mut contents.root])?;
     }
-    let (mut members, mut attestations) = lay_out(&contents, &assessment)?;
+    let Bundle { mut members, mut attestations } = lay_out(&contents, &assessment)?;
     sign(attestations.iter_mut().map(|attestation| &mut attestation.envelope).collect())?;
     add_attestations(&mut members, &attestations);
     check_size(members.values().map(|bytes| bytes.len() as u64).sum())?;
@@ -133,8 +139,13 @@ fn signer<'a>(
     })
 }
 
-/// The index, once its signature holds, and the id of its key.
-fn read_index(archive: &Archive, keys: &[PublicKey]) -> Result<(Index, String), Rejection> {
+/// An index whose signature holds.
+struct SignedIndex {
+    index: Index,
+    key_id: String,
+}
+
+fn read_index(archive: &Archive, keys: &[PublicKey]) -> Result<SignedIndex, Rejection> {
     let entry = archive
         .entries
         .iter()
@@ -146,51 +157,70 @@ fn read_index(archive: &Archive, keys: &[PublicKey]) -> Result<(Index, String), 
     // Nothing lists the index, so it may hold no byte but those that its one signature settles.
     let mut exact = envelope.clone();
     exact.signatures.truncate(1);
-    exact.signatures.iter_mut().for_each(|signature| signature.keyid = key.id());
+    for signature in &mut exact.signatures {
+        signature.keyid = key.id();
+    }
     let exact = canonical::to_vec(&exact);
     if exact != json {
         return Err(fault(INDEX, "sha256", Digest::of(&exact), Digest::of(&json)).into());
     }
-    match parse::<Version>(INDEX, &envelope.payload.0)?.schema {
-        schema if schema == SCHEMA => Ok((parse(INDEX, &envelope.payload.0)?, key.id())),
-        schema => {
-            Err(Rejection::Unreadable(format!("it has the layout {schema}, which a later release wrote; upgrade")))
-        }
+    let Version { schema } = parse(INDEX, &envelope.payload.0)?;
+    if schema != SCHEMA {
+        return Err(Rejection::Unreadable(format!("it has the layout {schema}, which a later release wrote; upgrade")));
     }
+    Ok(SignedIndex { index: parse(INDEX, &envelope.payload.0)?, key_id: key.id() })
+}
+
+fn read_member(archive: &Archive, entry: &Entry, listed: &Listed) -> Result<bytes::Bytes, Mismatch> {
+    let bytes = archive
+        .read(entry, listed.size + SLACK_BYTES)
+        .map_err(|error| fault(&entry.name, "content", format!("{} bytes", listed.size), error))?;
+    let actual = Digest::of(&bytes);
+    if actual != listed.sha256 {
+        return Err(fault(&entry.name, "sha256", listed.sha256, actual));
+    }
+    Ok(bytes.into())
 }
 
 /// Inflates only what the index lists, and no further than it says.
 fn read_members(archive: &Archive, index: &Index) -> Result<Members, Rejection> {
     check_size(index.members.values().fold(0, |sum, listed| listed.size.saturating_add(sum)))?;
-    let (mut seen, mut faults, mut wanted) = (BTreeSet::new(), Vec::new(), Vec::new());
+    let mut seen = BTreeSet::new();
+    let mut faults = Vec::new();
+    let mut wanted = Vec::new();
     for entry in &archive.entries {
+        if !seen.insert(&entry.name) {
+            faults.push(fault(&entry.name, "member", "one", "two"));
+            continue;
+        }
         match index.members.get(&entry.name) {
-            _ if !seen.insert(&entry.name) => faults.push(fault(&entry.name, "member", "one", "two")),
             Some(listed) => wanted.push((entry, listed)),
             None if entry.name == INDEX => {}
             None => faults.push(fault(&entry.name, "member", "none, as the index does not list it", "one")),
         }
     }
-    faults.extend(
-        index.members.keys().filter(|name| !seen.contains(name)).map(|name| fault(name, "member", "one", "none")),
-    );
-    let inflated = wanted.into_par_iter().map(|(entry, listed)| match archive.read(entry, listed.size + SLACK_BYTES) {
-        Ok(bytes) if Digest::of(&bytes) == listed.sha256 => Ok((entry.name.clone(), bytes.into())),
-        Ok(bytes) => Err(fault(&entry.name, "sha256", listed.sha256, Digest::of(&bytes))),
-        Err(error) => Err(fault(&entry.name, "content", format!("{} bytes", listed.size), error)),
-    });
-    let members = inflated
-        .collect::<Vec<_>>()
-        .into_iter()
-        .filter_map(|read| read.map_err(|fault| faults.push(fault)).ok())
-        .collect();
-    all_hold(faults).map(|()| members)
+    for name in index.members.keys().filter(|name| !seen.contains(name)) {
+        faults.push(fault(name, "member", "one", "none"));
+    }
+    let inflated: Vec<_> =
+        wanted.into_par_iter().map(|(entry, listed)| (entry, read_member(archive, entry, listed))).collect();
+    let mut members = Members::new();
+    for (entry, read) in inflated {
+        match read {
+            Ok(bytes) => {
+                members.insert(entry.name.clone(), bytes);
+            }
+            Err(mismatch) => faults.push(mismatch),
+        }
+    }
+    all_hold(faults)?;
+    Ok(members)
 }
 
 /// Trusts `keys` alone. With any `rekor_keys`, the root must be in the log that one of them signs.
 pub fn verify(zip: &[u8], keys: &[PublicKey], rekor_keys: &[PublicKey]) -> Result<Verified, Rejection> {
     let archive = Archive::open(zip).map_err(Rejection::Unreadable)?;
-    let (index, key_id) = read_index(&archive, keys)?;
+    let SignedIndex { index, key_id } = read_index(&archive, keys)?;
     let members = read_members(&archive, &index)?;
     let contents = Contents::read(&members)?;
 
@@ -199,39 +229,51 @@ pub fn verify(zip: &[u8], keys: &[PublicKey], rekor_keys: &[PublicKey]) -> Resul
     if Checkpoint::signer(&contents.inclusion.checkpoint, keys).is_none() {
         return Err(fault(CHECKPOINT, "signature", "one by a key that was given", "none").into());
     }
-    let [stated, actual] =
-        [index.leaf, contents.leaf()?].map(|leaf| String::from_utf8_lossy(&leaf.to_bytes()).into_owned());
+    let stated = String::from_utf8_lossy(&index.leaf.to_bytes()).into_owned();
+    let actual = String::from_utf8_lossy(&contents.leaf()?.to_bytes()).into_owned();
     if stated != actual {
         return Err(fault(INDEX, "leaf", stated, actual).into());
     }
     let assessment = contents.assessment()?;
     hashes::check(&contents, &assessment)?;
-
-    let (mut expected, mut attestations) = lay_out(&contents, &assessment)?;
-    for attestation in &mut attestations {
-        let name = format!("{ATTESTATIONS}{}", attestation.file_name());
-        let signed = read::<SigstoreBundle>(&members, &name)?.dsse_envelope;
-        let keyid = signer(&name, &signed, dsse::IN_TOTO_TYPE, keys)?.id();
-        attestation
-            .envelope
-            .signatures
-            .extend(signed.signatures.into_iter().map(|it| DsseSignature { keyid: keyid.clone(), ..it }));
-    }
-    add_attestations(&mut expected, &attestations);
-    let names: BTreeSet<_> = expected.keys().chain(members.keys()).collect();
-    let differing = names.into_iter().filter(|name| expected.get(*name) != members.get(*name)).map(|name| {
-        let [expected, actual] =
-            [&expected, &members].map(|all| all.get(name).map_or("none".into(), |bytes| Digest::of(bytes).to_string()));
-        fault(name, "sha256 of what the proofs imply", expected, actual)
-    });
-    all_hold(differing.collect())?;
-
+    check_layout(&members, lay_out(&contents, &assessment)?, keys)?;
     if !rekor_keys.is_empty() {
-        let entry = contents.rekor.as_ref().ok_or_else(|| fault(REKOR_ENTRY, "member", "one", "none"))?;
-        let logged = HashedRekord::of(&contents.root, keys).and_then(|record| entry.verify(&record, rekor_keys));
-        logged.map_err(|problem| {
-            fault(REKOR_ENTRY, "entry", "a proof that Rekor has the root", format!("that {problem}"))
-        })?;
+        check_rekor_entry(&contents, keys, rekor_keys)?;
     }
+    // The index is a member too, though it does not list itself.
     Ok(Verified { contents, key_id, members: members.len() + 1 })
+}
+
+/// Checks that the members are byte for byte those of `expected`, once that has the signatures that the members hold.
+fn check_layout(members: &Members, mut expected: Bundle, keys: &[PublicKey]) -> Result<(), Rejection> {
+    for attestation in &mut expected.attestations {
+        let name = member_name(attestation);
+        let signed = read::<SigstoreBundle>(members, &name)?.dsse_envelope;
+        let keyid = signer(&name, &signed, dsse::IN_TOTO_TYPE, keys)?.id();
+        for signature in signed.signatures {
+            attestation.envelope.signatures.push(DsseSignature { keyid: keyid.clone(), ..signature });
+        }
+    }
+    add_attestations(&mut expected.members, &expected.attestations);
+
+    let hash_of = |member: Option<&bytes::Bytes>| match member {
+        Some(bytes) => Digest::of(bytes).to_string(),
+        None => "none".to_owned(),
+    };
+    let names: BTreeSet<&String> = expected.members.keys().chain(members.keys()).collect();
+    let mut faults = Vec::new();
+    for name in names {
+        let implied = expected.members.get(name);
+        let held = members.get(name);
+        if implied != held {
+            faults.push(fault(name, "sha256 of what the proofs imply", hash_of(implied), hash_of(held)));
+        }
+    }
+    all_hold(faults)
+}
+
+fn check_rekor_entry(contents: &Contents, keys: &[PublicKey], rekor_keys: &[PublicKey]) -> Result<(), Mismatch> {
+    let entry = contents.rekor.as_ref().ok_or_else(|| fault(REKOR_ENTRY, "member", "one", "none"))?;
+    let logged = HashedRekord::of(&contents.root, keys).and_then(|record| entry.verify(&record, rekor_keys));
+    logged.map_err(|problem| fault(REKOR_ENTRY, "entry", "a proof that Rekor has the root", format!("that {problem}")))
 }

@@ -16,7 +16,10 @@ fn convert(value: Value) -> Cbor {
     match value {
         Value::Null => Cbor::Null,
         Value::Bool(flag) => flag.into(),
-        Value::Number(number) => number.as_i64().map_or_else(|| number.as_f64().unwrap_or_default().into(), Cbor::from),
+        Value::Number(number) => match number.as_i64() {
+            Some(integer) => Cbor::from(integer),
+            None => Cbor::from(number.as_f64().unwrap_or_default()),
+        },
         Value::String(text) => text.into(),
         Value::Array(items) => Cbor::Array(items.into_iter().map(convert).collect()),
         Value::Object(members) => {

@@ -58,7 +58,7 @@ pub(crate) struct LedgerProof {
     pub hashes: Vec<Digest>,
 }
 
-/// The inputs that a bundle holds whole, by the name of their member. The image's ledger cites each by its hash.
+/// The inputs that a bundle holds whole, by the name of their member. The image's breakdown cites each by its hash.
 pub fn cited_blobs(image: &[ProofNode]) -> BTreeMap<String, BlobHash> {
     let cited = |node: &ProofNode, reference: &str| {
         let (kind, hash) = reference.split_once(':')?;
@@ -71,10 +71,11 @@ pub fn cited_blobs(image: &[ProofNode]) -> BTreeMap<String, BlobHash> {
         };
         Some((name, hash))
     };
-    image
-        .iter()
-        .flat_map(|node| node.evidence_refs.iter().filter_map(move |reference| cited(node, reference)))
-        .collect()
+    let mut blobs = BTreeMap::new();
+    for node in image {
+        blobs.extend(node.evidence_refs.iter().filter_map(|reference| cited(node, reference)));
+    }
+    blobs
 }
 
 pub(crate) fn member<'a>(members: &'a Members, name: &str) -> Result<&'a Bytes, Mismatch> {
@@ -91,7 +92,9 @@ pub(crate) fn read<T: DeserializeOwned>(members: &Members, name: &str) -> Result
 
 fn trees<T: DeserializeOwned + Send>(members: &Members, directory: &str) -> Result<Vec<T>, Mismatch> {
     let trees = members.par_iter().filter(|(name, _)| name.starts_with(directory) && name.ends_with("/tree.json"));
-    trees.map(|(name, json)| parse(name, json)).collect::<Vec<_>>().into_iter().collect()
+    // Collected in order first, so that of several faults the same one is always reported.
+    let parsed: Vec<Result<T, Mismatch>> = trees.map(|(name, json)| parse(name, json)).collect();
+    parsed.into_iter().collect()
 }
 
 impl Contents {
@@ -120,21 +123,21 @@ impl Contents {
     }
 
     pub(crate) fn read(members: &Members) -> Result<Self, Mismatch> {
-        let ledger: Vec<ProofNode> = read(members, SCORE_PROOF)?;
+        let breakdown: Vec<ProofNode> = read(members, SCORE_PROOF)?;
         let mut unknowns: Vec<ScoredUnknown> = trees(members, UNKNOWNS)?;
-        let ranked = ledger.iter().filter(|node| node.id == "in:unknowns").flat_map(|node| &node.evidence_refs);
+        let ranked = breakdown.iter().filter(|node| node.id == "in:unknowns").flat_map(|node| &node.evidence_refs);
         let ranks: BTreeMap<_, _> = ranked.zip(0..).collect();
         unknowns.sort_by_cached_key(|scored| ranks.get(&scored.unknown.proof_ref.to_string()).copied());
 
-        let blobs = cited_blobs(&ledger).into_keys().map(|name| Ok((name.clone(), member(members, &name)?.clone())));
-        let (Reasons { schema, reasons }, LedgerProof { leaf, index, hashes }) =
-            (read(members, REASONS)?, read(members, INCLUSION)?);
+        let blobs = cited_blobs(&breakdown).into_keys().map(|name| Ok((name.clone(), member(members, &name)?.clone())));
+        let Reasons { schema, reasons } = read(members, REASONS)?;
+        let LedgerProof { leaf, index, hashes } = read(members, INCLUSION)?;
         Ok(Self {
             revision: leaf.revision,
             manifest: read(members, MANIFEST_ENVELOPE)?,
             root: read(members, ROOT_ENVELOPE)?,
             blobs: blobs.collect::<Result<_, _>>()?,
-            image: ImageResult { schema, ledger, reasons, entropy: read(members, LAYER_SUMMARY)?, unknowns },
+            image: ImageResult { schema, ledger: breakdown, reasons, entropy: read(members, LAYER_SUMMARY)?, unknowns },
             findings: trees(members, FINDINGS)?,
             records: read(members, RECORDS)?,
             sbom: member(members, SBOM)?.clone(),

@@ -23,7 +23,7 @@ fn same<T: PartialEq + ToString>(
 }
 
 /// Each node has its own hash, the deltas add up to `score`, and the nodes hash to `root`.
-fn check_ledger(member: &str, nodes: &[ProofNode], root: Digest, score: Score) -> Result<(), Mismatch> {
+fn check_breakdown(member: &str, nodes: &[ProofNode], root: Digest, score: Score) -> Result<(), Mismatch> {
     let mut total = Score::ZERO;
     for node in nodes {
         same(member, &node.id, "nodeHash", node.node_hash, ledger::node_hash(node))?;
@@ -37,31 +37,38 @@ fn check_ledger(member: &str, nodes: &[ProofNode], root: Digest, score: Score) -
     same(member, "score", "total", score, total)
 }
 
-/// The image's ledger lists exactly these roots in one of its nodes.
+/// The image's breakdown lists exactly these roots in one of its nodes.
 fn check_roots(image: &[ProofNode], id: &str, roots: impl Iterator<Item = Digest>) -> Result<(), Mismatch> {
     let listed: Vec<_> =
         image.iter().filter(|node| node.id == id).flat_map(|node| node.evidence_refs.clone()).collect();
     let present: Vec<_> = roots.map(|root| root.to_string()).collect();
-    (0..listed.len().max(present.len())).try_for_each(|at| {
-        let [listed, present] = [&listed, &present].map(|roots| roots.get(at).map_or("no ledger", String::as_str));
-        same(SCORE_PROOF, id, "evidenceRefs", listed, present)
-    })
+    for at in 0..listed.len().max(present.len()) {
+        let expected = listed.get(at).map_or("no ledger", String::as_str);
+        let actual = present.get(at).map_or("no ledger", String::as_str);
+        same(SCORE_PROOF, id, "evidenceRefs", expected, actual)?;
+    }
+    Ok(())
 }
 
 pub fn check(contents: &Contents, assessment: &Assessment) -> Result<(), Mismatch> {
-    let (Contents { image, findings, inclusion, .. }, manifest, root) =
-        (contents, contents.manifest()?, contents.root()?);
+    let Contents { image, findings, .. } = contents;
+    let manifest = contents.manifest()?;
+    let root = contents.root()?;
     same(MANIFEST, "", "sha256", root.manifest, Digest::of(&contents.manifest.payload.0))?;
     same(POLICY, "", "sha256", manifest.policy_hash, canonical::digest(&assessment.basis.policy))?;
-    check_ledger(SCORE_PROOF, &image.ledger, root.score_root, root.score)?;
+    check_breakdown(SCORE_PROOF, &image.ledger, root.score_root, root.score)?;
     let faulty = findings.par_iter().find_map_first(|scored| {
-        let (finding, member) = (&scored.finding, format!("{FINDINGS}{}/tree.json", scored.finding.key));
-        check_ledger(&member, &scored.ledger, finding.proof_ref, finding.score).err()
+        let finding = &scored.finding;
+        let member = format!("{FINDINGS}{}/tree.json", scored.finding.key);
+        check_breakdown(&member, &scored.ledger, finding.proof_ref, finding.score).err()
     });
-    faulty.map_or(Ok(()), Err)?;
+    if let Some(mismatch) = faulty {
+        return Err(mismatch);
+    }
     for scored in &image.unknowns {
-        let (unknown, member) = (&scored.unknown, format!("{UNKNOWNS}{}/tree.json", scored.unknown.id));
-        check_ledger(&member, &scored.ledger, unknown.proof_ref, unknown.score)?;
+        let unknown = &scored.unknown;
+        let member = format!("{UNKNOWNS}{}/tree.json", scored.unknown.id);
+        check_breakdown(&member, &scored.ledger, unknown.proof_ref, unknown.score)?;
     }
     check_roots(&image.ledger, "in:findings", findings.iter().map(|scored| scored.finding.proof_ref))?;
     check_roots(&image.ledger, "in:unknowns", image.unknowns.iter().map(|scored| scored.unknown.proof_ref))?;
@@ -69,14 +76,28 @@ pub fn check(contents: &Contents, assessment: &Assessment) -> Result<(), Mismatc
     for (name, hash) in cited_blobs(&image.ledger) {
         same(&name, "", "blake3", hash, BlobHash::of(member(&contents.blobs, &name)?))?;
     }
+    check_feed_records(contents, assessment)?;
+    check_inclusion(contents)
+}
+
+/// Every feed record that a finding cites is there, and has the cited hash.
+fn check_feed_records(contents: &Contents, assessment: &Assessment) -> Result<(), Mismatch> {
     let held: BTreeMap<_, _> = contents.records.iter().map(|record| (&record.citation, &record.content)).collect();
     let cited: BTreeSet<_> = assessment.facts.findings.iter().flat_map(|facts| &facts.vulnerability.records).collect();
     for citation in cited {
         let content = held.get(citation).and_then(|content| canonical::try_to_vec(content).ok());
-        let actual = content.map_or("no record".to_owned(), |json| Digest::of(&json).to_string());
+        let actual = match content {
+            Some(json) => Digest::of(&json).to_string(),
+            None => "no record".to_owned(),
+        };
         same(RECORDS, &citation.id, "digest", citation.digest.to_string(), actual)?;
     }
+    Ok(())
+}
 
+/// The revision's leaf is in the ledger that the checkpoint describes.
+fn check_inclusion(contents: &Contents) -> Result<(), Mismatch> {
+    let inclusion = &contents.inclusion;
     let checkpoint = Checkpoint::unverified(&inclusion.checkpoint);
     let checkpoint = checkpoint.ok_or_else(|| fault(CHECKPOINT, "content", "a signed note", "something else"))?;
     if checkpoint.includes(inclusion.index, record_hash(&contents.leaf()?.to_bytes()), &inclusion.hashes) {

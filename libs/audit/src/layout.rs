@@ -1,8 +1,8 @@
 //! Version 1 of a bundle's layout. Old bundles are checked against it byte for byte, so a change is a new version.
 
-use crate::attestation::Attestation;
+use crate::attestation::{Attestation, Attested};
 use crate::contents::{LedgerProof, Reasons, member, parse, read};
-use crate::{Contents, Members, cbor, fault};
+use crate::{Bundle, Contents, Members, cbor, fault};
 use proofline_proof::canonical::to_vec;
 use proofline_proof::ledger::Mismatch;
 use proofline_schemas::assessment::Assessment;
@@ -49,7 +49,7 @@ fn with_cbor(name: String, json: Vec<u8>) -> [(String, Vec<u8>); 2] {
 }
 
 /// Every member but the index and the attestations, and the statements that those sign.
-pub fn lay_out(contents: &Contents, assessment: &Assessment) -> Result<(Members, Vec<Attestation>), Mismatch> {
+pub fn lay_out(contents: &Contents, assessment: &Assessment) -> Result<Bundle, Mismatch> {
     let Contents { manifest, root, image, findings, inclusion, .. } = contents;
     let hashes = inclusion.hashes.iter().map(|hash| Digest(hash.0)).collect();
     let cited =
@@ -69,7 +69,9 @@ pub fn lay_out(contents: &Contents, assessment: &Assessment) -> Result<(Members,
         (CHECKPOINT, inclusion.checkpoint.clone().into_bytes()),
     ];
     let mut files = Vec::from(fixed.map(|(name, bytes)| (name.to_owned(), bytes)));
-    files.extend(contents.rekor.iter().map(|entry| (REKOR_ENTRY.to_owned(), to_vec(entry))));
+    if let Some(entry) = &contents.rekor {
+        files.push((REKOR_ENTRY.to_owned(), to_vec(entry)));
+    }
     files.extend(with_cbor(SCORE_PROOF.into(), to_vec(&image.ledger)));
     files.par_extend(
         findings
@@ -101,7 +103,7 @@ pub fn lay_out(contents: &Contents, assessment: &Assessment) -> Result<(Members,
     // Whoever unpacks the bundle must find it all inside its directory.
     match members.keys().find(|name| name.contains("..") || name.contains('\\')) {
         Some(name) => Err(fault(name, "name", "a plain one", "one that leaves its directory")),
-        None => Ok((members, attestations)),
+        None => Ok(Bundle { members, attestations }),
     }
 }
 
@@ -111,13 +113,20 @@ fn attestations(
     assessment: &Assessment,
     members: &mut Members,
 ) -> Result<Vec<Attestation>, Mismatch> {
-    let (manifest, root) = (contents.manifest()?, contents.root()?);
+    let manifest = contents.manifest()?;
+    let root = contents.root()?;
     let attest = |members: &Members, name: &str, file: &str, media_type, kind, predicate: Value| {
-        let document = (file, media_type, member(members, file)?.clone());
+        let document = Attested { file, media_type, document: member(members, file)?.clone() };
         Ok(Attestation::of_image(manifest.artifact_digest, name, document, kind, predicate))
     };
-    let (graph_hash, graph) = (BlobHash::of(member(members, GRAPH)?), contents.graph()?);
-    let score = json!({"proofRoot": contents.leaf()?.proof_root, "score": root.score, "verdict": root.verdict, "manifest": manifest});
+    let graph_hash = BlobHash::of(member(members, GRAPH)?);
+    let graph = contents.graph()?;
+    let score = json!({
+        "proofRoot": contents.leaf()?.proof_root,
+        "score": root.score,
+        "verdict": root.verdict,
+        "manifest": manifest,
+    });
     let summary = json!({
         "graph": graph_hash,
         "callGraph": graph.closure.graph,
@@ -133,7 +142,8 @@ fn attestations(
         attest(members, "graph", GRAPH, JSON, GRAPH_PREDICATE, summary)?,
     ];
     for (number, edges) in (1..).zip(path_edges(assessment).chunks(MAX_BUNDLE_EDGES)) {
-        let (name, file) = (format!("edges-{number:03}"), format!("proofs/edges-{number:03}.json"));
+        let name = format!("edges-{number:03}");
+        let file = format!("proofs/edges-{number:03}.json");
         let predicate = json!({
             "graph_hash": graph_hash,
             "bundle_id": format!("bundle:{number:03}"),
@@ -151,11 +161,19 @@ fn attestations(
 fn path_edges(assessment: &Assessment) -> Vec<Value> {
     let place = |frame: &Frame| format!("{}:{}", frame.file_hash, frame.start);
     let paths = assessment.facts.findings.iter().filter_map(|facts| facts.reach.witness.as_ref());
-    let calls = paths.flat_map(|path| path.frames.iter().zip(path.frames.iter().skip(1)));
-    let edges = calls.map(|(caller, callee)| {
-        let (from, to) = (place(caller), place(callee));
-        let edge = json!({"from": from, "to": to, "caller": caller.function, "callee": callee.function, "reason": callee.reason, "confidence": callee.confidence});
-        ((from, to), edge)
-    });
-    BTreeMap::from_iter(edges).into_values().collect()
+    let mut edges = BTreeMap::new();
+    for (caller, callee) in paths.flat_map(|path| path.frames.iter().zip(path.frames.iter().skip(1))) {
+        let from = place(caller);
+        let to = place(callee);
+        let edge = json!({
+            "from": from,
+            "to": to,
+            "caller": caller.function,
+            "callee": callee.function,
+            "reason": callee.reason,
+            "confidence": callee.confidence,
+        });
+        edges.insert((from, to), edge);
+    }
+    edges.into_values().collect()
 }

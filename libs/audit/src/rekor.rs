@@ -28,30 +28,36 @@ impl HashedRekord {
         let message = dsse::pre_authentication_encoding(&envelope.payload_type, &envelope.payload.0);
         let mut pairs =
             envelope.signatures.iter().flat_map(|signature| keys.iter().map(move |key| (&signature.sig, key)));
-        match pairs.find(|(signature, key)| key.verifies(&message, &signature.0)).ok_or("it is not signed")? {
-            (_, PublicKey::Ed25519(_)) => {
-                Err("it takes no Ed25519 signature; `proofline keys rotate --algorithm p256` mends that for later ones")
-            }
-            (signature, key) => {
-                Ok(Self { digest: Digest::of(&message), signature: signature.clone(), public_key: key.to_der().into() })
-            }
+        let (signature, key) =
+            pairs.find(|(signature, key)| key.verifies(&message, &signature.0)).ok_or("it is not signed")?;
+        if matches!(key, PublicKey::Ed25519(_)) {
+            return Err(
+                "it takes no Ed25519 signature; `proofline keys rotate --algorithm p256` mends that for later ones",
+            );
         }
+        Ok(Self { digest: Digest::of(&message), signature: signature.clone(), public_key: key.to_der().into() })
     }
 
-    fn parts(&self) -> (Payload, Value) {
+    fn digest_bytes(&self) -> Payload {
+        self.digest.0.to_vec().into()
+    }
+
+    fn signature_json(&self) -> Value {
         let verifier = json!({"publicKey": {"rawBytes": self.public_key}, "keyDetails": "PKIX_ECDSA_P256_SHA_256"});
-        (self.digest.0.to_vec().into(), json!({"content": self.signature, "verifier": verifier}))
+        json!({"content": self.signature, "verifier": verifier})
     }
 
     /// The body of the request that creates the entry.
     pub fn request(&self) -> Vec<u8> {
-        let (digest, signature) = self.parts();
+        let digest = self.digest_bytes();
+        let signature = self.signature_json();
         canonical::to_vec(&json!({"hashedRekordRequestV002": {"digest": digest, "signature": signature}}))
     }
 
     /// The leaf that the log makes of it.
     fn body(&self) -> Vec<u8> {
-        let (digest, signature) = self.parts();
+        let digest = self.digest_bytes();
+        let signature = self.signature_json();
         let spec = json!({"data": {"algorithm": "SHA2_256", "digest": digest}, "signature": signature});
         canonical::to_vec(&json!({"apiVersion": VERSION, "kind": KIND, "spec": {"hashedRekordV002": spec}}))
     }
@@ -118,8 +124,8 @@ impl LogEntry {
     /// The entry as the log would have answered it.
     pub fn new(record: &HashedRekord, inclusion: Inclusion, log_keys: &[PublicKey]) -> Result<Self, &'static str> {
         let Inclusion { index, hashes, checkpoint: note } = inclusion;
-        let signed = Checkpoint::signer(&note, log_keys).zip(Checkpoint::unverified(&note));
-        let (key_id, Checkpoint { size, root }) = signed.ok_or(UNSIGNED_CHECKPOINT)?;
+        let key_id = Checkpoint::signer(&note, log_keys).ok_or(UNSIGNED_CHECKPOINT)?;
+        let Checkpoint { size, root } = Checkpoint::unverified(&note).ok_or(UNSIGNED_CHECKPOINT)?;
         Ok(Self {
             log_index: Number(index),
             log_id: LogId { key_id: key_id.0.to_vec().into() },
@@ -153,7 +159,7 @@ impl LogEntry {
         let proof: Option<Vec<_>> = hashes.iter().map(|hash| hash.0[..].try_into().ok().map(Hash)).collect();
         let leaf = record_hash(&self.canonicalized_body.0);
         let is_included = proof.is_some_and(|proof| checkpoint.includes(self.index(), leaf, &proof));
-        is_included.then_some(()).ok_or("the entry's proof does not lead to the log's checkpoint")
+        if is_included { Ok(()) } else { Err("the entry's proof does not lead to the log's checkpoint") }
     }
 }
 

@@ -14,10 +14,11 @@ use serde_json::ser::{CharEscape, CompactFormatter, Formatter};
 use std::io::{self, Write};
 
 const LARGEST_EXACT_INTEGER: u128 = (1 << 53) - 1;
+const INITIAL_CAPACITY: usize = 512;
 
 /// Fails on an integer that a double cannot hold, and on a map whose keys are not strings.
 pub fn try_to_vec<T: Serialize + ?Sized>(value: &T) -> Result<Vec<u8>, serde_json::Error> {
-    let mut out = Vec::with_capacity(512);
+    let mut out = Vec::with_capacity(INITIAL_CAPACITY);
     let formatter = Sorting { out: &mut out, members: Vec::new(), objects: Vec::new(), scratch: Vec::new() };
     value.serialize(&mut serde_json::Serializer::with_formatter(io::sink(), formatter))?;
     Ok(out)
@@ -42,6 +43,18 @@ struct Member {
     head: Option<u64>,
 }
 
+/// A key's first eight bytes as a big-endian number, if the key is ASCII with no escapes.
+#[inline]
+fn head_of(key: &[u8]) -> Option<u64> {
+    // `&` in place of `&&` keeps this hot loop free of branches.
+    let is_plain = key.iter().fold(true, |plain, &byte| plain & byte.is_ascii() & (byte != b'\\'));
+    let mut head = 0;
+    for (&byte, place) in key.iter().zip((0..8).rev()) {
+        head |= u64::from(byte) << (8 * place);
+    }
+    if is_plain { Some(head) } else { None }
+}
+
 /// Writes members as they come, and reorders them in place when their object ends.
 struct Sorting<'a> {
     out: &'a mut Vec<u8>,
@@ -57,7 +70,8 @@ impl Sorting<'_> {
     }
 
     fn sort_members(&mut self, first: usize) {
-        let (out, members) = (&mut *self.out, &mut self.members[first..]);
+        let out = &mut *self.out;
+        let members = &mut self.members[first..];
         let Some(start) = members.first().map(|member| member.start) else { return };
         let quoted = |member: &Member| &out[member.start..member.key_end];
         if members.iter().all(|member| member.head.is_some()) {
@@ -137,10 +151,7 @@ impl Formatter for Sorting<'_> {
         if let Some(member) = self.members.last_mut() {
             member.key_end = self.out.len();
             let key = &self.out[member.start + 1..member.key_end - 1];
-            let is_plain = key.iter().fold(true, |plain, &byte| plain & byte.is_ascii() & (byte != b'\\'));
-            let head =
-                key.iter().zip((0..8).rev()).fold(0, |head, (&byte, place)| head | u64::from(byte) << (8 * place));
-            member.head = is_plain.then_some(head);
+            member.head = head_of(key);
         }
         self.push(b":")
     }

@@ -10,7 +10,8 @@ pub const IN_TOTO_TYPE: &str = "application/vnd.in-toto+json";
 
 /// The bytes that a signature covers.
 pub fn pre_authentication_encoding(payload_type: &str, payload: &[u8]) -> Vec<u8> {
-    [format!("DSSEv1 {} {payload_type} {} ", payload_type.len(), payload.len()).as_bytes(), payload].concat()
+    let header = format!("DSSEv1 {} {payload_type} {} ", payload_type.len(), payload.len());
+    [header.as_bytes(), payload].concat()
 }
 
 pub fn unsigned(payload_type: &str, payload: Vec<u8>) -> DsseEnvelope {
@@ -31,7 +32,7 @@ pub fn sign(key: &SigningKey, payload_type: &str, payload: Vec<u8>) -> DsseEnvel
 pub fn verify<'a>(envelope: &'a DsseEnvelope, payload_type: &str, key: &PublicKey) -> Option<&'a [u8]> {
     let message = pre_authentication_encoding(&envelope.payload_type, &envelope.payload.0);
     let signed = envelope.signatures.iter().any(|signature| key.verifies(&message, &signature.sig.0));
-    (signed && envelope.payload_type == payload_type).then_some(&envelope.payload.0)
+    if signed && envelope.payload_type == payload_type { Some(&envelope.payload.0[..]) } else { None }
 }
 
 #[cfg(test)]
@@ -48,7 +49,8 @@ mod tests {
     #[test]
     fn only_the_signed_payload_type_and_key_verify() {
         for algorithm in [Algorithm::Ed25519, Algorithm::EcdsaP256] {
-            let [key, other] = [(); 2].map(|()| SigningKey::generate(algorithm).unwrap());
+            let key = SigningKey::generate(algorithm).unwrap();
+            let other = SigningKey::generate(algorithm).unwrap();
             let envelope = sign(&key, MANIFEST_TYPE, b"{}".to_vec());
             assert_eq!(verify(&envelope, MANIFEST_TYPE, &key.public()), Some(&b"{}"[..]));
             assert_eq!(verify(&envelope, MANIFEST_TYPE, &other.public()), None);

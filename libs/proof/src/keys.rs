@@ -57,15 +57,24 @@ fn pem_blocks(text: &str) -> Vec<String> {
     text.split("-----BEGIN ").skip(1).filter_map(block).collect()
 }
 
+#[derive(Clone, Copy)]
+pub(crate) enum IfExists {
+    Replace,
+    Fail,
+}
+
 /// Atomic and durable, and readable only by its owner.
-pub(crate) fn write_file(path: &Path, text: &str, replaces: bool) -> Result<(), KeyError> {
+pub(crate) fn write_file(path: &Path, text: &str, if_exists: IfExists) -> Result<(), KeyError> {
     let write = || {
         let directory = path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
         std::fs::create_dir_all(directory)?;
         let mut file = tempfile::NamedTempFile::new_in(directory)?;
         file.write_all(text.as_bytes())?;
         file.as_file().sync_all()?;
-        if replaces { file.persist(path) } else { file.persist_noclobber(path) }?;
+        match if_exists {
+            IfExists::Replace => file.persist(path)?,
+            IfExists::Fail => file.persist_noclobber(path)?,
+        };
         std::fs::File::open(directory)?.sync_all()
     };
     write().map_err(|source| KeyError::Io { path: path.to_owned(), source })
@@ -85,13 +94,16 @@ impl SigningKey {
 
     pub fn load(path: &Path) -> Result<Self, KeyError> {
         let bytes = std::fs::read(path).map_err(|source| KeyError::Io { path: path.to_owned(), source })?;
-        let parse = |pem: &String| {
-            let p256 =
-                || p256::SecretKey::from_pkcs8_pem(pem).ok().or_else(|| p256::SecretKey::from_sec1_pem(pem).ok());
-            let ed25519 = ed25519_dalek::SigningKey::from_pkcs8_pem(pem).ok().map(Self::Ed25519);
-            ed25519.or_else(|| p256().map(|secret| Self::EcdsaP256(secret.into())))
-        };
-        pem_blocks(&String::from_utf8_lossy(&bytes)).iter().find_map(parse).ok_or(KeyError::NotPrivate(path.to_owned()))
+        let blocks = pem_blocks(&String::from_utf8_lossy(&bytes));
+        blocks.iter().find_map(|pem| Self::from_pem(pem)).ok_or_else(|| KeyError::NotPrivate(path.to_owned()))
+    }
+
+    fn from_pem(pem: &str) -> Option<Self> {
+        if let Ok(key) = ed25519_dalek::SigningKey::from_pkcs8_pem(pem) {
+            return Some(Self::Ed25519(key));
+        }
+        let secret = p256::SecretKey::from_pkcs8_pem(pem).ok().or_else(|| p256::SecretKey::from_sec1_pem(pem).ok())?;
+        Some(Self::EcdsaP256(secret.into()))
     }
 
     /// Loads the key, making one if there is none. Of two processes that race, both get the same key.
@@ -107,7 +119,7 @@ impl SigningKey {
 
     /// Writes a new file that only its owner can read. It is whole and durable when this returns, and never replaces one.
     pub fn save(&self, path: &Path) -> Result<(), KeyError> {
-        write_file(path, &self.to_pem(), false)
+        write_file(path, &self.to_pem(), IfExists::Fail)
     }
 
     pub(crate) fn to_pem(&self) -> String {
@@ -147,11 +159,14 @@ impl SigningKey {
 impl PublicKey {
     /// Every public key in a PEM text.
     pub fn all_in_pem(text: &str) -> Vec<Self> {
-        let parse = |pem: &String| {
-            let ed25519 = ed25519_dalek::VerifyingKey::from_public_key_pem(pem).ok().map(Self::Ed25519);
-            ed25519.or_else(|| p256::ecdsa::VerifyingKey::from_public_key_pem(pem).ok().map(Self::EcdsaP256))
-        };
-        pem_blocks(text).iter().filter_map(parse).collect()
+        pem_blocks(text).iter().filter_map(|pem| Self::from_pem(pem)).collect()
+    }
+
+    fn from_pem(pem: &str) -> Option<Self> {
+        if let Ok(key) = ed25519_dalek::VerifyingKey::from_public_key_pem(pem) {
+            return Some(Self::Ed25519(key));
+        }
+        p256::ecdsa::VerifyingKey::from_public_key_pem(pem).ok().map(Self::EcdsaP256)
     }
 
     pub fn to_der(&self) -> Vec<u8> {
@@ -207,8 +222,8 @@ mod tests {
     fn openssl_derives_the_same_public_key() {
         let directory = tempfile::tempdir().unwrap();
         for algorithm in [Algorithm::Ed25519, Algorithm::EcdsaP256] {
-            let (key, path) =
-                (SigningKey::generate(algorithm).unwrap(), directory.path().join(format!("{algorithm:?}")));
+            let key = SigningKey::generate(algorithm).unwrap();
+            let path = directory.path().join(format!("{algorithm:?}"));
             key.save(&path).unwrap();
             let openssl = std::process::Command::new("openssl").args(["pkey", "-pubout", "-in"]).arg(&path).output();
             let pem = String::from_utf8(openssl.unwrap().stdout).unwrap();

@@ -1,13 +1,13 @@
-//! A ledger: inputs, then steps whose deltas add up to the score.
+//! The breakdown of a score: inputs, then steps whose deltas add up to it.
 //!
 //! ```
 //! use proofline_proof::ledger::Ledger;
 //! use proofline_schemas::{Score, proof::Stamp};
 //!
-//! let mut ledger = Ledger::new("score", Stamp::default());
-//! ledger.input("in:facts", "inputs.v1", vec![]);
-//! ledger.delta("d:big", "example.v1", Score::hundredths(120), vec![]);
-//! let closed = ledger.close("example.v1", vec![]);
+//! let mut breakdown = Ledger::new("score", Stamp::default());
+//! breakdown.input("in:facts", "inputs.v1", vec![]);
+//! breakdown.delta("d:big", "example.v1", Score::hundredths(120), vec![]);
+//! let closed = breakdown.close("example.v1", vec![]);
 //! assert_eq!(closed.total, Score::ONE);
 //! assert_eq!(closed.nodes[2].delta, Score::hundredths(-20));
 //! ```
@@ -36,8 +36,18 @@ struct Hashed<'a> {
 pub fn node_hash(node: &ProofNode) -> Digest {
     let ProofNode { id, kind, rule_id, parent_ids, evidence_refs, delta, total, actor, ts_utc, seed, node_hash: _ } =
         node;
-    let (kind, delta, total, ts_utc, seed) = (*kind, *delta, *total, *ts_utc, *seed);
-    canonical::digest(&Hashed { actor, delta, evidence_refs, id, kind, parent_ids, rule_id, seed, total, ts_utc })
+    canonical::digest(&Hashed {
+        actor,
+        delta: *delta,
+        evidence_refs,
+        id,
+        kind: *kind,
+        parent_ids,
+        rule_id,
+        seed: *seed,
+        total: *total,
+        ts_utc: *ts_utc,
+    })
 }
 
 pub fn root(nodes: &[ProofNode]) -> Digest {
@@ -148,10 +158,15 @@ pub struct Mismatch {
 }
 
 impl Mismatch {
-    /// `node` is empty for a fault in the whole of a ledger or a file.
-    pub fn new(ledger: &str, node: &str, field: &str, expected: impl ToString, actual: impl ToString) -> Self {
-        let (expected, actual) = (expected.to_string(), actual.to_string());
-        Self { ledger: ledger.into(), node: node.into(), field: field.into(), expected, actual }
+    /// `node` is empty for a fault in the whole of a breakdown or a file.
+    pub fn new(breakdown: &str, node: &str, field: &str, expected: impl ToString, actual: impl ToString) -> Self {
+        Self {
+            ledger: breakdown.into(),
+            node: node.into(),
+            field: field.into(),
+            expected: expected.to_string(),
+            actual: actual.to_string(),
+        }
     }
 }
 
@@ -165,21 +180,24 @@ impl std::fmt::Display for Mismatch {
     }
 }
 
-/// The first node in which two ledgers differ, and the first field of it that does.
-pub fn first_difference(ledger: &str, recorded: &[ProofNode], recomputed: &[ProofNode]) -> Option<Mismatch> {
+/// The first node in which two breakdowns differ, and the first field of it that does.
+pub fn first_difference(breakdown: &str, recorded: &[ProofNode], recomputed: &[ProofNode]) -> Option<Mismatch> {
     let index = (0..recorded.len().max(recomputed.len())).find(|&at| recorded.get(at) != recomputed.get(at))?;
-    let (recorded, recomputed) = (recorded.get(index), recomputed.get(index));
-    let (field, expected, actual) = match recorded.zip(recomputed) {
-        Some((recorded, recomputed)) => std::iter::zip(fields(recorded), fields(recomputed))
-            .find(|(recorded, recomputed)| recorded != recomputed)
-            .map(|((field, expected), (_, actual))| (field, expected, actual))?,
-        None => {
-            let id = |node: Option<&ProofNode>| node.map_or("no node".to_owned(), |node| node.id.clone());
-            ("id", id(recorded), id(recomputed))
+    match (recorded.get(index), recomputed.get(index)) {
+        (Some(recorded), Some(recomputed)) => first_different_field(breakdown, recorded, recomputed),
+        (Some(lost), None) => Some(Mismatch::new(breakdown, &lost.id, "id", &lost.id, "no node")),
+        (None, Some(added)) => Some(Mismatch::new(breakdown, &added.id, "id", "no node", &added.id)),
+        (None, None) => None,
+    }
+}
+
+fn first_different_field(breakdown: &str, recorded: &ProofNode, recomputed: &ProofNode) -> Option<Mismatch> {
+    for ((field, expected), (_, actual)) in std::iter::zip(fields(recorded), fields(recomputed)) {
+        if expected != actual {
+            return Some(Mismatch::new(breakdown, &recorded.id, field, expected, actual));
         }
-    };
-    let node = recorded.or(recomputed)?.id.clone();
-    Some(Mismatch { ledger: ledger.to_owned(), node, field: field.to_owned(), expected, actual })
+    }
+    None
 }
 
 fn fields(node: &ProofNode) -> [(&'static str, String); 11] {
@@ -202,17 +220,17 @@ fn fields(node: &ProofNode) -> [(&'static str, String); 11] {
 mod tests {
     use super::*;
 
-    fn ledger(delta: i64) -> ClosedLedger {
-        let mut ledger = Ledger::new("score", Stamp::default());
-        ledger.input("in:a", "inputs.v1", vec!["fact:1".into()]);
-        ledger.input("in:b", "inputs.v1", vec![]);
-        ledger.delta("d:x", "x.v1", Score::hundredths(delta), vec![]);
-        ledger.close("final.v1", vec![])
+    fn breakdown(delta: i64) -> ClosedLedger {
+        let mut breakdown = Ledger::new("score", Stamp::default());
+        breakdown.input("in:a", "inputs.v1", vec!["fact:1".into()]);
+        breakdown.input("in:b", "inputs.v1", vec![]);
+        breakdown.delta("d:x", "x.v1", Score::hundredths(delta), vec![]);
+        breakdown.close("final.v1", vec![])
     }
 
     #[test]
     fn a_node_hash_covers_every_other_field() {
-        for node in ledger(30).nodes {
+        for node in breakdown(30).nodes {
             let mut value = serde_json::to_value(&node).unwrap();
             value.as_object_mut().unwrap().remove("nodeHash");
             assert_eq!(node.node_hash, Digest::of(&serde_json_canonicalizer::to_vec(&value).unwrap()));
@@ -221,16 +239,16 @@ mod tests {
 
     #[test]
     fn a_step_has_the_inputs_before_it_as_parents() {
-        let parents: Vec<_> = ledger(30).nodes.into_iter().map(|node| node.parent_ids.join(" ")).collect();
+        let parents: Vec<_> = breakdown(30).nodes.into_iter().map(|node| node.parent_ids.join(" ")).collect();
         assert_eq!(parents, ["", "", "in:a in:b", "d:x"]);
     }
 
     #[test]
     fn a_difference_names_its_node_and_both_values() {
-        assert_eq!(first_difference("image", &ledger(30).nodes, &ledger(30).nodes), None);
-        let changed = first_difference("image", &ledger(30).nodes, &ledger(31).nodes).unwrap();
+        assert_eq!(first_difference("image", &breakdown(30).nodes, &breakdown(30).nodes), None);
+        let changed = first_difference("image", &breakdown(30).nodes, &breakdown(31).nodes).unwrap();
         assert_eq!(changed.to_string(), "image, node d:x, delta: expected 0.3, found 0.31");
-        let cut = first_difference("image", &ledger(30).nodes, &ledger(30).nodes[..3]).unwrap();
+        let cut = first_difference("image", &breakdown(30).nodes, &breakdown(30).nodes[..3]).unwrap();
         assert_eq!(cut.to_string(), "image, node score, id: expected score, found no node");
     }
 }

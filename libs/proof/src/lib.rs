@@ -1,4 +1,4 @@
-//! What makes a score checkable: canonical JSON, ledgers of proof nodes, keys and DSSE envelopes.
+//! What makes a score checkable: canonical JSON, breakdowns into proof nodes, the ledger, keys and DSSE envelopes.
 
 pub mod canonical;
 pub mod dsse;

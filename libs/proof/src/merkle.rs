@@ -14,6 +14,8 @@ pub const ORIGIN: &str = "proofline/ledger";
 
 /// The arithmetic of proofs overflows in a larger tree.
 const MAX_SIZE: u64 = 1 << 62;
+/// A note's signature starts with this much of its key's id.
+const KEY_HINT_BYTES: usize = 4;
 
 /// One entry of the log, hashed as canonical JSON.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -55,20 +57,26 @@ pub fn log_key_id(origin: &str, key: &PublicKey) -> Digest {
 
 /// A note's text, with its last newline, and its signature lines.
 fn split_note(note: &str) -> Option<(&str, &str)> {
-    Some(note.split_at(note.rfind("\n\n")? + 1))
+    let blank_line = note.rfind("\n\n")?;
+    Some(note.split_at(blank_line + 1))
 }
 
 impl Checkpoint {
     pub fn sign(&self, key: &SigningKey) -> String {
         let text = format!("{ORIGIN}\n{}\n{}\n", self.size, BASE64_STANDARD.encode(self.root.0));
-        let signature = [&log_key_id(ORIGIN, &key.public()).0[..4], &key.sign(text.as_bytes())].concat();
+        let key_id = log_key_id(ORIGIN, &key.public());
+        let signature = [&key_id.0[..KEY_HINT_BYTES], &key.sign(text.as_bytes())].concat();
         format!("{text}\n\u{2014} {ORIGIN} {}\n", BASE64_STANDARD.encode(signature))
     }
 
     /// What a note claims, whoever signed it.
     pub fn unverified(note: &str) -> Option<Self> {
-        let checkpoint = tlog_tiles::Checkpoint::from_bytes(split_note(note)?.0.as_bytes()).ok()?;
-        (checkpoint.size() <= MAX_SIZE).then(|| Self { size: checkpoint.size(), root: *checkpoint.hash() })
+        let (text, _signatures) = split_note(note)?;
+        let checkpoint = tlog_tiles::Checkpoint::from_bytes(text.as_bytes()).ok()?;
+        if checkpoint.size() > MAX_SIZE {
+            return None;
+        }
+        Some(Self { size: checkpoint.size(), root: *checkpoint.hash() })
     }
 
     /// The id of the one among `keys` that signed the note in the name of its origin.
@@ -78,7 +86,7 @@ impl Checkpoint {
         signatures.lines().find_map(|line| {
             let encoded = line.strip_prefix("\u{2014} ")?.strip_prefix(origin)?.strip_prefix(' ')?;
             let decoded = BASE64_STANDARD.decode(encoded).ok()?;
-            let (hint, signature) = decoded.split_at_checked(4)?;
+            let (hint, signature) = decoded.split_at_checked(KEY_HINT_BYTES)?;
             let signed = |key: &&PublicKey| {
                 log_key_id(origin, key).0.starts_with(hint) && key.verifies(text.as_bytes(), signature)
             };
@@ -88,7 +96,8 @@ impl Checkpoint {
 
     /// `None` unless the note is well-formed and one of `keys` signed it.
     pub fn verify(note: &str, keys: &[PublicKey]) -> Option<Self> {
-        Self::signer(note, keys).and_then(|_| Self::unverified(note))
+        Self::signer(note, keys)?;
+        Self::unverified(note)
     }
 
     pub fn includes(&self, index: u64, leaf: Hash, proof: &[Hash]) -> bool {
@@ -137,7 +146,10 @@ mod tests {
     use std::path::{Path, PathBuf};
 
     fn files(path: PathBuf) -> Vec<PathBuf> {
-        path.read_dir().map_or(vec![path], |entries| entries.flat_map(|entry| files(entry.unwrap().path())).collect())
+        match path.read_dir() {
+            Ok(entries) => entries.flat_map(|entry| files(entry.unwrap().path())).collect(),
+            Err(_) => vec![path],
+        }
     }
 
     fn hash(text: &Value) -> Option<Hash> {
