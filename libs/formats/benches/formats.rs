@@ -11,7 +11,8 @@ const RUNS: usize = 11;
 type Writer<'a> = &'a dyn Fn() -> Vec<u8>;
 
 fn main() {
-    let (old, new) = (sample::report(5000, "1.9.0"), sample::report(5000, "1.10.0"));
+    let old = sample::report(5000, "1.9.0");
+    let new = sample::report(5000, "1.10.0");
     let cases: [(&str, u128, Writer); 7] = [
         ("CycloneDX Protobuf", 150, &|| cyclonedx(&new, Encoding::Protobuf)),
         ("CycloneDX JSON", 500, &|| cyclonedx(&new, Encoding::Json)),
@@ -22,8 +23,12 @@ fn main() {
         ("diff, as JSON", 200, &|| serde_json::to_vec(&diff::diff(&old, &new)).unwrap()),
     ];
     for (name, budget, write) in cases {
-        let timed = |_| (Instant::now(), write().len());
-        let mut runs: Vec<_> = (0..RUNS).map(timed).map(|(started, size)| (started.elapsed(), size)).collect();
+        let mut runs = Vec::new();
+        for _ in 0..RUNS {
+            let started = Instant::now();
+            let size = write().len();
+            runs.push((started.elapsed(), size));
+        }
         runs.sort();
         let (median, size) = runs[RUNS / 2];
         println!("{name:20} {median:>9.1?} {size:>9} bytes");

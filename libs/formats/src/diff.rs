@@ -60,7 +60,14 @@ impl Kind {
         [Self::Added, Self::Removed, Self::Upgraded, Self::Downgraded, Self::VersionChanged, Self::Metadata];
 
     pub fn as_str(self) -> &'static str {
-        ["added", "removed", "upgraded", "downgraded", "version-changed", "metadata"][self as usize]
+        match self {
+            Self::Added => "added",
+            Self::Removed => "removed",
+            Self::Upgraded => "upgraded",
+            Self::Downgraded => "downgraded",
+            Self::VersionChanged => "version-changed",
+            Self::Metadata => "metadata",
+        }
     }
 }
 
@@ -81,84 +88,143 @@ pub struct Change<'a> {
     pub fields: Vec<&'static str>,
 }
 
-/// A component apart from its version: ecosystem, name, group and architecture. One with no purl is only itself.
-type Identity<'a> = (Ecosystem, &'a str, Option<&'a str>, Option<&'a str>);
+/// A component apart from its version. One with no purl is only itself.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+struct Identity<'a> {
+    ecosystem: Ecosystem,
+    name: &'a str,
+    group: Option<&'a str>,
+    architecture: Option<&'a str>,
+}
 
 fn identity(component: &Component) -> Identity<'_> {
     let package = &component.package;
     // A purl spells a name the one way that its ecosystem compares it.
     let name = component.purl.as_deref().and_then(|purl| purl.split(['@', '?']).next()).unwrap_or(&component.id);
     let name = if package.ecosystem.is_operating_system() { &package.name } else { name };
-    (package.ecosystem, name, package.group.as_deref(), package.architecture.as_deref())
+    Identity {
+        ecosystem: package.ecosystem,
+        name,
+        group: package.group.as_deref(),
+        architecture: package.architecture.as_deref(),
+    }
+}
+
+/// One name of a flaw in one package, whatever the package's version.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct FlawName<'a> {
+    package: Option<Identity<'a>>,
+    name: &'a str,
+}
+
+struct OpenFinding<'a> {
+    finding: &'a Finding,
+    id: FlawName<'a>,
+    aliases: Vec<FlawName<'a>>,
+}
+
+fn open_findings(report: &Report) -> Vec<OpenFinding<'_>> {
+    let identities: HashMap<_, _> =
+        report.components.iter().map(|component| (&component.id, identity(component))).collect();
+    let mut open = Vec::new();
+    for finding in report.findings.iter().filter(|finding| finding.is_open()) {
+        let package = identities.get(&finding.component).copied();
+        // An advisory may have been given its CVE since. Two CVEs are two flaws, even if one advisory names both.
+        let aliases = finding.aliases.iter().filter(|alias| !alias.starts_with("CVE-"));
+        open.push(OpenFinding {
+            finding,
+            id: FlawName { package, name: &finding.id },
+            aliases: aliases.map(|alias| FlawName { package, name: alias.as_str() }).collect(),
+        });
+    }
+    open
 }
 
 /// The open findings of `report` that `baseline` does not have open in any version of the same package.
 pub fn new_findings<'a>(baseline: &Report, report: &'a Report) -> Vec<&'a Finding> {
-    fn open(report: &Report) -> impl Iterator<Item = (&Finding, Vec<(Option<Identity<'_>>, &String)>)> {
-        let identities: HashMap<_, _> =
-            report.components.iter().map(|component| (&component.id, identity(component))).collect();
-        report.findings.iter().filter(|finding| finding.is_open()).map(move |finding| {
-            // An advisory may have been given its CVE since. Two CVEs are two flaws, even if one advisory names both.
-            let aliases = finding.aliases.iter().filter(|alias| !alias.starts_with("CVE-"));
-            (
-                finding,
-                [&finding.id]
-                    .into_iter()
-                    .chain(aliases)
-                    .map(|id| (identities.get(&finding.component).copied(), id))
-                    .collect(),
-            )
-        })
+    let mut known_ids = HashSet::new();
+    let mut known_aliases = HashSet::new();
+    for open in open_findings(baseline) {
+        known_ids.insert(open.id);
+        known_aliases.extend(open.aliases);
     }
-    let (mut ids, mut aliases) = (HashSet::new(), HashSet::new());
-    for (_, keys) in open(baseline) {
-        ids.extend(keys.first().copied());
-        aliases.extend(keys);
+    let mut new = Vec::new();
+    for open in open_findings(report) {
+        let is_known = known_ids.contains(&open.id)
+            || known_aliases.contains(&open.id)
+            || open.aliases.iter().any(|alias| known_ids.contains(alias));
+        if !is_known {
+            new.push(open.finding);
+        }
     }
-    let is_known = |keys: &[_]| {
-        keys.first().is_some_and(|id| aliases.contains(id)) || keys.iter().any(|alias| ids.contains(alias))
-    };
-    open(report).filter(|(_, keys)| !is_known(keys)).map(|(finding, _)| finding).collect()
+    new
 }
 
 fn changed_fields(old: &Component, new: &Component) -> Vec<&'static str> {
     fn origins(component: &Component) -> BTreeSet<&String> {
         component.evidence.iter().map(|evidence| &evidence.analyzer).collect()
     }
-    let (a, b) = (&old.package, &new.package);
-    let differences = [
-        ("licenses", a.licenses != b.licenses),
-        (
-            "source",
-            (&a.source_name, &a.source_version, &a.module_stream)
-                != (&b.source_name, &b.source_version, &b.module_stream),
-        ),
-        ("origin", origins(old) != origins(new)),
-        ("locations", !crate::locations(old).eq(crate::locations(new))),
-        // A module has the build id of the program that holds it, which any rebuild changes.
-        ("buildId", old.build_id.is_some() != new.build_id.is_some()),
-        ("usedByEntrypoint", old.used_by_entrypoint != new.used_by_entrypoint),
-    ];
-    differences.into_iter().filter_map(|(field, differs)| differs.then_some(field)).collect()
+    let a = &old.package;
+    let b = &new.package;
+    let mut fields = Vec::new();
+    if a.licenses != b.licenses {
+        fields.push("licenses");
+    }
+    if a.source_name != b.source_name || a.source_version != b.source_version || a.module_stream != b.module_stream {
+        fields.push("source");
+    }
+    if origins(old) != origins(new) {
+        fields.push("origin");
+    }
+    if !crate::locations(old).eq(crate::locations(new)) {
+        fields.push("locations");
+    }
+    // A module has the build id of the program that holds it, which any rebuild changes.
+    if old.build_id.is_some() != new.build_id.is_some() {
+        fields.push("buildId");
+    }
+    if old.used_by_entrypoint != new.used_by_entrypoint {
+        fields.push("usedByEntrypoint");
+    }
+    fields
 }
 
+/// Every version of one package in each image.
+#[derive(Default)]
+struct Versions<'a> {
+    old: Vec<&'a Component>,
+    new: Vec<&'a Component>,
+}
+
+/// A component of the old image, and the one that took its place.
+struct Pair<'a> {
+    old: Option<&'a Component>,
+    new: Option<&'a Component>,
+}
+
+/// `None` where nothing changed.
 fn change<'a>(old: Option<&'a Component>, new: Option<&'a Component>) -> Option<Change<'a>> {
-    let (kind, fields) = match (old, new) {
+    let mut fields = Vec::new();
+    let kind = match (old, new) {
         (Some(old), Some(new)) if old.package.version == new.package.version => {
-            (Kind::Metadata, Some(changed_fields(old, new)).filter(|fields| !fields.is_empty())?)
+            fields = changed_fields(old, new);
+            if fields.is_empty() {
+                return None;
+            }
+            Kind::Metadata
         }
         (Some(old), Some(new)) => {
             match version::compare(new.package.ecosystem, &old.package.version, &new.package.version) {
-                Some(Ordering::Less) => (Kind::Upgraded, Vec::new()),
-                Some(Ordering::Greater) => (Kind::Downgraded, Vec::new()),
-                _ => (Kind::VersionChanged, Vec::new()),
+                Some(Ordering::Less) => Kind::Upgraded,
+                Some(Ordering::Greater) => Kind::Downgraded,
+                _ => Kind::VersionChanged,
             }
         }
-        (None, _) => (Kind::Added, Vec::new()),
-        (_, None) => (Kind::Removed, Vec::new()),
+        (None, _) => Kind::Added,
+        (_, None) => Kind::Removed,
     };
-    let (Component { id, package, used_by_entrypoint, build_id, .. }, version) =
-        (new.or(old)?, |side: &'a Component| side.package.version.as_str());
+    let Component { id, package, used_by_entrypoint, build_id, .. } = new.or(old)?;
+    let version = |side: &'a Component| side.package.version.as_str();
     Some(Change {
         kind,
         id,
@@ -172,48 +238,64 @@ fn change<'a>(old: Option<&'a Component>, new: Option<&'a Component>) -> Option<
 }
 
 /// Pairs the versions of one package: equal ones first, then the rest from the highest down.
-fn pairs<'a>([mut old, mut new]: [Vec<&'a Component>; 2]) -> Vec<(Option<&'a Component>, Option<&'a Component>)> {
+fn pairs(Versions { old, mut new }: Versions<'_>) -> Vec<Pair<'_>> {
     let mut pairs = Vec::new();
-    old.retain(|&was| {
-        let same = new.iter().position(|is| is.package.version == was.package.version);
-        same.map(|index| pairs.push((Some(was), Some(new.remove(index))))).is_none()
-    });
-    // Some versions have no order, which a sort would not survive.
-    let take_highest = |side: &mut Vec<&'a Component>| {
-        let order = |&a: &usize, &b: &usize| {
-            version::compare(side[a].package.ecosystem, &side[a].package.version, &side[b].package.version)
-                .unwrap_or(Ordering::Equal)
-        };
-        (0..side.len()).max_by(order).map(|index| side.remove(index))
-    };
-    while !old.is_empty() || !new.is_empty() {
-        pairs.push((take_highest(&mut old), take_highest(&mut new)));
+    let mut unpaired = Vec::new();
+    for was in old {
+        match new.iter().position(|is| is.package.version == was.package.version) {
+            Some(index) => pairs.push(Pair { old: Some(was), new: Some(new.remove(index)) }),
+            None => unpaired.push(was),
+        }
+    }
+    while !unpaired.is_empty() || !new.is_empty() {
+        pairs.push(Pair { old: take_highest(&mut unpaired), new: take_highest(&mut new) });
     }
     pairs
 }
 
-pub fn diff<'a>(old: &'a Report, new: &'a Report) -> Diff<'a> {
-    let mut packages = BTreeMap::<_, [Vec<_>; 2]>::new();
-    for (side, report) in [old, new].into_iter().enumerate() {
-        report
-            .components
-            .iter()
-            .for_each(|component| packages.entry(identity(component)).or_default()[side].push(component));
+/// Some versions have no order, which a sort would not survive, so they are picked one at a time.
+fn take_highest<'a>(components: &mut Vec<&'a Component>) -> Option<&'a Component> {
+    let highest = (0..components.len()).max_by(|&a, &b| {
+        let a = &components[a].package;
+        let b = &components[b].package;
+        version::compare(a.ecosystem, &a.version, &b.version).unwrap_or(Ordering::Equal)
+    })?;
+    Some(components.remove(highest))
+}
+
+fn layers_of(report: &Report) -> Vec<Digest> {
+    report.entropy.layers.iter().map(|layer| layer.digest).collect()
+}
+
+/// The layer to blame for a component that is gone. Where its own layer is still there, a later one deleted it, and
+/// that one is known if only one is new.
+fn removing_layer(own: Digest, old_layers: &[Digest], new_layers: &[Digest]) -> Digest {
+    let later = new_layers.iter().skip_while(|layer| **layer != own);
+    let mut added = later.filter(|layer| !old_layers.contains(layer));
+    match (added.next(), added.next()) {
+        (Some(only), None) => *only,
+        _ => own,
     }
-    let [old_layers, new_layers] =
-        [old, new].map(|report| report.entropy.layers.iter().map(|layer| layer.digest).collect::<Vec<_>>());
-    // Where a component's layer is still there, a later one deleted it. That one is known if only one is new.
-    let remover = |layer: Digest| {
-        let mut later =
-            new_layers.iter().skip_while(|other| **other != layer).filter(|other| !old_layers.contains(other));
-        later.next().filter(|_| later.next().is_none()).copied().unwrap_or(layer)
-    };
-    let (mut by_layer, mut summary) = (BTreeMap::<_, Vec<_>>::new(), BTreeMap::from(Kind::ALL.map(|kind| (kind, 0))));
-    for (was, is) in packages.into_values().flat_map(pairs) {
-        let Some((change, layer)) =
-            change(was, is).zip(is.map(|is| is.layer).or_else(|| was.map(|was| remover(was.layer))))
-        else {
-            continue;
+}
+
+pub fn diff<'a>(old: &'a Report, new: &'a Report) -> Diff<'a> {
+    let mut packages = BTreeMap::<Identity, Versions>::new();
+    for component in &old.components {
+        packages.entry(identity(component)).or_default().old.push(component);
+    }
+    for component in &new.components {
+        packages.entry(identity(component)).or_default().new.push(component);
+    }
+    let old_layers = layers_of(old);
+    let new_layers = layers_of(new);
+    let mut by_layer = BTreeMap::<_, Vec<_>>::new();
+    let mut summary = BTreeMap::from(Kind::ALL.map(|kind| (kind, 0)));
+    for pair in packages.into_values().flat_map(pairs) {
+        let Some(change) = change(pair.old, pair.new) else { continue };
+        let layer = match (pair.old, pair.new) {
+            (_, Some(is)) => is.layer,
+            (Some(was), None) => removing_layer(was.layer, &old_layers, &new_layers),
+            (None, None) => continue,
         };
         *summary.entry(change.kind).or_default() += 1;
         by_layer.entry(layer).or_default().push(change);
@@ -229,7 +311,9 @@ pub fn diff<'a>(old: &'a Report, new: &'a Report) -> Diff<'a> {
     layers.sort_by_key(|layer| {
         (!layer.in_new_image, new_layers.iter().chain(&old_layers).position(|digest| *digest == layer.digest))
     });
-    layers.iter_mut().for_each(|layer| layer.changes.sort_by_key(|change| change.kind));
+    for layer in &mut layers {
+        layer.changes.sort_by_key(|change| change.kind);
+    }
     let side = |report: &'a Report| {
         let not_covered = report.coverage.iter().filter(|line| !line.covered).collect();
         Side {

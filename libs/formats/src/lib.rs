@@ -24,6 +24,7 @@ use std::collections::HashSet;
 
 const TOOL: &str = "proofline";
 const TOOL_VERSION: &str = env!("CARGO_PKG_VERSION");
+const SHORT_ID_DIGITS: usize = 20;
 
 /// Narrows a report to its usage view: what the entrypoint loads or may load, and the findings in that.
 pub fn keep_used(report: &mut Report) {
@@ -39,6 +40,7 @@ pub fn keep_used(report: &mut Report) {
 /// A UUID of version 8, which leaves the meaning of its bits to the maker.
 fn uuid(content: &[u8]) -> String {
     let mut digest = Digest::of(content);
+    // These bits hold the version and the variant.
     digest.0[6] = digest.0[6] & 0x0f | 0x80;
     digest.0[8] = digest.0[8] & 0x3f | 0x80;
     let hex = digest.hex();
@@ -47,13 +49,14 @@ fn uuid(content: &[u8]) -> String {
 
 /// Differs between the views, the revisions and the formats of one scan.
 fn document_uuid(report: &Report, format: &str) -> String {
-    let (components, findings) = (report.components.len(), report.findings.len());
+    let components = report.components.len();
+    let findings = report.findings.len();
     uuid(format!("{} {} {format} {components} {findings}", report.proof_root, report.image).as_bytes())
 }
 
 /// A name for a component that is safe in any identifier.
 fn short_id(id: &str) -> String {
-    Digest::of(id.as_bytes()).hex()[..20].to_owned()
+    Digest::of(id.as_bytes()).hex()[..SHORT_ID_DIGITS].to_owned()
 }
 
 fn image_purl(report: &Report) -> String {
@@ -75,7 +78,10 @@ fn own_hash(component: &Component) -> Option<&str> {
 
 fn locations(component: &Component) -> impl Iterator<Item = String> {
     let files = component.evidence.iter().filter(|evidence| evidence.path.starts_with('/'));
-    files.map(|evidence| evidence.member.iter().fold(evidence.path.clone(), |path, member| format!("{path}!/{member}")))
+    files.map(|evidence| match &evidence.member {
+        Some(member) => format!("{}!/{member}", evidence.path),
+        None => evidence.path.clone(),
+    })
 }
 
 fn json(value: &impl serde::Serialize) -> Vec<u8> {

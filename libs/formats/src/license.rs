@@ -19,6 +19,8 @@ const SPELLINGS: &[(&str, &str)] = &[
 ];
 const GNU_FAMILIES: [&str; 4] = ["gpl", "lgpl", "agpl", "gfdl"];
 const MAX_EXPRESSION_BYTES: usize = 2000;
+/// How much of a licence's name goes into its `LicenseRef`.
+const MAX_REFERENCE_CHARS: usize = 60;
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub enum License<'a> {
@@ -27,20 +29,37 @@ pub enum License<'a> {
     Name(&'a str),
 }
 
+/// Debian's `GPL-2+` and Fedora's `GPLv2+` are `GPL-2.0-or-later`. The name is in lower case.
+fn gnu_identifier(family: &str, name: &str) -> Option<String> {
+    let version = name.strip_prefix(family)?.strip_prefix(['-', 'v'])?;
+    if version.contains('-') {
+        return None;
+    }
+    let (version, scope) = match version.strip_suffix('+') {
+        Some(version) => (version, "or-later"),
+        None => (version, "only"),
+    };
+    let minor = if version.contains('.') { "" } else { ".0" };
+    Some(format!("{family}-{version}{minor}-{scope}"))
+}
+
 fn identifier(stated: &str) -> Option<&'static str> {
     let lower = stated.to_ascii_lowercase();
-    // Debian's `GPL-2+` and Fedora's `GPLv2+` are `GPL-2.0-or-later`.
-    let gnu = GNU_FAMILIES.iter().find_map(|family| {
-        let version = lower.strip_prefix(family)?.strip_prefix(['-', 'v']).filter(|version| !version.contains('-'))?;
-        let (version, scope) = version.strip_suffix('+').map_or((version, "only"), |version| (version, "or-later"));
-        Some(format!("{family}-{version}{}-{scope}", if version.contains('.') { "" } else { ".0" }))
-    });
+    let gnu = GNU_FAMILIES.iter().find_map(|family| gnu_identifier(family, &lower));
     let wanted = gnu.as_deref().unwrap_or(&lower);
-    let listed =
-        spdx::identifiers::LICENSES.iter().map(|license| license.name).find(|name| name.eq_ignore_ascii_case(wanted));
-    listed
-        .filter(|name| *name != "NOASSERTION")
-        .or_else(|| SPELLINGS.iter().find(|(spelling, _)| *spelling == lower).map(|(_, id)| *id))
+    let mut listed = spdx::identifiers::LICENSES.iter().map(|license| license.name);
+    match listed.find(|name| name.eq_ignore_ascii_case(wanted)) {
+        Some(name) if name != "NOASSERTION" => Some(name),
+        _ => SPELLINGS.iter().find(|(spelling, _)| *spelling == lower).map(|(_, id)| *id),
+    }
+}
+
+fn is_expression(name: &str) -> bool {
+    // A `LicenseRef` means something only in the document that defines it.
+    name.len() <= MAX_EXPRESSION_BYTES
+        && name.contains(' ')
+        && !name.contains("Ref-")
+        && spdx::Expression::parse(name).is_ok()
 }
 
 /// Remembers each name, since thousands of packages share a few.
@@ -53,14 +72,7 @@ impl<'a> Licenses<'a> {
     pub fn classify(&mut self, stated: &'a [String]) -> Vec<License<'a>> {
         let classify = |name: &'a str| match identifier(name) {
             Some(id) => License::Id(id),
-            // A `LicenseRef` means something only in the document that defines it.
-            None if name.len() <= MAX_EXPRESSION_BYTES
-                && name.contains(' ')
-                && !name.contains("Ref-")
-                && spdx::Expression::parse(name).is_ok() =>
-            {
-                License::Expression(name)
-            }
+            None if is_expression(name) => License::Expression(name),
             None => License::Name(name),
         };
         let mut found: Vec<_> =
@@ -90,8 +102,11 @@ impl<'a> Licenses<'a> {
 }
 
 fn reference(name: &str) -> String {
-    let safe: String =
-        name.chars().take(60).map(|c| if c.is_ascii_alphanumeric() || c == '.' { c } else { '-' }).collect();
+    let safe: String = name
+        .chars()
+        .take(MAX_REFERENCE_CHARS)
+        .map(|c| if c.is_ascii_alphanumeric() || c == '.' { c } else { '-' })
+        .collect();
     if safe == name {
         format!("LicenseRef-{safe}")
     } else {

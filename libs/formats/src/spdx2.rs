@@ -10,7 +10,14 @@ const IMAGE: &str = "SPDXRef-Image";
 const NOT_KNOWN: &str = "NOASSERTION";
 
 fn package(id: &str, name: &str, version: &str, purpose: &str, purl: Option<&str>, sha256: Option<&str>) -> Value {
-    let mut package = json!({"SPDXID": id, "name": name, "downloadLocation": NOT_KNOWN, "supplier": NOT_KNOWN, "filesAnalyzed": false, "primaryPackagePurpose": purpose});
+    let mut package = json!({
+        "SPDXID": id,
+        "name": name,
+        "downloadLocation": NOT_KNOWN,
+        "supplier": NOT_KNOWN,
+        "filesAnalyzed": false,
+        "primaryPackagePurpose": purpose,
+    });
     if !version.is_empty() {
         package["versionInfo"] = version.into();
     }
@@ -24,21 +31,28 @@ fn package(id: &str, name: &str, version: &str, purpose: &str, purl: Option<&str
     package
 }
 
+fn relation(from: &str, kind: &str, to: &str) -> Value {
+    json!({"spdxElementId": from, "relationshipType": kind, "relatedSpdxElement": to})
+}
+
 /// The facts that neither version of SPDX has a field for.
 pub fn remarks(component: &Component) -> String {
-    let build_id = component.build_id.iter().map(|id| format!("; buildId: {id}")).collect::<String>();
+    let build_id = match &component.build_id {
+        Some(id) => format!("; buildId: {id}"),
+        None => String::new(),
+    };
     format!("layer: {}; usedByEntrypoint: {}{build_id}", component.layer, component.used_by_entrypoint)
 }
 
 pub fn source_info(component: &Component) -> String {
-    let places = crate::locations(component).reduce(|all, place| format!("{all}, {place}"));
-    places.map_or("declared by an SBOM".into(), |places| format!("found in {places}"))
+    let places: Vec<String> = crate::locations(component).collect();
+    if places.is_empty() { "declared by an SBOM".to_owned() } else { format!("found in {}", places.join(", ")) }
 }
 
 pub fn spdx2(report: &Report) -> Vec<u8> {
     let id_of = |id: &str| format!("SPDXRef-Package-{}", crate::short_id(id));
-    let relation = |from: &str, kind: &str, to: &str| json!({"spdxElementId": from, "relationshipType": kind, "relatedSpdxElement": to});
-    let (digest, mut licenses) = (report.image_digest, Licenses::default());
+    let digest = report.image_digest;
+    let mut licenses = Licenses::default();
     let mut packages = vec![package(
         IMAGE,
         &report.image,
@@ -62,7 +76,9 @@ pub fn spdx2(report: &Report) -> Vec<u8> {
         relationships.push(relation(IMAGE, "CONTAINS", SYSTEM));
     }
     for component in &report.components {
-        let (id, stated, hash) = (id_of(&component.id), &component.package, crate::own_hash(component));
+        let id = id_of(&component.id);
+        let stated = &component.package;
+        let hash = crate::own_hash(component);
         let purpose = if hash.is_some() { "APPLICATION" } else { "LIBRARY" };
         let mut written = package(&id, &stated.name, &stated.version, purpose, component.purl.as_deref(), hash);
         written["licenseDeclared"] = licenses.expression(&stated.licenses).unwrap_or(NOT_KNOWN.into()).into();
@@ -71,7 +87,9 @@ pub fn spdx2(report: &Report) -> Vec<u8> {
         written["comment"] = remarks(component).into();
         packages.push(written);
         relationships.push(relation(IMAGE, "CONTAINS", &id));
-        relationships.extend(component.owned_by.iter().map(|owner| relation(&id_of(owner), "CONTAINS", &id)));
+        if let Some(owner) = &component.owned_by {
+            relationships.push(relation(&id_of(owner), "CONTAINS", &id));
+        }
         relationships.extend(component.depends_on.iter().map(|needed| relation(&id, "DEPENDS_ON", &id_of(needed))));
     }
     let references =
@@ -82,9 +100,14 @@ pub fn spdx2(report: &Report) -> Vec<u8> {
         "SPDXID": "SPDXRef-DOCUMENT",
         "name": report.image,
         "documentNamespace": format!("urn:uuid:{}", crate::document_uuid(report, "spdx2")),
-        "creationInfo": {"created": report.created_at, "creators": [format!("Tool: {TOOL}-{TOOL_VERSION}")], "comment": format!("proofRoot: {}", report.proof_root)},
+        "creationInfo": {
+            "created": report.created_at,
+            "creators": [format!("Tool: {TOOL}-{TOOL_VERSION}")],
+            "comment": format!("proofRoot: {}", report.proof_root),
+        },
         "hasExtractedLicensingInfos": references.collect::<Vec<_>>(),
     });
-    (document["packages"], document["relationships"]) = (packages.into(), relationships.into());
+    document["packages"] = packages.into();
+    document["relationships"] = relationships.into();
     crate::json(&document)
 }

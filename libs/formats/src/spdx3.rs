@@ -9,24 +9,25 @@ use std::collections::{BTreeMap, BTreeSet};
 
 const CREATION: &str = "_:creation";
 
-struct Graph {
+/// The elements of a document, as they are gathered.
+struct DocumentBuilder {
     namespace: String,
     elements: Vec<Value>,
 }
 
-impl Graph {
+impl DocumentBuilder {
     fn id(&self, name: &str) -> String {
         format!("{}#{name}", self.namespace)
     }
 
     /// Null and empty members are left out.
     fn add(&mut self, kind: &str, name: &str, mut element: Value) -> String {
-        (element["type"], element["spdxId"], element["creationInfo"]) =
-            (kind.into(), self.id(name).into(), CREATION.into());
-        element
-            .as_object_mut()
-            .into_iter()
-            .for_each(|members| members.retain(|_, value| !value.is_null() && value != ""));
+        element["type"] = kind.into();
+        element["spdxId"] = self.id(name).into();
+        element["creationInfo"] = CREATION.into();
+        if let Some(members) = element.as_object_mut() {
+            members.retain(|_, value| !value.is_null() && value != "");
+        }
         self.elements.push(element);
         self.id(name)
     }
@@ -37,24 +38,60 @@ impl Graph {
             self.add("Relationship", &name, json!({"from": from, "relationshipType": kind, "to": to}));
         }
     }
+
+    /// Adds each expression that a package declares, and the text of each licence that SPDX does not list.
+    fn add_licenses(&mut self, licenses: &Licenses, expressions: BTreeSet<String>) {
+        let mut texts = BTreeMap::new();
+        for (reference, name) in licenses.references() {
+            let text = json!({"name": name, "simplelicensing_licenseText": name});
+            let id = self.add("simplelicensing_SimpleLicensingText", &reference, text);
+            texts.insert(reference, id);
+        }
+        for expression in expressions {
+            let mut custom = Vec::new();
+            for key in expression.split(' ') {
+                if let Some(id) = texts.get(key) {
+                    custom.push(json!({"type": "DictionaryEntry", "key": key, "value": id}));
+                }
+            }
+            let custom = if custom.is_empty() { None } else { Some(custom) };
+            let element =
+                json!({"simplelicensing_licenseExpression": expression, "simplelicensing_customIdToUri": custom});
+            self.add("simplelicensing_LicenseExpression", &format!("license-{}", short_id(&expression)), element);
+        }
+    }
 }
 
 pub fn spdx3(report: &Report) -> Vec<u8> {
-    let mut graph =
-        Graph { namespace: format!("urn:uuid:{}", crate::document_uuid(report, "spdx3")), elements: Vec::new() };
+    let mut builder = DocumentBuilder {
+        namespace: format!("urn:uuid:{}", crate::document_uuid(report, "spdx3")),
+        elements: Vec::new(),
+    };
     let hashed = |hash: &str| json!([{"type": "Hash", "algorithm": "sha256", "hashValue": hash}]);
-    let agent = graph.add("SoftwareAgent", "agent", json!({"name": TOOL}));
-    let tool = graph.add("Tool", "tool", json!({"name": format!("{TOOL}-{TOOL_VERSION}")}));
-    let image = json!({"name": report.image, "software_primaryPurpose": "container", "software_packageUrl": crate::image_purl(report), "verifiedUsing": hashed(&report.image_digest.hex())});
-    let (image, mut contained) = (graph.add("software_Package", "image", image), Vec::new());
+    let agent = builder.add("SoftwareAgent", "agent", json!({"name": TOOL}));
+    let tool = builder.add("Tool", "tool", json!({"name": format!("{TOOL}-{TOOL_VERSION}")}));
+    let image = json!({
+        "name": report.image,
+        "software_primaryPurpose": "container",
+        "software_packageUrl": crate::image_purl(report),
+        "verifiedUsing": hashed(&report.image_digest.hex()),
+    });
+    let image = builder.add("software_Package", "image", image);
+    let mut contained = Vec::new();
     if let Some(system) = &report.distribution {
-        let system = json!({"name": system.id, "software_packageVersion": system.version.as_ref().or(system.codename.as_ref()), "software_primaryPurpose": "operatingSystem"});
-        contained.push(graph.add("software_Package", "operating-system", system));
+        let system = json!({
+            "name": system.id,
+            "software_packageVersion": system.version.as_ref().or(system.codename.as_ref()),
+            "software_primaryPurpose": "operatingSystem",
+        });
+        contained.push(builder.add("software_Package", "operating-system", system));
     }
-    let (mut licenses, mut expressions, name_of) =
-        (Licenses::default(), BTreeSet::new(), |id: &str| format!("package-{}", short_id(id)));
+    let mut licenses = Licenses::default();
+    let mut expressions = BTreeSet::new();
+    let name_of = |id: &str| format!("package-{}", short_id(id));
     for component in &report.components {
-        let (package, hash) = (&component.package, crate::own_hash(component));
+        let package = &component.package;
+        let hash = crate::own_hash(component);
         let element = json!({
             "name": package.name,
             "software_packageVersion": package.version,
@@ -64,47 +101,42 @@ pub fn spdx3(report: &Report) -> Vec<u8> {
             "verifiedUsing": hash.map(hashed),
             "comment": remarks(component),
         });
-        let id = graph.add("software_Package", &name_of(&component.id), element);
-        graph.relate(&id, "dependsOn", component.depends_on.iter().map(|needed| graph.id(&name_of(needed))).collect());
+        let id = builder.add("software_Package", &name_of(&component.id), element);
+        builder.relate(
+            &id,
+            "dependsOn",
+            component.depends_on.iter().map(|needed| builder.id(&name_of(needed))).collect(),
+        );
         if let Some(expression) = licenses.expression(&package.licenses) {
-            graph.relate(&id, "hasDeclaredLicense", vec![graph.id(&format!("license-{}", short_id(&expression)))]);
+            builder.relate(&id, "hasDeclaredLicense", vec![builder.id(&format!("license-{}", short_id(&expression)))]);
             expressions.insert(expression);
         }
         contained.push(id);
     }
-    graph.relate(&image, "contains", contained);
-    let mut texts = BTreeMap::new();
-    for (reference, name) in licenses.references() {
-        let id = graph.add(
-            "simplelicensing_SimpleLicensingText",
-            &reference,
-            json!({"name": name, "simplelicensing_licenseText": name}),
-        );
-        texts.insert(reference, id);
-    }
-    for expression in expressions {
-        let custom = expression
-            .split(' ')
-            .filter_map(|key| Some(json!({"type": "DictionaryEntry", "key": key, "value": texts.get(key)?})));
-        let custom = Some(custom.collect::<Vec<_>>()).filter(|custom| !custom.is_empty());
-        let element = json!({"simplelicensing_licenseExpression": expression, "simplelicensing_customIdToUri": custom});
-        graph.add("simplelicensing_LicenseExpression", &format!("license-{}", short_id(&expression)), element);
-    }
-    let members: Vec<_> = graph.elements.iter().map(|element| element["spdxId"].clone()).collect();
-    let sbom = graph.add(
+    builder.relate(&image, "contains", contained);
+    builder.add_licenses(&licenses, expressions);
+    let members: Vec<_> = builder.elements.iter().map(|element| element["spdxId"].clone()).collect();
+    let sbom = builder.add(
         "software_Sbom",
         "sbom",
         json!({"software_sbomType": ["analyzed"], "rootElement": [image], "element": members}),
     );
     let profiles = ["core", "software", "simpleLicensing"];
-    graph.add(
+    builder.add(
         "SpdxDocument",
         "document",
         json!({"name": report.image, "profileConformance": profiles, "rootElement": [sbom], "element": [sbom]}),
     );
-    let creation = json!({"type": "CreationInfo", "@id": CREATION, "specVersion": "3.0.1", "created": report.created_at, "createdBy": [agent], "createdUsing": [tool]});
-    graph.elements.insert(0, creation);
+    let creation = json!({
+        "type": "CreationInfo",
+        "@id": CREATION,
+        "specVersion": "3.0.1",
+        "created": report.created_at,
+        "createdBy": [agent],
+        "createdUsing": [tool],
+    });
+    builder.elements.insert(0, creation);
     let mut document = json!({"@context": "https://spdx.org/rdf/3.0.1/spdx-context.jsonld"});
-    document["@graph"] = graph.elements.into();
+    document["@graph"] = builder.elements.into();
     crate::json(&document)
 }

@@ -28,15 +28,15 @@ pub fn cyclonedx(report: &Report, encoding: Encoding) -> Vec<u8> {
 
 /// The image's BOM, which refers to each fragment and to each component's place in one by BOM-Link.
 pub fn cyclonedx_with_fragments(report: &Report, encoding: Encoding) -> (Vec<u8>, Vec<Fragment>) {
-    let (mut image, mut by_layer, mut fragments) = (image_bom(report), BTreeMap::<_, Vec<_>>::new(), Vec::new());
-    report
-        .components
-        .iter()
-        .enumerate()
-        .for_each(|(index, component)| by_layer.entry(component.layer).or_default().push(index));
+    let mut image = image_bom(report);
+    let mut by_layer = BTreeMap::<_, Vec<_>>::new();
+    let mut fragments = Vec::new();
+    for (index, component) in report.components.iter().enumerate() {
+        by_layer.entry(component.layer).or_default().push(index);
+    }
     for (layer, indexes) in by_layer {
-        let (name, members) =
-            (layer.to_string(), indexes.iter().map(|&index| &report.components[index]).collect::<Vec<_>>());
+        let name = layer.to_string();
+        let members = indexes.iter().map(|&index| &report.components[index]).collect::<Vec<_>>();
         let mut bom = Bom::of(
             Component { kind: Kind::Container, name: &name, hashes: sha256(layer.hex()), ..Component::default() },
             &members,
@@ -73,8 +73,8 @@ fn property(name: &'static str, value: impl ToString) -> Property {
 
 impl<'a> Bom<'a> {
     fn of(subject: Component<'a>, members: &[&'a inventory::Component]) -> Self {
-        let (mut licenses, present) =
-            (Licenses::default(), members.iter().map(|member| member.id.as_str()).collect::<HashSet<_>>());
+        let mut licenses = Licenses::default();
+        let present = members.iter().map(|member| member.id.as_str()).collect::<HashSet<_>>();
         let needs = |member: &&'a inventory::Component| Dependency {
             r#ref: &member.id,
             depends_on: member.depends_on.iter().map(String::as_str).filter(|id| present.contains(id)).collect(),
@@ -99,13 +99,17 @@ impl<'a> Bom<'a> {
     }
 
     fn encode(&self, encoding: Encoding) -> Vec<u8> {
-        if encoding == Encoding::Json { crate::json(self) } else { protobuf::encode(self) }
+        match encoding {
+            Encoding::Json => crate::json(self),
+            Encoding::Protobuf => protobuf::encode(self),
+        }
     }
 }
 
 fn image_bom(report: &Report) -> Bom<'_> {
     const IMAGE: &str = "image";
-    let (hashes, purl) = (sha256(report.image_digest.hex()), Some(crate::image_purl(report)));
+    let hashes = sha256(report.image_digest.hex());
+    let purl = Some(crate::image_purl(report));
     let subject = Component {
         kind: Kind::Container,
         reference: Some(IMAGE),
@@ -122,21 +126,22 @@ fn image_bom(report: &Report) -> Bom<'_> {
         property("proofline:proofRoot", report.proof_root),
         property("proofline:platform", &report.platform),
     ];
-    let gaps = report.coverage.iter().filter(|line| !line.covered);
-    bom.metadata
-        .properties
-        .extend(gaps.map(|line| property("proofline:notCovered", format!("{}: {}", line.name, line.detail))));
+    for line in report.coverage.iter().filter(|line| !line.covered) {
+        bom.metadata.properties.push(property("proofline:notCovered", format!("{}: {}", line.name, line.detail)));
+    }
     for (written, member) in bom.components.iter_mut().zip(&report.components) {
         written.properties.push(property("proofline:usedByEntrypoint", member.used_by_entrypoint));
     }
-    bom.components.extend(report.distribution.iter().map(|system| Component {
-        kind: Kind::OperatingSystem,
-        reference: Some("operating-system"),
-        name: &system.id,
-        version: system.version.as_deref().unwrap_or_default(),
-        properties: system.codename.iter().map(|codename| property("proofline:codename", codename)).collect(),
-        ..Component::default()
-    }));
+    if let Some(system) = &report.distribution {
+        bom.components.push(Component {
+            kind: Kind::OperatingSystem,
+            reference: Some("operating-system"),
+            name: &system.id,
+            version: system.version.as_deref().unwrap_or_default(),
+            properties: system.codename.iter().map(|codename| property("proofline:codename", codename)).collect(),
+            ..Component::default()
+        });
+    }
     let depends_on = bom.components.iter().filter_map(|component| component.reference).collect();
     bom.dependencies.insert(0, Dependency { r#ref: IMAGE, depends_on });
     bom.vulnerabilities = report.findings.iter().filter(|finding| finding.is_open()).map(vulnerability).collect();
@@ -144,7 +149,8 @@ fn image_bom(report: &Report) -> Bom<'_> {
 }
 
 fn component<'a>(member: &'a inventory::Component, licenses: &mut Licenses<'a>) -> Component<'a> {
-    let (package, stated) = (&member.package, licenses.classify(&member.package.licenses));
+    let package = &member.package;
+    let stated = licenses.classify(&member.package.licenses);
     // An expression may not stand beside other licences.
     let choices = stated.iter().map(|license| match *license {
         license::License::Id(id) => LicenseChoice::License(License::Id(id)),
@@ -153,8 +159,13 @@ fn component<'a>(member: &'a inventory::Component, licenses: &mut Licenses<'a>) 
             LicenseChoice::License(License::Name(name))
         }
     });
-    let optional = [("stellaops:buildId", &member.build_id), ("proofline:ownedBy", &member.owned_by)];
-    let optional = optional.into_iter().filter_map(|(name, value)| Some(property(name, value.as_ref()?)));
+    let mut properties = vec![property("proofline:layer", member.layer)];
+    if let Some(build_id) = &member.build_id {
+        properties.push(property("stellaops:buildId", build_id));
+    }
+    if let Some(owner) = &member.owned_by {
+        properties.push(property("proofline:ownedBy", owner));
+    }
     let occurrences: Vec<_> = crate::locations(member).map(|location| Occurrence { location }).collect();
     Component {
         kind: if package.ecosystem == inventory::Ecosystem::Generic { Kind::Application } else { Kind::Library },
@@ -166,8 +177,8 @@ fn component<'a>(member: &'a inventory::Component, licenses: &mut Licenses<'a>) 
         licenses: choices.collect(),
         purl: member.purl.clone(),
         external_references: Vec::new(),
-        properties: [property("proofline:layer", member.layer)].into_iter().chain(optional).collect(),
-        evidence: (!occurrences.is_empty()).then_some(Evidence { occurrences }),
+        properties,
+        evidence: if occurrences.is_empty() { None } else { Some(Evidence { occurrences }) },
     }
 }
 
@@ -180,13 +191,11 @@ fn vulnerability(finding: &Finding) -> Vulnerability<'_> {
         advisory::Severity::High => Severity::High,
         advisory::Severity::Critical => Severity::Critical,
     };
+    let score = if finding.severity == advisory::Severity::Unknown { None } else { Some(finding.cvss.to_f64()) };
     Vulnerability {
         reference: &finding.key,
         id: &finding.id,
-        ratings: [Rating {
-            score: (finding.severity != advisory::Severity::Unknown).then(|| finding.cvss.to_f64()),
-            severity,
-        }],
+        ratings: [Rating { score, severity }],
         description: &finding.summary,
         recommendation: finding.fixed_version.as_ref().map(|fixed| format!("Upgrade {} to {fixed}", finding.package)),
         affects: [Affected { r#ref: &finding.component }],

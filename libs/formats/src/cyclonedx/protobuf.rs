@@ -7,6 +7,14 @@ use super::model::*;
 const SHA_256: u64 = 3;
 const REFERENCE_TO_BOM: u64 = 5;
 
+/// How a field's value is laid out.
+#[derive(Clone, Copy)]
+enum WireType {
+    Varint = 0,
+    Fixed64 = 1,
+    LengthDelimited = 2,
+}
+
 #[derive(Default)]
 struct Wire(Vec<u8>);
 
@@ -20,12 +28,23 @@ impl Wire {
         self
     }
 
+    fn tag(&mut self, field: u64, wire_type: WireType) -> &mut Self {
+        self.varint(field << 3 | wire_type as u64)
+    }
+
     fn number(&mut self, field: u64, value: u64) -> &mut Self {
-        self.varint(field << 3).varint(value)
+        self.tag(field, WireType::Varint).varint(value)
+    }
+
+    fn double(&mut self, field: u64, value: f64) -> &mut Self {
+        self.tag(field, WireType::Fixed64);
+        self.0.extend(value.to_le_bytes());
+        self
     }
 
     fn bytes(&mut self, field: u64, bytes: &[u8]) -> &mut Self {
-        self.varint(field << 3 | 2).varint(bytes.len() as u64).0.extend(bytes);
+        self.tag(field, WireType::LengthDelimited).varint(bytes.len() as u64);
+        self.0.extend(bytes);
         self
     }
 
@@ -42,7 +61,8 @@ impl Wire {
         let mut inner = Self::default();
         for item in items {
             inner.0.clear();
-            self.bytes(field, &write(&mut inner, item).0);
+            write(&mut inner, item);
+            self.bytes(field, &inner.0);
         }
         self
     }
@@ -87,7 +107,9 @@ impl Wire {
         self.text(1, flaw.reference)
             .text(2, flaw.id)
             .messages(5, &flaw.ratings, |wire, rating| {
-                rating.score.inspect(|score| wire.varint(2 << 3 | 1).0.extend(score.to_le_bytes()));
+                if let Some(score) = rating.score {
+                    wire.double(2, score);
+                }
                 wire.number(3, rating.severity as u64)
             })
             .text(7, flaw.description)

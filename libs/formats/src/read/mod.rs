@@ -42,7 +42,8 @@ pub fn read_sbom(bytes: &[u8]) -> Result<DeclaredInventory, SbomError> {
 }
 
 pub fn read_sbom_value(json: &Value, sha256: Digest) -> Result<DeclaredInventory, SbomError> {
-    let (json, mut draft) = (json.get("predicate").unwrap_or(json), Draft::default());
+    let json = json.get("predicate").unwrap_or(json);
+    let mut draft = Draft::default();
     let format = if text(&json["bomFormat"]).eq_ignore_ascii_case("CycloneDX") {
         cyclonedx::read(json, &mut draft)?;
         format!("CycloneDX {}", text(&json["specVersion"]))
@@ -55,26 +56,32 @@ pub fn read_sbom_value(json: &Value, sha256: Digest) -> Result<DeclaredInventory
     } else {
         return Err(SbomError::NotAnSbom);
     };
-    let Draft { system, votes, mut packages, positions, needs } = draft;
-    for (from, to) in needs.into_iter().filter_map(|(from, to)| positions.get(from).zip(positions.get(to))) {
-        packages[*from].depends_on.push(*to);
+    let Draft { system, votes, mut packages, positions, dependencies } = draft;
+    for Dependency { from, to } in dependencies {
+        if let Some(&from) = positions.get(from)
+            && let Some(&to) = positions.get(to)
+        {
+            packages[from].depends_on.push(to);
+        }
     }
-    let mut distribution =
-        system.or_else(|| votes.into_values().max_by_key(|(count, _)| *count).map(|(_, system)| system));
-    distribution.iter_mut().for_each(respell);
+    let most_named = votes.into_values().max_by_key(|votes| votes.count).map(|votes| votes.system);
+    let mut distribution = system.or(most_named);
+    if let Some(distribution) = &mut distribution {
+        respell(distribution);
+    }
     Ok(DeclaredInventory { standing: Standing::Input, format, sha256, distribution, packages })
 }
 
 /// Trivy has names of its own for some systems, and takes Debian's version from another file than `os-release`.
 fn respell(system: &mut Distribution) {
-    let names = [
-        ("redhat", "rhel"),
-        ("alma", "almalinux"),
-        ("opensuse.leap", "opensuse-leap"),
-        ("suse linux enterprise server", "sles"),
-    ];
-    system.id =
-        names.iter().find(|(theirs, _)| *theirs == system.id).map_or(system.id.as_str(), |(_, ours)| ours).to_owned();
+    let ours = match system.id.as_str() {
+        "redhat" => "rhel",
+        "alma" => "almalinux",
+        "opensuse.leap" => "opensuse-leap",
+        "suse linux enterprise server" => "sles",
+        other => other,
+    };
+    system.id = ours.to_owned();
     if system.id == "debian" {
         system.version = system.version.as_deref().and_then(|version| version.split('.').next()).map(Into::into);
     }
@@ -86,7 +93,11 @@ fn text(value: &Value) -> &str {
 
 /// One value where a list was meant counts as a list of one.
 fn items(value: &Value) -> &[Value] {
-    if value.is_null() { &[] } else { value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice) }
+    match value {
+        Value::Null => &[],
+        Value::Array(items) => items,
+        _ => std::slice::from_ref(value),
+    }
 }
 
 fn list<'a>(json: &'a Value, key: &'static str) -> Result<&'a [Value], SbomError> {
@@ -108,44 +119,70 @@ struct Entry<'a> {
     purl: &'a str,
     licenses: Vec<String>,
     hashes: Vec<Digest>,
-    /// The source package's name and version, where they are stated outside the purl.
-    source: Option<(&'a str, String)>,
+    /// The source package, where it is stated outside the purl.
+    source: Option<SourcePackage<'a>>,
     layer: Option<Digest>,
+}
+
+struct SourcePackage<'a> {
+    name: &'a str,
+    version: String,
+}
+
+/// One entry needs another. Both are named by their ids in the document.
+struct Dependency<'a> {
+    from: &'a str,
+    to: &'a str,
+}
+
+/// How many purls name one distribution.
+struct Votes {
+    count: usize,
+    system: Distribution,
 }
 
 #[derive(Default)]
 struct Draft<'a> {
     system: Option<Distribution>,
-    /// How many purls name each distribution.
-    votes: BTreeMap<String, (usize, Distribution)>,
+    votes: BTreeMap<String, Votes>,
     packages: Vec<DeclaredPackage>,
     positions: HashMap<&'a str, usize>,
-    needs: Vec<(&'a str, &'a str)>,
+    dependencies: Vec<Dependency<'a>>,
 }
 
 impl<'a> Draft<'a> {
+    /// The first system that a document names is the one that counts.
     fn set_system(&mut self, id: &str, release: &str) {
-        let is_number = release.starts_with(|first: char| first.is_ascii_digit());
-        let [version, codename] =
-            [is_number, !is_number].map(|fits| (fits && !release.is_empty()).then(|| release.to_owned()));
-        self.system = self.system.take().or((!id.is_empty()).then(|| Distribution {
-            id: id.to_lowercase(),
-            version,
-            codename,
-            name: None,
-        }));
+        if self.system.is_some() || id.is_empty() {
+            return;
+        }
+        let mut system = Distribution { id: id.to_lowercase(), ..Distribution::default() };
+        if release.starts_with(|first: char| first.is_ascii_digit()) {
+            system.version = Some(release.to_owned());
+        } else if !release.is_empty() {
+            system.codename = Some(release.to_owned());
+        }
+        self.system = Some(system);
+    }
+
+    fn add_dependency(&mut self, from: &'a str, to: &'a str) {
+        self.dependencies.push(Dependency { from, to });
     }
 
     fn add(&mut self, entry: Entry<'a>) {
         let purl = Purl::parse_lenient(entry.purl).ok();
         // The image itself, or one of its layers.
-        let is_image = purl.as_ref().map_or(entry.name.is_empty() || entry.name.starts_with("sha256:"), |purl| {
-            ["oci", "docker"].contains(&purl.kind.as_str())
-        });
+        let is_image = match &purl {
+            Some(purl) => ["oci", "docker"].contains(&purl.kind.as_str()),
+            None => entry.name.is_empty() || entry.name.starts_with("sha256:"),
+        };
         if is_image {
             return;
         }
-        let mut package = purl.as_ref().map_or_else(|| Package::new(Ecosystem::Generic, entry.name, ""), Purl::package);
+        let mut package = match &purl {
+            Some(purl) => purl.package(),
+            None => Package::new(Ecosystem::Generic, entry.name, ""),
+        };
         if package.version.is_empty() && !["NOASSERTION", "UNKNOWN", "(devel)"].contains(&entry.version) {
             package.version = entry.version.into();
         }
@@ -153,19 +190,23 @@ impl<'a> Draft<'a> {
         if package.name.eq_ignore_ascii_case(entry.name) {
             package.name = entry.name.into();
         }
-        if let Some((name, version)) = entry.source.filter(|_| package.ecosystem.is_operating_system()) {
+        if let Some(SourcePackage { name, version }) = entry.source
+            && package.ecosystem.is_operating_system()
+        {
             let version = if package.ecosystem == Ecosystem::Rpm {
                 version.rsplit(':').next().unwrap_or_default().to_owned()
             } else {
                 version
             };
-            package.source_name = (name != package.name).then(|| name.into());
-            package.source_version = Some(version).filter(|version| !version.is_empty() && *version != package.version);
+            package.source_name = if name == package.name { None } else { Some(name.into()) };
+            package.source_version =
+                if version.is_empty() || version == package.version { None } else { Some(version) };
         }
         package.licenses = entry.licenses;
         package.licenses.retain(|license| !["", "NONE", "NOASSERTION"].contains(&license.as_str()));
         if let Some(system) = purl.as_ref().and_then(Purl::distribution) {
-            self.votes.entry(format!("{system:?}")).or_insert((0, system)).0 += 1;
+            let votes = self.votes.entry(format!("{system:?}")).or_insert(Votes { count: 0, system });
+            votes.count += 1;
         }
         self.positions.insert(entry.id, self.packages.len());
         self.packages.push(DeclaredPackage {

@@ -20,18 +20,13 @@ fn each_change_is_classed_by_its_ecosystems_order_and_filed_under_its_layer() {
     let relicensed = Component { package: Package::new(Ecosystem::Npm, "m", "1.0.0"), ..npm("m", "1.0.0", 0) };
     let new =
         vec![npm("two", "1.10.0", 2), npm("two", "3.0.0", 2), deb("1.0~rc1", 2), npm("new", "1.0.0", 2), relicensed];
-    let (old, new) = (report_of(&[0, 1], old, Vec::new()), report_of(&[0, 2], new, Vec::new()));
+    let old = report_of(&[0, 1], old, Vec::new());
+    let new = report_of(&[0, 2], new, Vec::new());
     let found = diff(&old, &new);
     let lines = found.layers.iter().map(|layer| {
-        (
-            layer.digest,
-            layer
-                .changes
-                .iter()
-                .map(|change| format!("{} {}{}", change.kind.as_str(), change.name, change.fields.concat()))
-                .collect::<Vec<_>>()
-                .join(", "),
-        )
+        let changes = layer.changes.iter();
+        let lines = changes.map(|change| format!("{} {}{}", change.kind.as_str(), change.name, change.fields.concat()));
+        (layer.digest, lines.collect::<Vec<_>>().join(", "))
     });
     let expected =
         [(0, "metadata mlicenses"), (2, "added new, removed deleted, upgraded two, downgraded d"), (1, "removed gone")];
@@ -41,7 +36,9 @@ fn each_change_is_classed_by_its_ecosystems_order_and_filed_under_its_layer() {
 
 #[test]
 fn a_finding_is_not_new_for_an_upgrade_or_for_getting_its_cve() {
-    let (was, is, other) = (npm("a", "1.0.0", 0), npm("a", "1.1.0", 0), npm("b", "1.0.0", 0));
+    let was = npm("a", "1.0.0", 0);
+    let is = npm("a", "1.1.0", 0);
+    let other = npm("b", "1.0.0", 0);
     let old = vec![finding(&was, "CVE-1", &["DSA-1"]), finding(&was, "GHSA-2", &[]), finding(&was, "CVE-3", &[])];
     let new = vec![
         finding(&is, "CVE-1", &[]),
@@ -49,7 +46,8 @@ fn a_finding_is_not_new_for_an_upgrade_or_for_getting_its_cve() {
         finding(&is, "CVE-4", &["DSA-1", "CVE-1"]),
         finding(&other, "CVE-1", &[]),
     ];
-    let (old, new) = (report_of(&[0], vec![was], old), report_of(&[0], vec![is, other], new));
+    let old = report_of(&[0], vec![was], old);
+    let new = report_of(&[0], vec![is, other], new);
     let named = |from, to| {
         new_findings(from, to).iter().map(|finding| format!("{} {}", finding.package, finding.id)).collect::<Vec<_>>()
     };

@@ -58,7 +58,8 @@ fn every_public_sbom_gives_all_its_purls_and_its_source_packages() {
     assert_eq!(files.len(), 9);
     for file in files {
         let text = std::fs::read_to_string(&file).unwrap();
-        let (read, packed) = (read_sbom(text.as_bytes()).unwrap(), text.replace(' ', ""));
+        let read = read_sbom(text.as_bytes()).unwrap();
+        let packed = text.replace(' ', "");
         let count = |start: &str| {
             ["purl", "referenceLocator", "software_packageUrl"]
                 .iter()
@@ -71,18 +72,13 @@ fn every_public_sbom_gives_all_its_purls_and_its_source_packages() {
             count("pkg:") - count("pkg:oci"),
             "{file:?}"
         );
-        if let Some(libc) =
-            read.packages.iter().find(|declared| declared.package.name == "libc6").filter(|_| text.contains("glibc"))
+        let libc = read.packages.iter().find(|declared| declared.package.name == "libc6");
+        if let Some(libc) = libc
+            && text.contains("glibc")
         {
-            assert_eq!(
-                (
-                    libc.package.source_name.as_deref(),
-                    &libc.package.source_version,
-                    read.distribution.unwrap().id.as_str()
-                ),
-                (Some("glibc"), &None, "debian"),
-                "{file:?}"
-            );
+            assert_eq!(libc.package.source_name.as_deref(), Some("glibc"), "{file:?}");
+            assert_eq!(libc.package.source_version, None, "{file:?}");
+            assert_eq!(read.distribution.as_ref().unwrap().id, "debian", "{file:?}");
         }
     }
 }

@@ -11,9 +11,11 @@ pub fn layer(index: usize) -> Digest {
 
 pub fn component(mut package: Package, in_layer: usize) -> Component {
     let debian = Distribution { id: "debian".into(), version: Some("12".into()), ..Default::default() };
-    package.licenses =
-        [["MIT", "GPL-2+"], ["MIT OR Zlib", "own \"licence\""]][package.name.len() % 2].map(Into::into).into();
-    let (purl, sha256) = (proofline_advisories::purl(Some(&debian), &package), Digest::of(package.name.as_bytes()));
+    let has_even_name = package.name.len().is_multiple_of(2);
+    let licenses = if has_even_name { ["MIT", "GPL-2+"] } else { ["MIT OR Zlib", "own \"licence\""] };
+    package.licenses = licenses.map(String::from).to_vec();
+    let purl = proofline_advisories::purl(Some(&debian), &package);
+    let sha256 = Digest::of(package.name.as_bytes());
     let evidence =
         vec![Evidence { analyzer: "test".into(), path: format!("/a b/{}", package.name), sha256, member: None }];
     Component {
@@ -61,10 +63,13 @@ pub fn report(count: usize, version: &str) -> Report {
             format!("{start}name{index}"),
             if ecosystem == Ecosystem::Generic { "" } else { version },
         );
-        package.group = (ecosystem == Ecosystem::Maven).then(|| "org.example".into());
+        if ecosystem == Ecosystem::Maven {
+            package.group = Some("org.example".into());
+        }
         if ecosystem.is_operating_system() {
-            (package.version, package.source_name, package.architecture) =
-                (format!("2:{version}-1"), Some("source".into()), Some("amd64".into()));
+            package.version = format!("2:{version}-1");
+            package.source_name = Some("source".into());
+            package.architecture = Some("amd64".into());
         }
         let depends_on = components.iter().rev().take(3).map(|needed| needed.id.clone()).collect();
         components.push(Component { depends_on, used_by_entrypoint: index % 2 == 0, ..component(package, index % 3) });

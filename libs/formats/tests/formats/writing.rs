@@ -27,8 +27,8 @@ fn every_link_leads_into_a_fragment_that_another_image_would_share() {
     let image = parse(&image);
     for (component, written) in report.components.iter().zip(image["components"].as_array().unwrap()) {
         let bytes = &fragments.iter().find(|fragment| fragment.layer == component.layer).unwrap().bytes;
-        let (fragment, (document, place)) =
-            (parse(bytes), written["externalReferences"][0]["url"].as_str().unwrap().split_once('#').unwrap());
+        let fragment = parse(bytes);
+        let (document, place) = written["externalReferences"][0]["url"].as_str().unwrap().split_once('#').unwrap();
         assert_eq!(document, format!("{}/1", fragment["serialNumber"].as_str().unwrap().replace("uuid", "cdx")));
         let place = percent_encoding::percent_decode_str(place).decode_utf8().unwrap();
         assert!(
@@ -40,10 +40,11 @@ fn every_link_leads_into_a_fragment_that_another_image_would_share() {
         );
         assert!(image["externalReferences"].to_string().contains(&Digest::of(bytes).hex()));
     }
-    (report.image, report.proof_root, report.components[0].used_by_entrypoint) = ("other".into(), layer(7), false);
-    assert!(
-        cyclonedx_with_fragments(&report, Encoding::Json).1.iter().zip(&fragments).all(|(a, b)| a.bytes == b.bytes)
-    );
+    report.image = "other".into();
+    report.proof_root = layer(7);
+    report.components[0].used_by_entrypoint = false;
+    let (_, others) = cyclonedx_with_fragments(&report, Encoding::Json);
+    assert!(others.iter().zip(&fragments).all(|(a, b)| a.bytes == b.bytes));
 }
 
 #[test]
@@ -126,10 +127,12 @@ mod published_schemas {
                 _ => {}
             }
         }
-        let (report, mut protoc, mut expected) = (report(11, "1"), Command::new("protoc"), Vec::new());
+        let report = report(11, "1");
+        let mut protoc = Command::new("protoc");
+        let mut expected = Vec::new();
         protoc.args(["--decode=cyclonedx.v1_6.Bom", "bom-1.6.proto", "-I", &format!("{}/cyclonedx", schemas())]);
-        let (text, json) =
-            (pipe(&mut protoc, &cyclonedx(&report, Encoding::Protobuf)), parse(&cyclonedx(&report, Encoding::Json)));
+        let text = pipe(&mut protoc, &cyclonedx(&report, Encoding::Protobuf));
+        let json = parse(&cyclonedx(&report, Encoding::Json));
         strings(&json, &mut expected);
         let mut expected: Vec<_> = expected.iter().map(ToString::to_string).collect();
         let mut decoded: Vec<_> = text
