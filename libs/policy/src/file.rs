@@ -45,7 +45,11 @@ pub fn read_policy(text: &str) -> Result<PolicySet, Mistake> {
 /// Sections merge key by key. A list replaces the list.
 fn overlay(base: &mut Value, overrides: &Value) {
     match overrides {
-        Value::Object(keys) if base.is_object() => keys.iter().for_each(|(key, value)| overlay(&mut base[key], value)),
+        Value::Object(keys) if base.is_object() => {
+            for (key, value) in keys {
+                overlay(&mut base[key], value);
+            }
+        }
         Value::Null => {}
         value => *base = value.clone(),
     }
@@ -53,36 +57,58 @@ fn overlay(base: &mut Value, overrides: &Value) {
 
 fn checked(text: &str, mut value: Value) -> Result<Policy, Mistake> {
     // A section with nothing under it keeps its defaults.
-    value.as_object_mut().into_iter().for_each(|sections| sections.retain(|_, section| !section.is_null()));
+    if let Some(sections) = value.as_object_mut() {
+        sections.retain(|_, section| !section.is_null());
+    }
+    check_ranges(text, &value)?;
+    let mut policy: Policy = serde_json::from_value(value)
+        .map_err(|error| Mistake { line: 1, cause: format!("{error}; a number must not be quoted") })?;
+    check_orders(text, &policy)?;
+    check_keys(text, &mut policy)?;
+    for rule in &policy.rules {
+        let first_line = rule.when.lines().next().unwrap_or_default();
+        rules::check(rule)
+            .map_err(|cause| Mistake::near(text, first_line, format!("when, in the rule {}: {cause}", rule.name)))?;
+    }
+    policy.rules.sort_by_key(|rule| rule.priority);
+    Ok(policy)
+}
+
+/// Every number lies between 0 and 1, except CVSS figures, which go up to 10.
+fn check_ranges(text: &str, value: &Value) -> Result<(), Mistake> {
     for (section, keys) in value.as_object().into_iter().flatten() {
         let most = if section == "severity" { 10.0 } else { 1.0 };
         let mut numbers =
             keys.as_object().into_iter().flatten().filter_map(|(key, value)| Some((key, value.as_f64()?)));
         if let Some((key, number)) = numbers.find(|(_, number)| !(0.0..=most).contains(number)) {
-            let (exact, cause) =
-                (format!("{key}: {number}"), format!("{section}.{key}: {number} is not between 0 and {most}"));
+            let exact = format!("{key}: {number}");
+            let cause = format!("{section}.{key}: {number} is not between 0 and {most}");
             return Err(Mistake::near(text, if text.contains(&exact) { &exact } else { key }, cause));
         }
     }
-    let mut policy: Policy = serde_json::from_value(value)
-        .map_err(|error| Mistake { line: 1, cause: format!("{error}; a number must not be quoted") })?;
-    let (weights, limits) = (&policy.weights, &policy.uncertainty);
-    // These orders are what keeps worse evidence from ever lowering a score.
-    let orders: [(&str, &str, Score, Score); 5] = [
-        ("unknownReachability", "reachable", weights.unknown_reachability, weights.reachable),
-        ("t3Modifier", "t2Modifier", limits.t3_modifier, limits.t2_modifier),
-        ("t2Modifier", "t1Modifier", limits.t2_modifier, limits.t1_modifier),
-        ("u1T2", "u1T1", limits.u1_t2, limits.u1_t1),
-        ("warn", "block", policy.verdict.warn, policy.verdict.block),
-    ];
-    if let Some((lower, higher, a, b)) = orders.into_iter().find(|(.., a, b)| a > b) {
+    Ok(())
+}
+
+/// These orders are what keeps worse evidence from ever lowering a score.
+fn check_orders(text: &str, policy: &Policy) -> Result<(), Mistake> {
+    let in_order = |lower: &str, low: Score, higher: &str, high: Score| {
+        if low <= high {
+            return Ok(());
+        }
         let written = if text.contains(&format!("{lower}:")) { lower } else { higher };
-        return Err(Mistake::near(
-            text,
-            &format!("{written}:"),
-            format!("{lower} ({a}) must not be above {higher} ({b})"),
-        ));
-    }
+        let cause = format!("{lower} ({low}) must not be above {higher} ({high})");
+        Err(Mistake::near(text, &format!("{written}:"), cause))
+    };
+    let Policy { weights, uncertainty, verdict, .. } = policy;
+    in_order("unknownReachability", weights.unknown_reachability, "reachable", weights.reachable)?;
+    in_order("t3Modifier", uncertainty.t3_modifier, "t2Modifier", uncertainty.t2_modifier)?;
+    in_order("t2Modifier", uncertainty.t2_modifier, "t1Modifier", uncertainty.t1_modifier)?;
+    in_order("u1T2", uncertainty.u1_t2, "u1T1", uncertainty.u1_t1)?;
+    in_order("warn", verdict.warn, "block", verdict.block)
+}
+
+/// Also rewrites each trusted key in one spelling, so that its layout does not change the policy's hash.
+fn check_keys(text: &str, policy: &mut Policy) -> Result<(), Mistake> {
     for key in policy.provenance.trusted_keys.iter_mut().chain(&mut policy.sboms.trusted_keys) {
         let cause =
             || Mistake::near(text, "trustedKeys", "trustedKeys: expected an Ed25519 or P-256 public key in PEM".into());
@@ -95,11 +121,5 @@ fn checked(text: &str, mut value: Value) -> Result<Policy, Mistake> {
             "provenance.required: no image could pass without trustedKeys".into(),
         ));
     }
-    for rule in &policy.rules {
-        let first_line = rule.when.lines().next().unwrap_or_default();
-        rules::check(rule)
-            .map_err(|cause| Mistake::near(text, first_line, format!("when, in the rule {}: {cause}", rule.name)))?;
-    }
-    policy.rules.sort_by_key(|rule| rule.priority);
-    Ok(policy)
+    Ok(())
 }

@@ -24,16 +24,21 @@ impl Mistake {
     }
 
     fn of_yaml(text: &str, error: serde_saphyr::Error) -> Self {
-        let (line, message) =
-            (error.location().map_or(1, |location| location.line() as usize), error.without_snippet().to_string());
-        let message = message.rsplit_once(" at line ").map_or(&message[..], |(message, _)| message);
-        let message = if message.starts_with("cannot deserialize null") { "it has no value" } else { message };
-        let field = text
-            .lines()
-            .nth(line.saturating_sub(1))
-            .and_then(|line| line.split_once(':'))
-            .map(|(key, _)| key.trim_matches([' ', '-', '"', '\t']));
-        Self { line, cause: field.map_or(message.to_owned(), |field| format!("{field}: {message}")) }
+        let line = error.location().map_or(1, |location| location.line() as usize);
+        let message = error.without_snippet().to_string();
+        let mut message = message.as_str();
+        if let Some((without_place, _)) = message.rsplit_once(" at line ") {
+            message = without_place;
+        }
+        if message.starts_with("cannot deserialize null") {
+            message = "it has no value";
+        }
+        let written = text.lines().nth(line.saturating_sub(1)).unwrap_or_default();
+        let cause = match written.split_once(':') {
+            Some((key, _)) => format!("{}: {message}", key.trim_matches([' ', '-', '"', '\t'])),
+            None => message.to_owned(),
+        };
+        Self { line, cause }
     }
 }
 

@@ -38,7 +38,14 @@ pub struct FindingView<'a> {
 }
 
 /// Rules, compiled once for all of a scan's findings.
-pub struct Rules<'a>(Vec<(&'a Rule, Result<Program, String>)>);
+pub struct Rules<'a> {
+    compiled: Vec<CompiledRule<'a>>,
+}
+
+struct CompiledRule<'a> {
+    rule: &'a Rule,
+    program: Result<Program, String>,
+}
 
 fn compile(rule: &Rule) -> Result<Program, String> {
     if rule.when.len() > MAX_EXPRESSION_BYTES || rule.when.matches(['(', '[', '{']).count() > MAX_BRACKETS {
@@ -49,22 +56,29 @@ fn compile(rule: &Rule) -> Result<Program, String> {
 
 impl<'a> Rules<'a> {
     pub fn new(rules: &'a [Rule]) -> Self {
-        Self(rules.iter().map(|rule| (rule, compile(rule))).collect())
+        Self { compiled: rules.iter().map(|rule| CompiledRule { rule, program: compile(rule) }).collect() }
     }
 
     /// The first rule that holds. One that cannot be evaluated is returned too, with why.
     pub fn first_match(&self, finding: &FindingView) -> Option<(&'a Rule, Option<String>)> {
-        self.0.first()?;
+        let first = self.compiled.first()?;
         let mut context = Context::with_env(ENVIRONMENT.clone());
-        let bound = context.add_variable("finding", finding).map_err(|error| error.to_string());
-        self.0.iter().find_map(|(rule, program)| {
-            let program = bound.as_ref().and(program.as_ref()).map_err(String::clone);
-            match program.and_then(|program| program.execute(&context).map_err(|error| error.to_string())) {
-                Ok(cel::Value::Bool(holds)) => holds.then_some((*rule, None)),
-                Ok(_) => Some((*rule, Some("it is not true or false".into()))),
-                Err(cause) => Some((*rule, Some(cause))),
+        if let Err(error) = context.add_variable("finding", finding) {
+            return Some((first.rule, Some(error.to_string())));
+        }
+        for CompiledRule { rule, program } in &self.compiled {
+            let value = match program {
+                Ok(program) => program.execute(&context).map_err(|error| error.to_string()),
+                Err(cause) => Err(cause.clone()),
+            };
+            match value {
+                Ok(cel::Value::Bool(false)) => {}
+                Ok(cel::Value::Bool(true)) => return Some((*rule, None)),
+                Ok(_) => return Some((*rule, Some("it is not true or false".into()))),
+                Err(cause) => return Some((*rule, Some(cause))),
             }
-        })
+        }
+        None
     }
 }
 
@@ -77,8 +91,9 @@ pub(crate) fn check(rule: &Rule) -> Result<(), String> {
         let known: Vec<_> = fields.as_object().into_iter().flat_map(|fields| fields.keys().cloned()).collect();
         return Err(format!("finding has no field {unknown}; it has {}", known.join(", ")));
     }
-    Rules::new(std::slice::from_ref(rule))
-        .first_match(&FindingView::default())
-        .and_then(|(_, cause)| cause)
-        .map_or(Ok(()), Err)
+    let trial = Rules::new(std::slice::from_ref(rule)).first_match(&FindingView::default());
+    match trial {
+        Some((_, Some(cause))) => Err(cause),
+        _ => Ok(()),
+    }
 }

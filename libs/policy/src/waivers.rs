@@ -60,12 +60,18 @@ fn ignored(id: &str, reason: Option<&str>, expires: Option<Timestamp>) -> Waiver
     Waiver { vulnerability: Some(id.to_owned()), author: IGNORE_FILE.into(), reason, expires, ..Waiver::default() }
 }
 
-pub fn read_waivers(text: &str) -> Result<Vec<Waiver>, Mistake> {
+/// Tells YAML from a plain list of ids, by the first line that is no comment.
+fn is_yaml(text: &str) -> bool {
     let first = text.lines().map(str::trim).find(|line| !line.is_empty() && !line.starts_with('#')).unwrap_or_default();
-    if !(first.starts_with(['{', '-']) || first.split_whitespace().next().is_some_and(|word| word.ends_with(':'))) {
+    first.starts_with(['{', '-']) || first.split_whitespace().next().is_some_and(|word| word.ends_with(':'))
+}
+
+pub fn read_waivers(text: &str) -> Result<Vec<Waiver>, Mistake> {
+    if !is_yaml(text) {
         return plain_list(text);
     }
-    let (file, mut waivers) = (yaml::<File>(text)?, Vec::new());
+    let file = yaml::<File>(text)?;
+    let mut waivers = Vec::new();
     for Written { vulnerability, package, file, image, author, reason, expires } in file.waivers {
         let mistake = |cause: &str| Err(Mistake::near(text, &reason, format!("the waiver by {author:?} {cause}")));
         if vulnerability.is_some() == file.is_some() || (file.is_some() && package.is_some()) {
@@ -86,15 +92,17 @@ pub fn read_waivers(text: &str) -> Result<Vec<Waiver>, Mistake> {
     }
     for TrivyEntry { id, purls, paths, statement, expired_at } in file.vulnerabilities {
         let waiver = Waiver { paths, ..ignored(&id, statement.as_deref(), expired_at) };
-        waivers.extend(purls.is_empty().then(|| waiver.clone()));
+        if purls.is_empty() {
+            waivers.push(waiver);
+            continue;
+        }
         waivers.extend(purls.into_iter().map(|purl| Waiver { package: Some(purl), ..waiver.clone() }));
     }
     if let Some(id) = waivers.iter().filter_map(|waiver| waiver.vulnerability.as_ref()).find(|id| !is_id(id)) {
         return Err(Mistake::near(text, id, format!("vulnerability: {id:?} is not an id")));
     }
-    for purl in
-        waivers.iter().filter_map(|waiver| waiver.package.as_ref()).filter(|package| package.starts_with("pkg:"))
-    {
+    let packages = waivers.iter().filter_map(|waiver| waiver.package.as_ref());
+    for purl in packages.filter(|package| package.starts_with("pkg:")) {
         Purl::parse_lenient(purl).map_err(|error| Mistake::near(text, purl, format!("package: {error}")))?;
     }
     Ok(waivers)
@@ -102,9 +110,13 @@ pub fn read_waivers(text: &str) -> Result<Vec<Waiver>, Mistake> {
 
 /// An id to a line, with an optional `exp:DATE`. The comment above an id is taken as its reason.
 fn plain_list(text: &str) -> Result<Vec<Waiver>, Mistake> {
-    let (mut waivers, mut comment) = (Vec::new(), None);
+    let mut waivers = Vec::new();
+    let mut comment = None;
     for (line, number) in text.lines().zip(1..) {
-        let (entry, remark) = line.split_once('#').map_or((line, None), |(entry, remark)| (entry, Some(remark.trim())));
+        let (entry, remark) = match line.split_once('#') {
+            Some((entry, remark)) => (entry, Some(remark.trim())),
+            None => (line, None),
+        };
         let mut words = entry.split_whitespace();
         let Some(id) = words.next() else {
             comment = remark;

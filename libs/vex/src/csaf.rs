@@ -2,7 +2,7 @@
 
 use crate::VexError;
 use crate::json::Node;
-use proofline_schemas::vex::{Statement, Target, VexStatus};
+use proofline_schemas::vex::{Justification, Statement, Target, VexStatus};
 use std::collections::{BTreeMap, HashMap};
 
 const STATUSES: [(&str, VexStatus); 7] = [
@@ -15,26 +15,40 @@ const STATUSES: [(&str, VexStatus); 7] = [
     ("under_investigation", VexStatus::UnderInvestigation),
 ];
 
+/// Products of which the same is said share one statement. Statements are ordered by these fields.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Said<'a> {
+    status: VexStatus,
+    justification: Option<Justification>,
+    detail: &'a str,
+}
+
 /// What each product id stands for: a purl where there is one, else a CPE, else its name.
 fn products<'a>(tree: &Node<'a>) -> Result<HashMap<&'a str, Target>, VexError> {
-    let (mut named, mut branches) = (tree.at("full_product_names").items()?, tree.at("branches").items()?);
+    let mut named = tree.at("full_product_names").items()?;
+    let mut branches = tree.at("branches").items()?;
     while let Some(branch) = branches.pop() {
         branches.extend(branch.at("branches").items()?);
-        named.extend(Some(branch.at("product")).filter(Node::is_present));
+        let product = branch.at("product");
+        if product.is_present() {
+            named.push(product);
+        }
     }
-    let mut products = HashMap::new();
+    let mut products: HashMap<&'a str, Target> = HashMap::new();
     for product in named {
-        let (id, helper) = (product.at("product_id").required()?, product.at("product_identification_helper"));
+        let id = product.at("product_id").required()?;
+        let helper = product.at("product_identification_helper");
         let component =
             helper.at("purl").text().or(helper.at("cpe").text()).or(product.at("name").text()).unwrap_or(id);
         products.insert(id, Target { component: component.into(), within: None });
     }
     for relationship in tree.at("relationships").items()? {
-        let known = |key| {
-            relationship
-                .at(key)
-                .required()
-                .map(|id| products.get(id).map_or(id.to_owned(), |known| known.component.clone()))
+        let known = |key: &str| -> Result<String, VexError> {
+            let id = relationship.at(key).required()?;
+            Ok(match products.get(id) {
+                Some(product) => product.component.clone(),
+                None => id.to_owned(),
+            })
         };
         let target =
             Target { component: known("product_reference")?, within: Some(known("relates_to_product_reference")?) };
@@ -51,21 +65,24 @@ fn by_product<'a>(
 ) -> Result<HashMap<String, Node<'a>>, VexError> {
     let mut found = HashMap::new();
     for entry in entries {
-        let grouped = entry
-            .at("group_ids")
-            .texts()?
-            .into_iter()
-            .filter_map(|group| groups.get(group.as_str()))
-            .flatten()
-            .cloned();
-        found.extend(entry.at("product_ids").texts()?.into_iter().chain(grouped).map(|id| (id, entry.at(field))));
+        let group_ids = entry.at("group_ids").texts()?;
+        let mut product_ids = entry.at("product_ids").texts()?;
+        for members in group_ids.iter().filter_map(|group| groups.get(group.as_str())) {
+            product_ids.extend(members.iter().cloned());
+        }
+        for id in product_ids {
+            found.insert(id, entry.at(field));
+        }
     }
     Ok(found)
 }
 
 pub fn read(root: &Node) -> Result<Vec<Statement>, VexError> {
-    let (document, tree) = (root.at("document"), root.at("product_tree"));
-    let (products, mut groups, mut statements) = (products(&tree)?, HashMap::new(), Vec::new());
+    let document = root.at("document");
+    let tree = root.at("product_tree");
+    let products = products(&tree)?;
+    let mut groups = HashMap::new();
+    let mut statements = Vec::new();
     for group in tree.at("product_groups").items()? {
         groups.insert(group.at("group_id").required()?, group.at("product_ids").texts()?);
     }
@@ -76,10 +93,8 @@ pub fn read(root: &Node) -> Result<Vec<Statement>, VexError> {
         let names: Vec<_> = vulnerability.at("cve").text().into_iter().chain(others).map(str::to_owned).collect();
         let mut impacts = vulnerability.at("threats").items()?;
         impacts.retain(|threat| threat.at("category").text() == Some("impact"));
-        let (flags, impacts) = (
-            by_product(vulnerability.at("flags").items()?, "label", &groups)?,
-            by_product(impacts, "details", &groups)?,
-        );
+        let flags = by_product(vulnerability.at("flags").items()?, "label", &groups)?;
+        let impacts = by_product(impacts, "details", &groups)?;
         let statuses = vulnerability.at("product_status");
         let mut keys = statuses.value.as_object().into_iter().flat_map(|object| object.keys());
         if let Some(key) = keys.find(|key| *key != "recommended" && !STATUSES.iter().any(|(known, _)| known == key)) {
@@ -89,17 +104,19 @@ pub fn read(root: &Node) -> Result<Vec<Statement>, VexError> {
         let mut grouped = BTreeMap::<_, Vec<_>>::new();
         for (key, status) in STATUSES {
             for id in statuses.at(key).texts()? {
-                let justification = flags.get(&id).map(Node::parsed).transpose()?.flatten();
-                let detail = impacts
-                    .get(&id)
-                    .and_then(Node::text)
-                    .filter(|_| status == VexStatus::NotAffected)
-                    .unwrap_or_default();
+                let justification = match flags.get(&id) {
+                    Some(flag) => flag.parsed()?,
+                    None => None,
+                };
+                let detail = match impacts.get(&id) {
+                    Some(impact) if status == VexStatus::NotAffected => impact.text().unwrap_or_default(),
+                    _ => "",
+                };
                 let target = products.get(id.as_str()).cloned().unwrap_or(Target { component: id, within: None });
-                grouped.entry((status, justification, detail)).or_default().push(target);
+                grouped.entry(Said { status, justification, detail }).or_default().push(target);
             }
         }
-        statements.extend(grouped.into_iter().map(|((status, justification, detail), targets)| Statement {
+        statements.extend(grouped.into_iter().map(|(Said { status, justification, detail }, targets)| Statement {
             vulnerabilities: names.clone(),
             targets,
             status,

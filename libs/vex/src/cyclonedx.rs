@@ -29,54 +29,68 @@ fn justification(node: &Node) -> Result<Option<Justification>, VexError> {
     }))
 }
 
+/// The reference within a BOM. A link into another BOM ends in one, which most tools make the purl.
+fn local_reference(reference: &str) -> &str {
+    match reference.strip_prefix("urn:cdx:").and_then(|link| link.split_once('#')) {
+        Some((_, local)) => local,
+        None => reference,
+    }
+}
+
+/// A component at each listed version that the statement is about. A range is kept as it is written, and so matches
+/// nothing.
+fn at_versions(component: &str, versions: &[Node], status: VexStatus) -> Vec<String> {
+    let purl = match Purl::parse_lenient(component) {
+        Ok(purl) if purl.version.is_none() && !versions.is_empty() => purl,
+        _ => return vec![component.to_owned()],
+    };
+    let mut components = Vec::new();
+    for entry in versions {
+        let contradicts = entry.at("status").text() == Some("affected") && status == VexStatus::NotAffected;
+        if contradicts && versions.len() > 1 {
+            continue;
+        }
+        if let Some(version) = entry.at("version").text().or(entry.at("range").text()) {
+            components.push(Purl { version: Some(version.into()), ..purl.clone() }.to_string());
+        }
+    }
+    components
+}
+
 pub fn read(root: &Node) -> Result<Vec<Statement>, VexError> {
-    let (metadata, mut purls, mut statements) = (root.at("metadata"), HashMap::new(), Vec::new());
+    let metadata = root.at("metadata");
+    let mut purls = HashMap::new();
+    let mut statements = Vec::new();
     let mut components = [root.at("components").items()?, vec![metadata.at("component")]].concat();
     while let Some(component) = components.pop() {
         components.extend(component.at("components").items()?);
-        purls.extend(component.at("bom-ref").text().zip(component.at("purl").text()));
+        if let Some(reference) = component.at("bom-ref").text()
+            && let Some(purl) = component.at("purl").text()
+        {
+            purls.insert(reference, purl);
+        }
     }
-    let (issued, author) =
-        (metadata.at("timestamp").parsed()?.unwrap_or_default(), metadata.at("supplier").at("name").text());
+    let issued = metadata.at("timestamp").parsed()?.unwrap_or_default();
+    let author = metadata.at("supplier").at("name").text();
     for vulnerability in root.at("vulnerabilities").items()? {
         let analysis = vulnerability.at("analysis");
         if !analysis.at("state").is_present() {
             continue;
         }
-        let (status, mut targets) = (status(&analysis.at("state"))?, Vec::new());
+        let status = status(&analysis.at("state"))?;
+        let mut targets = Vec::new();
         for affected in vulnerability.at("affects").items()? {
-            // A link into another BOM ends in a reference, which most tools make the purl.
-            let reference = affected.at("ref").required()?;
-            let local =
-                reference.strip_prefix("urn:cdx:").and_then(|link| Some(link.split_once('#')?.1)).unwrap_or(reference);
-            let (component, versions) = (purls.get(local).copied().unwrap_or(local), affected.at("versions").items()?);
-            match Purl::parse_lenient(component).ok().filter(|purl| purl.version.is_none() && !versions.is_empty()) {
-                None => targets.push(component.to_owned()),
-                // A range is kept as it is written, and so matches nothing.
-                Some(purl) => {
-                    let agrees = |entry: &&Node| {
-                        entry.at("status").text() != Some("affected")
-                            || status != VexStatus::NotAffected
-                            || versions.len() == 1
-                    };
-                    let listed = versions
-                        .iter()
-                        .filter(agrees)
-                        .filter_map(|entry| entry.at("version").text().or(entry.at("range").text()));
-                    targets.extend(
-                        listed.map(|version| Purl { version: Some(version.into()), ..purl.clone() }.to_string()),
-                    );
-                }
-            }
+            let local = local_reference(affected.at("ref").required()?);
+            let component = purls.get(local).copied().unwrap_or(local);
+            let versions = affected.at("versions").items()?;
+            targets.extend(at_versions(component, &versions, status));
         }
         let aliases =
             vulnerability.at("references").items()?.into_iter().filter_map(|reference| reference.at("id").text());
+        let mut names = vec![vulnerability.at("id").required()?.to_owned()];
+        names.extend(aliases.map(str::to_owned));
         statements.push(Statement {
-            vulnerabilities: [vulnerability.at("id").required()?]
-                .into_iter()
-                .chain(aliases)
-                .map(str::to_owned)
-                .collect(),
+            vulnerabilities: names,
             targets: targets.into_iter().map(|component| Target { component, within: None }).collect(),
             status,
             justification: justification(&analysis.at("justification"))?,

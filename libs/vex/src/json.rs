@@ -50,26 +50,33 @@ impl<'a> Node<'a> {
     }
 
     pub fn parsed<T: std::str::FromStr<Err: ToString>>(&self) -> Result<Option<T>, VexError> {
-        self.text().map(|text| text.to_ascii_lowercase().parse().map_err(|error| self.error(error))).transpose()
+        let Some(text) = self.text() else { return Ok(None) };
+        match text.to_ascii_lowercase().parse::<T>() {
+            Ok(value) => Ok(Some(value)),
+            Err(error) => Err(self.error(error)),
+        }
     }
 
     pub fn error(&self, cause: impl ToString) -> VexError {
-        let child = |raw: &'a str, key: &str| {
-            let in_object = serde_json::from_str::<BTreeMap<String, &RawValue>>(raw)
-                .ok()
-                .and_then(|object| object.get(key).copied());
-            in_object
-                .or_else(|| serde_json::from_str::<Vec<&RawValue>>(raw).ok()?.get(key.parse::<usize>().ok()?).copied())
-                .map(RawValue::get)
-        };
-        // The deepest part of the path that exists.
-        let place = self
-            .path
-            .split('/')
-            .skip(1)
-            .try_fold(self.text, |raw, key| child(raw, key).ok_or(raw))
-            .unwrap_or_else(|raw| raw);
-        let line = 1 + self.text[..place.as_ptr() as usize - self.text.as_ptr() as usize].matches('\n').count();
+        // The error points at the deepest part of the path that exists.
+        let mut place = self.text;
+        for key in self.path.split('/').skip(1) {
+            let Some(child) = child_text(place, key) else { break };
+            place = child;
+        }
+        // `place` is a slice of the document, so the distance between their starts is its offset.
+        let offset = place.as_ptr() as usize - self.text.as_ptr() as usize;
+        let line = 1 + self.text[..offset].matches('\n').count();
         VexError::Field { line, field: self.path.trim_start_matches('/').to_owned(), cause: cause.to_string() }
     }
+}
+
+/// The text of one member of an object, or of one item of an array.
+fn child_text<'a>(json: &'a str, key: &str) -> Option<&'a str> {
+    if let Ok(object) = serde_json::from_str::<BTreeMap<String, &RawValue>>(json) {
+        return object.get(key).copied().map(RawValue::get);
+    }
+    let array: Vec<&RawValue> = serde_json::from_str(json).ok()?;
+    let index: usize = key.parse().ok()?;
+    array.get(index).copied().map(RawValue::get)
 }

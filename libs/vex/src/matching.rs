@@ -22,16 +22,19 @@ pub struct Inventory<'a> {
 /// when the scan is asked for.
 pub fn pin_to_image(statements: &mut [Statement], reference: &str) {
     let repository = reference.split('@').next().unwrap_or_default().rsplit('/').next().unwrap_or_default();
-    let is_this = |product: &String| {
+    let is_this = |product: &str| {
         Purl::parse_lenient(product).is_ok_and(|purl| {
             purl.kind == "oci" && purl.version.is_none() && repository.split(':').any(|part| part == purl.name)
         })
     };
-    let products = statements
-        .iter_mut()
-        .flat_map(|statement| &mut statement.targets)
-        .flat_map(|target| [Some(&mut target.component), target.within.as_mut()]);
-    products.flatten().filter(|product| is_this(product)).for_each(|product| *product = THIS_IMAGE.into());
+    for target in statements.iter_mut().flat_map(|statement| &mut statement.targets) {
+        if is_this(&target.component) {
+            target.component = THIS_IMAGE.into();
+        }
+        if target.within.as_deref().is_some_and(is_this) {
+            target.within = Some(THIS_IMAGE.into());
+        }
+    }
 }
 
 fn full_version(purl: &Purl) -> Option<String> {
@@ -42,22 +45,23 @@ fn full_version(purl: &Purl) -> Option<String> {
 /// Whether a purl pattern names a component.
 pub fn names(pattern: &Purl, component: &Component) -> bool {
     let Some(own) = component.purl.as_deref().and_then(|purl| Purl::parse_lenient(purl).ok()) else { return false };
-    let (package, is_source) =
-        (&component.package, pattern.qualifiers.get("arch").is_some_and(|arch| arch == "src" || arch == "source"));
-    let (name, version) = match is_source {
-        true => (
-            package.source_name.as_ref().unwrap_or(&own.name),
-            package.source_version.as_ref().unwrap_or(&package.version),
-        ),
-        false => (&own.name, &package.version),
-    };
+    let package = &component.package;
+    let is_source = pattern.qualifiers.get("arch").is_some_and(|arch| arch == "src" || arch == "source");
+    let mut name = &own.name;
+    let mut version = &package.version;
+    if is_source {
+        name = package.source_name.as_ref().unwrap_or(name);
+        version = package.source_version.as_ref().unwrap_or(version);
+    }
     let bare = |version: &str| version.trim_start_matches("0:").trim_start_matches('v').to_owned();
     let same_version = full_version(pattern).is_none_or(|wanted| bare(&wanted) == bare(version));
     let mut stated = pattern
         .qualifiers
         .iter()
         .filter(|(key, _)| !(IGNORED_QUALIFIERS.contains(&key.as_str()) || (is_source && *key == "arch")));
-    (&pattern.kind, &pattern.namespace, &pattern.name) == (&own.kind, &own.namespace, name)
+    pattern.kind == own.kind
+        && pattern.namespace == own.namespace
+        && pattern.name == *name
         && same_version
         && stated.all(|(key, value)| own.qualifiers.get(key) == Some(value))
 }
@@ -84,28 +88,29 @@ impl Inventory<'_> {
                 .is_some_and(|tail| named.to_ascii_lowercase().contains(&tail.to_ascii_lowercase()))
         };
         let may_name = hint(&component.package.name) || component.package.source_name.as_deref().is_some_and(hint);
-        let Some(pattern) =
-            may_name.then(|| Purl::parse_lenient(named).ok()).flatten().filter(|pattern| names(pattern, component))
-        else {
+        if !may_name {
             return false;
-        };
-        match within.as_deref().map(|product| (product, Purl::parse_lenient(product))) {
-            None => true,
-            Some((product, _)) if self.is_image(product) => true,
-            Some((_, Ok(product))) => {
+        }
+        let Ok(pattern) = Purl::parse_lenient(named) else { return false };
+        if !names(&pattern, component) {
+            return false;
+        }
+        let Some(product) = within.as_deref() else { return true };
+        if self.is_image(product) {
+            return true;
+        }
+        match Purl::parse_lenient(product) {
+            Ok(product) => {
                 self.components.iter().any(|holder| names(&product, holder) && self.holds(holder, component))
             }
             // An exact build is the same in every product. Anything less must be for this release.
-            Some((product, Err(_))) => pattern.version.is_some() || self.is_release(product),
+            Err(_) => pattern.version.is_some() || self.is_release(product),
         }
     }
 
     /// Whether a CPE such as `cpe:/o:redhat:enterprise_linux:9` names the image's system.
     fn is_release(&self, product: &str) -> bool {
-        let Some((id, version)) = self.distribution.and_then(|system| Some((&system.id, system.version.as_ref()?)))
-        else {
-            return false;
-        };
+        let Some(Distribution { id, version: Some(version), .. }) = self.distribution else { return false };
         let release =
             product.split_once(":redhat:enterprise_linux:").and_then(|(_, rest)| rest.split([':', '.']).next());
         id == "rhel" && release.is_some() && release == version.split('.').next()
@@ -119,12 +124,16 @@ impl Inventory<'_> {
         {
             return part.evidence.iter().all(|evidence| is_shared(&evidence.path));
         }
-        let (mut pending, mut seen) = (vec![holder], BTreeSet::new());
+        let mut pending = vec![holder];
+        let mut seen = BTreeSet::new();
         while let Some(next) = pending.pop() {
-            let new = next.depends_on.iter().filter(|id| seen.insert(*id));
-            pending.extend(new.filter_map(|id| {
-                Some(&self.components[self.components.binary_search_by(|known| known.id.cmp(id)).ok()?])
-            }));
+            for id in &next.depends_on {
+                if seen.insert(id)
+                    && let Ok(index) = self.components.binary_search_by(|known| known.id.cmp(id))
+                {
+                    pending.push(&self.components[index]);
+                }
+            }
         }
         seen.contains(&part.id)
     }
