@@ -1,6 +1,6 @@
 //! Many blobs that are kept for later, and will not be read soon.
 
-use crate::{BlobError, Blobs, Keeping, blob_key, hash_stream};
+use crate::{BlobError, Blobs, Durability, Hashed, blob_key, hash_stream};
 use proofline_schemas::BlobHash;
 use std::io::{self, Read};
 use std::sync::{Mutex, PoisonError};
@@ -20,8 +20,8 @@ impl Blobs {
 impl Archive<'_> {
     /// `open` is called twice, and must give the same bytes.
     pub fn put_stream<R: Read>(&self, open: impl Fn() -> io::Result<R>) -> Result<BlobHash, BlobError> {
-        let (hash, size) = open().and_then(hash_stream).map_err(|error| self.blobs.failed(error))?;
-        self.blobs.store(hash, size, "content", Keeping::Archived, open)?;
+        let Hashed { hash, size } = open().and_then(hash_stream).map_err(|error| self.blobs.failed(error))?;
+        self.blobs.store(hash, size, "content", Durability::Archived, open)?;
         // Also one that was there already, since the archive that wrote it may never have finished.
         self.keys.lock().unwrap_or_else(PoisonError::into_inner).push(blob_key(hash));
         Ok(hash)
@@ -29,7 +29,7 @@ impl Archive<'_> {
 
     pub fn finish(self) -> Result<(), BlobError> {
         let keys = self.keys.into_inner().unwrap_or_else(PoisonError::into_inner);
-        self.blobs.objects.settle(&keys).map_err(|error| self.blobs.failed(error))
+        self.blobs.objects.sync_names(&keys).map_err(|error| self.blobs.failed(error))
     }
 }
 

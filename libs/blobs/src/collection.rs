@@ -6,7 +6,8 @@ use proofline_schemas::BlobHash;
 impl Listed {
     /// `None` for a memo, and for what a killed writer left behind.
     pub fn blob(&self) -> Option<BlobHash> {
-        format!("blake3:{}", self.key.strip_prefix("blake3/")?.rsplit('/').next()?).parse().ok()
+        let hex = self.key.strip_prefix("blake3/")?.rsplit('/').next()?;
+        format!("blake3:{hex}").parse().ok()
     }
 }
 
@@ -28,10 +29,11 @@ impl Blobs {
 
     /// Deletes an object unless it was stored again after it was listed. Returns whether it did.
     pub fn remove_if_unused(&self, listed: &Listed) -> Result<bool, BlobError> {
-        let remove = || {
-            let unused = self.objects.stat(&listed.key)?.is_some_and(|now| now.stored_at <= listed.stored_at);
-            if unused { self.objects.delete(&listed.key).map(|()| true) } else { Ok(false) }
-        };
-        remove().map_err(|error| self.failed(error))
+        let now = self.objects.stat(&listed.key).map_err(|error| self.failed(error))?;
+        let is_unused = now.is_some_and(|now| now.stored_at <= listed.stored_at);
+        if is_unused {
+            self.objects.delete(&listed.key).map_err(|error| self.failed(error))?;
+        }
+        Ok(is_unused)
     }
 }

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::os::unix::fs::FileExt;
 
-/// Of a direct write's memory, offset and length.
+/// A direct write's memory, offset and length must all be multiples of this.
 const ALIGNMENT: usize = 4096;
 const CHUNK_BYTES: usize = 1 << 20;
 /// Less is not worth a trip of its own to the disk.
@@ -12,7 +12,9 @@ const LEAST_BYTES: usize = 128 * 1024;
 
 pub fn copy(content: &mut dyn Read, file: &File) -> io::Result<()> {
     let mut buffer: Vec<u8> = Vec::with_capacity(ALIGNMENT + CHUNK_BYTES);
-    let (lead, mut offset) = (buffer.as_ptr().addr().wrapping_neg() % ALIGNMENT, 0);
+    // The buffer starts with this much padding, so that the data after it is aligned.
+    let lead = buffer.as_ptr().addr().wrapping_neg() % ALIGNMENT;
+    let mut offset = 0;
     loop {
         buffer.resize(lead, 0);
         let length = content.take(CHUNK_BYTES as u64).read_to_end(&mut buffer)?;

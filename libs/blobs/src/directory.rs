@@ -1,12 +1,14 @@
 //! Objects as files.
 
-use crate::{Keeping, Listed, Objects, direct};
+use crate::{Durability, Listed, Objects, direct};
 use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::io::{self, Read};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
+
+const COPY_BUFFER_BYTES: usize = 256 << 10;
 
 pub struct Directory {
     root: PathBuf,
@@ -41,7 +43,7 @@ impl Objects for Directory {
         self.root.display().to_string()
     }
 
-    fn write(&self, key: &str, content: &mut dyn Read, keeping: Keeping) -> io::Result<()> {
+    fn write(&self, key: &str, content: &mut dyn Read, durability: Durability) -> io::Result<()> {
         let path = self.root.join(key);
         let parent = path.parent().unwrap_or(&self.root);
         let new_directories: Vec<_> = parent.ancestors().take_while(|directory| !directory.exists()).collect();
@@ -50,23 +52,31 @@ impl Objects for Directory {
         }
         let mut file =
             tempfile::Builder::new().permissions(fs::Permissions::from_mode(self.mode)).tempfile_in(parent)?;
-        if keeping == Keeping::Archived {
+        if durability == Durability::Archived {
             direct::copy(content, file.as_file())?;
         } else {
-            io::copy(&mut io::BufReader::with_capacity(1 << 18, content), file.as_file_mut())?;
+            io::copy(&mut io::BufReader::with_capacity(COPY_BUFFER_BYTES, content), file.as_file_mut())?;
         }
-        if keeping != Keeping::Cached {
+        if durability != Durability::Cached {
             file.as_file().sync_data()?;
         }
         file.persist(&path)?;
-        if keeping != Keeping::Cached {
-            let changed = parent.ancestors().take(new_directories.len() + 1);
-            changed.skip(usize::from(keeping == Keeping::Archived)).try_for_each(sync)?;
+        if durability == Durability::Cached {
+            return Ok(());
+        }
+        // An archive syncs the directories of all its objects at once, when it is finished.
+        if durability == Durability::Durable {
+            sync(parent)?;
+        }
+        for directory in new_directories {
+            if let Some(above) = directory.parent() {
+                sync(above)?;
+            }
         }
         Ok(())
     }
 
-    fn settle(&self, keys: &[String]) -> io::Result<()> {
+    fn sync_names(&self, keys: &[String]) -> io::Result<()> {
         let parents: BTreeSet<_> = keys.iter().filter_map(|key| Path::new(key).parent()).collect();
         parents.into_iter().try_for_each(|parent| sync(&self.root.join(parent)))
     }

@@ -9,6 +9,7 @@ use serde::{Serialize, de::DeserializeOwned};
 const MAX_INLINE_BYTES: usize = 192 * 1024;
 /// No document that compresses to the inline limit is larger than this.
 const MAX_INFLATED_BYTES: usize = 8 << 20;
+const COMPRESSION_LEVEL: i32 = 1;
 
 fn parse<T: DeserializeOwned>(hash: BlobHash, json: &[u8]) -> Result<T, BlobError> {
     serde_json::from_slice(json).map_err(|error| BlobError::Malformed { hash, cause: error.to_string() })
@@ -25,21 +26,24 @@ impl Blobs {
 
     pub fn put_document<T: Serialize>(&self, value: &T) -> Result<Document, BlobError> {
         let json = canonical::to_vec(value);
-        let packed = (json.len() <= MAX_INFLATED_BYTES).then(|| zstd::bulk::compress(&json, 1).ok()).flatten();
-        match packed.filter(|packed| packed.len() <= MAX_INLINE_BYTES) {
-            Some(packed) => Ok(Document { hash: BlobHash::of(&json), inline: Some(packed.into()) }),
-            None => Ok(Document { hash: self.put(&json)?, inline: None }),
+        if json.len() <= MAX_INFLATED_BYTES
+            && let Ok(packed) = zstd::bulk::compress(&json, COMPRESSION_LEVEL)
+            && packed.len() <= MAX_INLINE_BYTES
+        {
+            return Ok(Document { hash: BlobHash::of(&json), inline: Some(packed.into()) });
         }
+        Ok(Document { hash: self.put(&json)?, inline: None })
     }
 
     pub fn get_document<T: DeserializeOwned>(&self, document: &Document) -> Result<T, BlobError> {
         let expected = document.hash;
         let Some(packed) = &document.inline else { return self.get_json(expected) };
         let json = zstd::bulk::decompress(&packed.0, MAX_INFLATED_BYTES).unwrap_or_default();
-        match BlobHash::of(&json) {
-            actual if actual == expected => parse(expected, &json),
-            actual => Err(BlobError::Damaged { expected, actual }),
+        let actual = BlobHash::of(&json);
+        if actual != expected {
+            return Err(BlobError::Damaged { expected, actual });
         }
+        parse(expected, &json)
     }
 }
 

@@ -1,6 +1,6 @@
 //! Files by name, in a directory or on S3, for output that other programs read.
 
-use crate::{Keeping, Listed, Objects, S3Settings, directory::Directory, s3::S3};
+use crate::{Durability, Listed, Objects, S3Settings, directory::Directory, s3::S3};
 use std::io;
 use std::path::Path;
 
@@ -25,7 +25,7 @@ impl Folder {
 
     /// The file is replaced atomically, and is durable when this returns.
     pub fn write(&self, name: &str, mut content: &[u8]) -> io::Result<()> {
-        self.0.write(name, &mut content, Keeping::Durable)
+        self.0.write(name, &mut content, Durability::Durable)
     }
 
     /// Every file below a directory.

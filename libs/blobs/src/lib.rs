@@ -39,12 +39,12 @@ pub struct Listed {
 
 /// What a written object must survive.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Keeping {
+enum Durability {
     /// The process, but not the machine.
     Cached,
     /// A power cut.
     Durable,
-    /// A power cut, once it is settled. It will not be read soon.
+    /// A power cut, once its archive is finished. It will not be read soon.
     Archived,
 }
 
@@ -52,9 +52,9 @@ enum Keeping {
 trait Objects: Send + Sync {
     fn describe(&self) -> String;
     /// Replaces the object atomically.
-    fn write(&self, key: &str, content: &mut dyn Read, keeping: Keeping) -> io::Result<()>;
+    fn write(&self, key: &str, content: &mut dyn Read, durability: Durability) -> io::Result<()>;
     /// Makes the names of archived objects durable.
-    fn settle(&self, _keys: &[String]) -> io::Result<()> {
+    fn sync_names(&self, _keys: &[String]) -> io::Result<()> {
         Ok(())
     }
     fn open(&self, key: &str) -> io::Result<Option<Box<dyn Read + Send>>>;
@@ -89,10 +89,20 @@ fn blob_key(hash: BlobHash) -> String {
     sharded("blake3", hash)
 }
 
-fn hash_stream(content: impl Read) -> io::Result<(BlobHash, u64)> {
+fn memo_key(key: &str) -> String {
+    sharded("memo", BlobHash::of(key.as_bytes()))
+}
+
+#[derive(PartialEq, Eq)]
+struct Hashed {
+    hash: BlobHash,
+    size: u64,
+}
+
+fn hash_stream(content: impl Read) -> io::Result<Hashed> {
     let mut hasher = blake3::Hasher::new();
     hasher.update_reader(content)?;
-    Ok((BlobHash(hasher.finalize().into()), hasher.count()))
+    Ok(Hashed { hash: BlobHash(hasher.finalize().into()), size: hasher.count() })
 }
 
 impl Blobs {
@@ -112,14 +122,14 @@ impl Blobs {
     pub fn put(&self, bytes: &[u8]) -> Result<BlobHash, BlobError> {
         let hash = BlobHash::of(bytes);
         let format = if bytes.starts_with(b"{") { "json" } else { "binary" };
-        self.store(hash, bytes.len() as u64, format, Keeping::Durable, || Ok(bytes))?;
+        self.store(hash, bytes.len() as u64, format, Durability::Durable, || Ok(bytes))?;
         Ok(hash)
     }
 
     /// Stores something too large for memory. `open` is called twice, and must give the same bytes.
     pub fn put_stream<R: Read>(&self, open: impl Fn() -> io::Result<R>) -> Result<BlobHash, BlobError> {
-        let (hash, size) = open().and_then(hash_stream).map_err(|error| self.failed(error))?;
-        self.store(hash, size, "content", Keeping::Durable, open)?;
+        let Hashed { hash, size } = open().and_then(hash_stream).map_err(|error| self.failed(error))?;
+        self.store(hash, size, "content", Durability::Durable, open)?;
         Ok(hash)
     }
 
@@ -129,19 +139,22 @@ impl Blobs {
         hash: BlobHash,
         size: u64,
         format: &'static str,
-        keeping: Keeping,
+        durability: Durability,
         open: impl Fn() -> io::Result<R>,
     ) -> Result<(), BlobError> {
         let key = blob_key(hash);
         let write = || {
             let present = if self.objects.is_local() {
                 self.objects.touch(&key);
-                self.objects.open(&key)?.map(hash_stream).transpose()? == Some((hash, size))
+                match self.objects.open(&key)? {
+                    Some(stored) => hash_stream(stored)? == Hashed { hash, size },
+                    None => false,
+                }
             } else {
                 self.objects.stat(&key)?.is_some_and(|stored| stored.size == size)
             };
             if !present {
-                self.objects.write(&key, &mut open()?, keeping)?;
+                self.objects.write(&key, &mut open()?, durability)?;
                 metrics::counter!("scanner_artifact_bytes_total", "format" => format).increment(size);
             }
             Ok(())
@@ -158,7 +171,7 @@ impl Blobs {
 
     /// Checks a blob without holding it in memory.
     pub fn check(&self, expected: BlobHash) -> Result<(), BlobError> {
-        let (actual, _) = hash_stream(self.open_unchecked(expected)?).map_err(|error| self.failed(error))?;
+        let actual = hash_stream(self.open_unchecked(expected)?).map_err(|error| self.failed(error))?.hash;
         if actual == expected { Ok(()) } else { Err(BlobError::Damaged { expected, actual }) }
     }
 
@@ -169,16 +182,17 @@ impl Blobs {
 
     /// A result that was stored under `key`. One that is missing or damaged is simply computed again.
     pub fn memo(&self, key: &str) -> Option<Bytes> {
-        let stored = Bytes::from(self.objects.read(&sharded("memo", BlobHash::of(key.as_bytes()))).ok()??);
+        let Ok(Some(stored)) = self.objects.read(&memo_key(key)) else { return None };
+        let stored = Bytes::from(stored);
         let (checksum, value) = stored.split_first_chunk()?;
-        (BlobHash::of(value).0 == *checksum).then(|| stored.slice(checksum.len()..))
+        if BlobHash::of(value).0 == *checksum { Some(stored.slice(checksum.len()..)) } else { None }
     }
 
     /// Memos are a cache, so they are not synced.
     pub fn put_memo(&self, key: &str, value: &[u8]) -> Result<(), BlobError> {
         let checksum = BlobHash::of(value).0;
-        let key = sharded("memo", BlobHash::of(key.as_bytes()));
-        self.objects.write(&key, &mut checksum.chain(value), Keeping::Cached).map_err(|error| self.failed(error))
+        let key = memo_key(key);
+        self.objects.write(&key, &mut checksum.chain(value), Durability::Cached).map_err(|error| self.failed(error))
     }
 }
 

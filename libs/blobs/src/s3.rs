@@ -1,6 +1,6 @@
 //! Objects in an S3 bucket.
 
-use crate::{Keeping, Listed, Objects};
+use crate::{Durability, Listed, Objects};
 use bytes::{Buf, Bytes};
 use futures_util::{StreamExt, TryStreamExt, stream::BoxStream};
 use object_store::aws::{AmazonS3, AmazonS3Builder};
@@ -75,7 +75,7 @@ impl Objects for S3 {
         self.url.clone()
     }
 
-    fn write(&self, key: &str, content: &mut dyn Read, _: Keeping) -> io::Result<()> {
+    fn write(&self, key: &str, content: &mut dyn Read, _: Durability) -> io::Result<()> {
         let mut next_part = || {
             let mut part = Vec::new();
             content.take(PART_BYTES).read_to_end(&mut part).map(|_| part)
