@@ -14,6 +14,21 @@ const FORMAT: &[u8] = b"1";
 /// write to that failed. So it gets room for the lines that it starts with, and may write no others.
 const ROOM_TO_OPEN: u64 = 1 << 20;
 
+/// What a write must survive.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Durability {
+    /// The end of the process, but not a power cut.
+    Buffered,
+    /// A power cut.
+    Synced,
+}
+
+/// The free bytes of a directory's file system, or `None` if that has no fixed size or does not say.
+fn free_bytes(path: &Path) -> Option<u64> {
+    let disk = rustix::fs::statvfs(path).ok()?;
+    if disk.f_blocks == 0 { None } else { Some(disk.f_bfree.saturating_mul(disk.f_frsize)) }
+}
+
 pub struct Database {
     // Closed before the lock is released.
     db: DB,
@@ -31,12 +46,7 @@ impl Database {
             Err(TryLockError::WouldBlock) => return Ok(None),
             locked => locked.map_err(|error| failed(&error))?,
         }
-        let free = rustix::fs::statvfs(path).map_or(u64::MAX, |disk| match disk.f_blocks {
-            // It has no fixed size.
-            0 => u64::MAX,
-            _ => disk.f_bfree.saturating_mul(disk.f_frsize),
-        });
-        if free < ROOM_TO_OPEN {
+        if free_bytes(path).is_some_and(|free| free < ROOM_TO_OPEN) {
             return Err(failed(&"No space left on device; free some and try again"));
         }
         let db = options().and_then(|options| DB::open(&options, path)).map_err(|error| failed(&error))?;
@@ -59,11 +69,13 @@ impl Database {
     /// Up to `limit` entries whose keys are `prefix` and then something from `from` on, without the prefix.
     pub(crate) fn range(&self, prefix: &[u8], from: &[u8], limit: usize) -> Result<Vec<(Vec<u8>, Bytes)>, LogError> {
         let mut options = rocksdb::ReadOptions::default();
-        options.set_iterate_range(rocksdb::PrefixRange([prefix].concat()));
+        options.set_iterate_range(rocksdb::PrefixRange(prefix.to_vec()));
         let mut cursor = self.db.raw_iterator_opt(options);
         cursor.seek([prefix, from].concat());
         let mut entries = Vec::new();
-        while let Some((key, value)) = cursor.item().filter(|_| entries.len() < limit) {
+        while entries.len() < limit
+            && let Some((key, value)) = cursor.item()
+        {
             entries.push((key[prefix.len()..].to_vec(), Bytes::copy_from_slice(value)));
             // A step past the last one would read and unpack the next record, which may be a large one.
             if entries.len() < limit {
@@ -76,14 +88,16 @@ impl Database {
 
     /// RocksDB gives the copy its name only when it is whole, so one that is there already is from a repeated call.
     pub(crate) fn checkpoint(&self, target: &Path) -> Result<(), LogError> {
-        let make = || rocksdb::checkpoint::Checkpoint::new(&self.db)?.create_checkpoint(target);
-        if target.exists() { Ok(()) } else { make().map_err(|error| self.failed(error)) }
+        if target.exists() {
+            return Ok(());
+        }
+        let checkpoint = rocksdb::checkpoint::Checkpoint::new(&self.db).map_err(|error| self.failed(error))?;
+        checkpoint.create_checkpoint(target).map_err(|error| self.failed(error))
     }
 
-    /// A write that is not `synced` survives the process, but not the machine.
-    pub(crate) fn write(&self, batch: WriteBatch, synced: bool) -> Result<(), LogError> {
+    pub(crate) fn write(&self, batch: WriteBatch, durability: Durability) -> Result<(), LogError> {
         let mut options = WriteOptions::default();
-        options.set_sync(synced);
+        options.set_sync(durability == Durability::Synced);
         self.db.write_opt(batch, &options).map_err(|error| self.failed(error))
     }
 }
@@ -130,18 +144,18 @@ impl StateStore {
 
     /// Applies the changes atomically.
     pub fn apply(&self, changes: &BTreeMap<String, Option<Bytes>>) -> Result<(), LogError> {
-        self.write(changes, false)
+        self.write(changes, Durability::Buffered)
     }
 
     /// The same, for state that no log could restore after a power cut.
     pub fn apply_durably(&self, changes: &BTreeMap<String, Option<Bytes>>) -> Result<(), LogError> {
-        self.write(changes, true)
+        self.write(changes, Durability::Synced)
     }
 
-    fn write(&self, changes: &BTreeMap<String, Option<Bytes>>, synced: bool) -> Result<(), LogError> {
+    fn write(&self, changes: &BTreeMap<String, Option<Bytes>>, durability: Durability) -> Result<(), LogError> {
         let mut batch = WriteBatch::default();
         self.stage(&mut batch, changes);
-        self.database.write(batch, synced)
+        self.database.write(batch, durability)
     }
 
     /// The entries under `prefix` in the first `partitions` of a processor, in key order.

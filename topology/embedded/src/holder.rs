@@ -1,5 +1,6 @@
 //! The process that has the database open: it runs every task, each on a thread, and serves the other commands.
 
+use crate::database::Durability;
 use crate::remote::{Answer, Call, Server};
 use crate::storage::{EmbeddedPartition, Storage};
 use crate::{Database, ProcessorFactory, StateStore};
@@ -36,8 +37,14 @@ impl Holder {
     ) -> Result<Option<Self>, LogError> {
         let Some(database) = Database::try_open(directory)? else { return Ok(None) };
         let storage = Arc::new(Storage::open(database, topology.clone())?);
-        let (tasks, seized, failure) = Default::default();
-        let engine = Arc::new(Engine { storage, processors: processors.clone(), retry, tasks, seized, failure });
+        let engine = Arc::new(Engine {
+            storage,
+            processors: processors.clone(),
+            retry,
+            tasks: Mutex::default(),
+            seized: AtomicBool::new(false),
+            failure: Arc::default(),
+        });
         let answering = engine.clone();
         // Where the file system has no sockets, other commands wait for the lock instead.
         let server = Server::start(directory, Arc::new(move |call| answering.answer(call)))
@@ -66,7 +73,9 @@ impl Drop for Holder {
         self.engine.storage.close();
         drop(self.server.take());
         let tasks = std::mem::take(&mut *self.engine.tasks.lock().unwrap_or_else(PoisonError::into_inner));
-        tasks.into_iter().for_each(|task| drop(task.join()));
+        for task in tasks {
+            let _ = task.join();
+        }
     }
 }
 
@@ -74,7 +83,9 @@ impl Engine {
     fn answer(&self, call: Call) -> Result<Answer, LogError> {
         let storage = &self.storage;
         match call {
-            Call::Append(records) => storage.append(Default::default(), &records, true).map(Answer::Appended),
+            Call::Append(records) => {
+                storage.append(rocksdb::WriteBatch::default(), &records, Durability::Synced).map(Answer::Appended)
+            }
             Call::Read(from, limit) => storage.read(&from, limit).map(Answer::Records),
             Call::State { processor, prefix } => {
                 StateStore::scan_all(&storage.database, &processor, storage.topology.partitions, &prefix)
@@ -85,7 +96,10 @@ impl Engine {
             Call::Wait { seen, timeout } => {
                 self.start_tasks()?;
                 let commits = storage.wait(seen, timeout);
-                self.failure.get().cloned().map_or(Ok(Answer::Commits(commits)), Err)
+                match self.failure.get() {
+                    Some(failure) => Err(failure.clone()),
+                    None => Ok(Answer::Commits(commits)),
+                }
             }
         }
     }
@@ -95,13 +109,17 @@ impl Engine {
         if !tasks.is_empty() || self.seized.load(Ordering::Relaxed) || self.storage.is_closing() {
             return Ok(());
         }
-        let (processors, topology) = ((self.processors)()?, &self.storage.topology);
+        let processors = (self.processors)()?;
+        let topology = &self.storage.topology;
         for spec in &topology.processors {
             let Some(processor) = processors.get(&spec.name) else { continue };
             for partition in 0..topology.tasks_of(spec) {
                 let thread = std::thread::Builder::new().name(format!("{}-{partition}", spec.name));
-                let (storage, spec, processor) = (self.storage.clone(), spec.clone(), processor.clone());
-                let (failure, retry) = (self.failure.clone(), self.retry);
+                let storage = self.storage.clone();
+                let spec = spec.clone();
+                let processor = processor.clone();
+                let failure = self.failure.clone();
+                let retry = self.retry;
                 let task = thread.spawn(move || {
                     if let Err(error) = run(&storage, &spec, partition, processor, retry) {
                         failure.get_or_init(|| error);

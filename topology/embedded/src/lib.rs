@@ -22,7 +22,8 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 /// How long a process that holds the lock may take to start answering.
-const HOLDER_PATIENCE: Duration = Duration::from_secs(600);
+const HOLDER_TIMEOUT: Duration = Duration::from_secs(600);
+const RECONNECT_PAUSE: Duration = Duration::from_millis(5);
 
 /// Makes the processors. It is called only when there is work to wait for.
 pub type ProcessorFactory = Arc<dyn Fn() -> Result<Processors, LogError> + Send + Sync>;
@@ -40,13 +41,14 @@ pub struct EmbeddedLog {
 enum Role {
     Undecided,
     Holder(Arc<Holder>),
-    Guest(Connection),
+    Client(Connection),
 }
 
 impl EmbeddedLog {
     /// Nothing is opened until the first call.
     pub fn new(directory: &Path, topology: Topology, processors: ProcessorFactory, retry: RetryPolicy) -> Self {
-        let (role, seen) = (Mutex::new(Role::Undecided), Mutex::new(0));
+        let role = Mutex::new(Role::Undecided);
+        let seen = Mutex::new(0);
         Self { directory: directory.to_owned(), topology: Arc::new(topology), processors, retry, role, seen }
     }
 
@@ -61,13 +63,13 @@ impl EmbeddedLog {
                     drop(role);
                     return holder.answer(call);
                 }
-                Role::Guest(connection) => match connection.call(&call) {
+                Role::Client(connection) => match connection.call(&call) {
                     Ok(answer) => return answer,
                     Err(_) => *role = Role::Undecided,
                 },
                 Role::Undecided => *role = self.join()?,
             }
-            if started.elapsed() > HOLDER_PATIENCE {
+            if started.elapsed() > HOLDER_TIMEOUT {
                 let directory = self.directory.display();
                 return Err(LogError(format!("another process holds {directory} and does not answer; stop it first")));
             }
@@ -78,10 +80,13 @@ impl EmbeddedLog {
         if let Some(holder) = Holder::try_open(&self.directory, &self.topology, &self.processors, self.retry)? {
             return Ok(Role::Holder(Arc::new(holder)));
         }
-        Ok(Connection::open(&self.directory).map(Role::Guest).unwrap_or_else(|_| {
-            std::thread::sleep(Duration::from_millis(5));
-            Role::Undecided
-        }))
+        match Connection::open(&self.directory) {
+            Ok(connection) => Ok(Role::Client(connection)),
+            Err(_) => {
+                std::thread::sleep(RECONNECT_PAUSE);
+                Ok(Role::Undecided)
+            }
+        }
     }
 }
 

@@ -94,30 +94,49 @@ impl Server {
     }
 }
 
+/// Another process's connection, and the thread that answers it.
+struct Client {
+    stream: UnixStream,
+    thread: JoinHandle<()>,
+}
+
 fn accept(listener: &UnixListener, stopping: &AtomicBool, answerer: &Answerer) {
-    let mut guests: Vec<(UnixStream, JoinHandle<()>)> = Vec::new();
-    for stream in listener.incoming().take_while(|_| !stopping.load(Ordering::Acquire)).flatten() {
-        let (Ok(handle), answerer) = (stream.try_clone(), answerer.clone()) else { continue };
-        guests.retain(|(_, guest)| !guest.is_finished());
-        let serve = move || {
-            let mut connection = Connection(BufReader::new(stream));
-            while connection.receive().and_then(|call| connection.send(&answerer(call))).is_ok() {}
-            let _ = connection.0.get_ref().shutdown(std::net::Shutdown::Both);
-        };
-        guests.push((handle, std::thread::spawn(serve)));
+    let mut clients: Vec<Client> = Vec::new();
+    for stream in listener.incoming() {
+        if stopping.load(Ordering::Acquire) {
+            break;
+        }
+        let Ok(stream) = stream else { continue };
+        let Ok(handle) = stream.try_clone() else { continue };
+        clients.retain(|client| !client.thread.is_finished());
+        let answerer = answerer.clone();
+        clients.push(Client { stream: handle, thread: std::thread::spawn(move || serve(stream, &answerer)) });
     }
-    for (stream, guest) in guests {
-        let _ = stream.shutdown(std::net::Shutdown::Both);
-        let _ = guest.join();
+    for client in clients {
+        let _ = client.stream.shutdown(std::net::Shutdown::Both);
+        let _ = client.thread.join();
     }
+}
+
+/// Answers calls until the connection breaks.
+fn serve(stream: UnixStream, answerer: &Answerer) {
+    let mut connection = Connection(BufReader::new(stream));
+    while let Ok(call) = connection.receive::<Call>() {
+        if connection.send(&answerer(call)).is_err() {
+            break;
+        }
+    }
+    let _ = connection.0.get_ref().shutdown(std::net::Shutdown::Both);
 }
 
 impl Drop for Server {
     fn drop(&mut self) {
         self.stopping.store(true, Ordering::Release);
         // Only a connection wakes the acceptor. If the socket was deleted it is left to end with the process.
-        if Connection::open(&self.directory).is_ok() {
-            self.acceptor.take().map(JoinHandle::join);
+        if Connection::open(&self.directory).is_ok()
+            && let Some(acceptor) = self.acceptor.take()
+        {
+            let _ = acceptor.join();
         }
         let _ = fs::remove_file(self.directory.join(SOCKET));
     }

@@ -1,5 +1,6 @@
 //! Topics in RocksDB. A record is CBOR under `e/TOPIC/PARTITION/` and its offset; one write batch is one commit.
 
+use crate::database::Durability;
 use crate::{Database, StateStore};
 use bytes::Bytes;
 use proofline_core::{Commit, Incoming, Lag, LogError, Outgoing, Partition, ProcessorSpec, Store, Topology};
@@ -10,6 +11,14 @@ use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 const END_PREFIX: &str = "end/";
+/// Room for a record's key and context, beside its value.
+const RECORD_OVERHEAD_BYTES: usize = 256;
+
+#[derive(PartialEq, Eq, Hash)]
+struct TaskId {
+    processor: String,
+    partition: i32,
+}
 
 pub struct Storage {
     pub database: Arc<Database>,
@@ -17,9 +26,10 @@ pub struct Storage {
     /// Held across a write, so that offsets are given out in the order of their commits.
     writer: Mutex<()>,
     progress: Mutex<Progress>,
-    /// For commands, and for each task by processor and partition.
+    /// Wakes the commands that wait for any commit.
     committed: Condvar,
-    arrived: HashMap<(String, i32), Condvar>,
+    /// Wakes a task when a record arrives in one of its inputs.
+    arrived: HashMap<TaskId, Condvar>,
 }
 
 #[derive(Default)]
@@ -32,11 +42,11 @@ struct Progress {
 
 impl Progress {
     fn end(&self, topic: &str, partition: i32) -> i64 {
-        self.ends.get(&place(topic, partition)).copied().unwrap_or(0)
+        self.ends.get(&partition_key(topic, partition)).copied().unwrap_or(0)
     }
 }
 
-fn place(topic: &str, partition: i32) -> String {
+fn partition_key(topic: &str, partition: i32) -> String {
     format!("{topic}/{partition}")
 }
 
@@ -46,9 +56,18 @@ impl Storage {
         for (place, end) in database.range(END_PREFIX.as_bytes(), b"", usize::MAX)? {
             progress.ends.insert(String::from_utf8_lossy(&place).into_owned(), offset_from(&end)?);
         }
-        let arrived = topology.task_inputs().map(|lag| ((lag.processor, lag.partition), Condvar::new())).collect();
-        let (writer, committed) = (Mutex::new(()), Condvar::new());
-        Ok(Self { database: Arc::new(database), topology, writer, progress: Mutex::new(progress), committed, arrived })
+        let mut arrived = HashMap::new();
+        for input in topology.task_inputs() {
+            arrived.insert(TaskId { processor: input.processor, partition: input.partition }, Condvar::new());
+        }
+        Ok(Self {
+            database: Arc::new(database),
+            topology,
+            writer: Mutex::new(()),
+            progress: Mutex::new(progress),
+            committed: Condvar::new(),
+            arrived,
+        })
     }
 
     fn progress(&self) -> MutexGuard<'_, Progress> {
@@ -56,21 +75,23 @@ impl Storage {
     }
 
     /// Writes `records` together with what `batch` holds already.
-    pub fn append(&self, mut batch: WriteBatch, records: &[Outgoing], synced: bool) -> Result<(), LogError> {
+    pub fn append(&self, mut batch: WriteBatch, records: &[Outgoing], durability: Durability) -> Result<(), LogError> {
         let _writer = self.writer.lock().unwrap_or_else(PoisonError::into_inner);
-        let mut ends = HashMap::new();
+        let mut ends: HashMap<String, i64> = HashMap::new();
         for Outgoing { topic, partition, record } in records {
-            let place = place(topic, *partition);
+            let place = partition_key(topic, *partition);
             let mut key = format!("e/{place}/").into_bytes();
             let end = ends.entry(place).or_insert_with(|| self.progress().end(topic, *partition));
             key.extend(end.to_be_bytes());
             *end += 1;
-            let mut value = Vec::with_capacity(record.value.len() + 256);
+            let mut value = Vec::with_capacity(record.value.len() + RECORD_OVERHEAD_BYTES);
             ciborium::into_writer(record, &mut value).map_err(|error| LogError(error.to_string()))?;
             batch.put(key, value);
         }
-        ends.iter().for_each(|(place, end)| batch.put(format!("{END_PREFIX}{place}"), end.to_be_bytes()));
-        self.database.write(batch, synced)?;
+        for (place, end) in &ends {
+            batch.put(format!("{END_PREFIX}{place}"), end.to_be_bytes());
+        }
+        self.database.write(batch, durability)?;
 
         let mut progress = self.progress();
         progress.ends.extend(ends);
@@ -78,14 +99,18 @@ impl Storage {
         drop(progress);
         self.committed.notify_all();
         for Outgoing { topic, partition, .. } in records {
-            let readers = self.topology.processors.iter().filter(|spec| spec.inputs.contains(topic));
-            readers.filter_map(|spec| self.arrived.get(&(spec.name.clone(), *partition))).for_each(Condvar::notify_all);
+            for spec in self.topology.processors.iter().filter(|spec| spec.inputs.contains(topic)) {
+                let task = TaskId { processor: spec.name.clone(), partition: *partition };
+                if let Some(arrived) = self.arrived.get(&task) {
+                    arrived.notify_all();
+                }
+            }
         }
         Ok(())
     }
 
     pub fn read(&self, from: &Position, limit: usize) -> Result<Vec<Incoming>, LogError> {
-        let prefix = format!("e/{}/", place(&from.topic, from.partition));
+        let prefix = format!("e/{}/", partition_key(&from.topic, from.partition));
         let decode = |(offset, value): (Vec<u8>, Bytes)| {
             let position = Position { offset: offset_from(&offset)?, ..from.clone() };
             let damaged = |error| LogError(format!("the record at {position} is damaged: {error}"));
@@ -106,12 +131,16 @@ impl Storage {
     pub fn wait(&self, seen: u64, timeout: Duration) -> u64 {
         let waited =
             self.committed.wait_timeout_while(self.progress(), timeout, |now| now.commits == seen && !now.closing);
-        waited.unwrap_or_else(PoisonError::into_inner).0.commits
+        let (progress, _) = waited.unwrap_or_else(PoisonError::into_inner);
+        progress.commits
     }
 
     pub fn close(&self) {
         self.progress().closing = true;
-        self.arrived.values().chain([&self.committed]).for_each(Condvar::notify_all);
+        for arrived in self.arrived.values() {
+            arrived.notify_all();
+        }
+        self.committed.notify_all();
     }
 
     pub fn is_closing(&self) -> bool {
@@ -126,7 +155,7 @@ fn offset_from(bytes: &[u8]) -> Result<i64, LogError> {
 pub struct EmbeddedPartition {
     storage: Arc<Storage>,
     state: StateStore,
-    task: (String, i32),
+    task: TaskId,
     cursors: Vec<Position>,
     durable: bool,
 }
@@ -135,7 +164,17 @@ impl EmbeddedPartition {
     pub fn open(storage: Arc<Storage>, spec: &ProcessorSpec, partition: i32) -> Result<Self, LogError> {
         let state = StateStore::new(storage.database.clone(), &spec.name, partition);
         let cursors = state.cursors_of(spec, partition)?;
-        Ok(Self { storage, state, task: (spec.name.clone(), partition), cursors, durable: spec.durable })
+        let task = TaskId { processor: spec.name.clone(), partition };
+        Ok(Self { storage, state, task, cursors, durable: spec.durable })
+    }
+
+    /// Waits until an input has a record, and returns the index of the first that has.
+    fn wait_for_input(&self, timeout: Duration) -> Option<usize> {
+        let ready = |now: &Progress| self.cursors.iter().position(|at| at.offset < now.end(&at.topic, at.partition));
+        let idle = |now: &mut Progress| !now.closing && ready(now).is_none();
+        let waited = self.storage.arrived[&self.task].wait_timeout_while(self.storage.progress(), timeout, idle);
+        let (progress, _) = waited.unwrap_or_else(PoisonError::into_inner);
+        ready(&progress)
     }
 }
 
@@ -151,11 +190,8 @@ impl Store for EmbeddedPartition {
 
 impl Partition for EmbeddedPartition {
     fn next(&mut self, wait: Duration) -> Result<Option<Incoming>, LogError> {
-        let ready = |now: &Progress| self.cursors.iter().position(|at| at.offset < now.end(&at.topic, at.partition));
-        let idle = |now: &mut Progress| !now.closing && ready(now).is_none();
-        let waited = self.storage.arrived[&self.task].wait_timeout_while(self.storage.progress(), wait, idle);
-        let input = ready(&waited.unwrap_or_else(PoisonError::into_inner).0);
-        let Some(cursor) = input.map(|input| &mut self.cursors[input]) else { return Ok(None) };
+        let Some(input) = self.wait_for_input(wait) else { return Ok(None) };
+        let cursor = &mut self.cursors[input];
         let found = self.storage.read(cursor, 1)?.pop();
         let found = found.ok_or_else(|| LogError(format!("the record at {cursor} is missing")))?;
         cursor.offset = found.position.offset + 1;
@@ -165,6 +201,8 @@ impl Partition for EmbeddedPartition {
     fn commit(&mut self, commit: Commit) -> Result<(), LogError> {
         let mut batch = WriteBatch::default();
         self.state.stage(&mut batch, &commit.state);
-        self.storage.append(batch, &commit.outputs, self.durable && !commit.outputs.is_empty())
+        let must_sync = self.durable && !commit.outputs.is_empty();
+        let durability = if must_sync { Durability::Synced } else { Durability::Buffered };
+        self.storage.append(batch, &commit.outputs, durability)
     }
 }

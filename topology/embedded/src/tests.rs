@@ -1,4 +1,5 @@
 use crate::EmbeddedLog;
+use crate::database::Durability;
 use proofline_core::testing::contract::{Backend, QUICK_RETRIES, echoed};
 use proofline_core::testing::tally;
 use proofline_core::{Log, LogExt};
@@ -39,17 +40,18 @@ impl Backend for Embedded {
 proofline_core::log_contract!(Embedded::new());
 
 #[test]
-fn a_guest_is_served_by_the_holder_and_takes_over_when_it_leaves() {
+fn a_client_is_served_by_the_holder_and_takes_over_when_it_leaves() {
     let root = tempfile::tempdir().unwrap();
     let directory = root.path().join("a-path-too-long-for-a-socket/".repeat(5));
-    let (holder, guest) = (open(&directory), open(&directory));
+    let holder = open(&directory);
+    let client = open(&directory);
     tally::send(&holder, tally::scan(1), "first");
-    tally::send(&guest, tally::scan(1), "second");
-    assert_eq!(echoed(&guest, 2), ["first", "second"]);
+    tally::send(&client, tally::scan(1), "second");
+    assert_eq!(echoed(&client, 2), ["first", "second"]);
     drop(holder);
-    tally::send(&guest, tally::scan(1), "third");
-    assert_eq!(echoed(&guest, 3), ["first", "second", "third"]);
-    assert_eq!(guest.values::<u32>("tally", "count/").unwrap(), [3]);
+    tally::send(&client, tally::scan(1), "third");
+    assert_eq!(echoed(&client, 3), ["first", "second", "third"]);
+    assert_eq!(client.values::<u32>("tally", "count/").unwrap(), [3]);
 }
 
 #[test]
@@ -57,6 +59,6 @@ fn a_directory_from_a_newer_release_is_refused() {
     let directory = tempfile::tempdir().unwrap();
     let mut batch = rocksdb::WriteBatch::default();
     batch.put("format", "2");
-    crate::Database::try_open(directory.path()).unwrap().unwrap().write(batch, true).unwrap();
+    crate::Database::try_open(directory.path()).unwrap().unwrap().write(batch, Durability::Synced).unwrap();
     assert!(open(directory.path()).lag("tally").unwrap_err().0.contains("a newer release"));
 }

@@ -46,7 +46,9 @@ pub fn catch_up(
     if next >= stable_end {
         return Ok(());
     }
-    let (mut changes, mut size, mut written) = (Changes::new(), 0, Ok(()));
+    let mut changes = Changes::new();
+    let mut size = 0;
+    let mut written = Ok(());
     reader.visit(&Position { topic: topic.to_owned(), partition, offset: next }, &mut |message| {
         // A stable offset lies between transactions, so stopping there never leaves half of one.
         if message.offset() >= stable_end {
@@ -54,14 +56,17 @@ pub fn catch_up(
         }
         let key = String::from_utf8_lossy(message.key().unwrap_or_default()).into_owned();
         changes.insert(key, message.payload().map(Bytes::copy_from_slice));
-        (next, size) = (message.offset() + 1, size + message.key_len() + message.payload_len());
+        next = message.offset() + 1;
+        size += message.key_len() + message.payload_len();
         if size >= BATCH_BYTES {
-            (written, size) = (apply(state, std::mem::take(&mut changes), next), 0);
+            written = apply(state, std::mem::take(&mut changes), next);
+            size = 0;
         }
         if written.is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
     })?;
+    written?;
     // Offsets have gaps, so the end is a position and not the last record.
-    written.and_then(|()| apply(state, changes, stable_end))
+    apply(state, changes, stable_end)
 }
 
 /// How much of the changelog the copy holds.

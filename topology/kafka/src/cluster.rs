@@ -10,7 +10,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 /// How long the brokers may be silent before a call fails.
-pub const PATIENCE: Duration = Duration::from_secs(10);
+pub const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 /// A state value, such as the roots of one scan's findings, may be far larger than an event.
 pub const MAX_STATE_BYTES: &str = "33554432";
 
@@ -29,6 +29,10 @@ pub struct Diagnostics(Arc<Mutex<Option<String>>>);
 impl Diagnostics {
     fn keep(&self, reason: &str) {
         *self.0.lock().unwrap_or_else(PoisonError::into_inner) = Some(reason.to_owned());
+    }
+
+    fn take(&self) -> Option<String> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).take()
     }
 }
 
@@ -93,12 +97,15 @@ impl Cluster {
             ("retry.backoff.ms", "10"),
             ("reconnect.backoff.max.ms", "1000"),
         ];
-        let users = self.properties.iter().map(|(key, value)| (key.as_str(), value.as_str()));
         let mut config = ClientConfig::new();
         config.set_log_level(RDKafkaLogLevel::Info);
-        for (key, value) in
-            common.into_iter().chain(tuning.iter().copied()).chain(users).chain(required.iter().copied())
-        {
+        for &(key, value) in common.iter().chain(tuning) {
+            config.set(key, value);
+        }
+        for (key, value) in &self.properties {
+            config.set(key, value);
+        }
+        for &(key, value) in required {
             config.set(key, value);
         }
         config.set("bootstrap.servers", &self.brokers).create_with_context(context).map_err(|error| match error {
@@ -138,15 +145,15 @@ impl Cluster {
 
     pub(crate) fn failed<E: std::fmt::Display>(&self, action: &'static str) -> impl Fn(E) -> LogError {
         move |error| {
-            let last = self.diagnostics.0.lock().unwrap_or_else(PoisonError::into_inner).take();
+            let last = self.diagnostics.take();
             let hint = last.map(|last| format!(" ({last})")).unwrap_or_default();
             LogError(format!("cannot {action} on the Kafka brokers at {}: {error}{hint}", self.brokers))
         }
     }
 
     pub(crate) fn unreachable(&self) -> LogError {
-        let last = self.diagnostics.0.lock().unwrap_or_else(PoisonError::into_inner).take();
-        let why = last.unwrap_or(format!("no answer in {} seconds", PATIENCE.as_secs()));
+        let last = self.diagnostics.take();
+        let why = last.unwrap_or(format!("no answer in {} seconds", REQUEST_TIMEOUT.as_secs()));
         LogError(format!(
             "cannot reach the Kafka brokers at {}: {why}; check --brokers and [kafka.client] in the config file",
             self.brokers

@@ -3,7 +3,7 @@
 use std::ops::Deref;
 use std::time::Duration;
 
-const PATIENCE: Duration = Duration::from_secs(5);
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Drops its value on another thread, and leaves it to that thread if it takes long.
 pub struct Disposable<T: Send + 'static>(Option<T>);
@@ -24,9 +24,15 @@ impl<T: Send> Deref for Disposable<T> {
 
 impl<T: Send> Drop for Disposable<T> {
     fn drop(&mut self) {
-        let (value, (done, closed)) = (self.0.take(), std::sync::mpsc::channel::<()>());
-        let _ = std::thread::Builder::new().name("kafka-close".into()).spawn(move || drop((value, done)));
-        if closed.recv_timeout(PATIENCE) == Err(std::sync::mpsc::RecvTimeoutError::Timeout) {
+        let value = self.0.take();
+        let (done, closed) = std::sync::mpsc::channel::<()>();
+        let close = move || {
+            drop(value);
+            // Dropping the sender is what wakes the thread that waits.
+            drop(done);
+        };
+        let _ = std::thread::Builder::new().name("kafka-close".into()).spawn(close);
+        if closed.recv_timeout(CLOSE_TIMEOUT) == Err(std::sync::mpsc::RecvTimeoutError::Timeout) {
             tracing::warn!("a Kafka client is slow to close, and is left behind");
         }
     }
@@ -40,7 +46,7 @@ mod tests {
 
     impl Drop for Stuck {
         fn drop(&mut self) {
-            std::thread::sleep(100 * PATIENCE);
+            std::thread::sleep(100 * CLOSE_TIMEOUT);
         }
     }
 
@@ -48,6 +54,6 @@ mod tests {
     fn a_client_that_never_closes_holds_up_no_one() {
         let started = std::time::Instant::now();
         drop(Disposable::from(Stuck));
-        assert!((PATIENCE..10 * PATIENCE).contains(&started.elapsed()));
+        assert!((CLOSE_TIMEOUT..10 * CLOSE_TIMEOUT).contains(&started.elapsed()));
     }
 }

@@ -1,10 +1,10 @@
 //! Kafka as commands see it.
 
 use crate::changelog::{catch_up, open_free_slot};
-use crate::cluster::{Cluster, Diagnostics, PATIENCE, changelog_of};
+use crate::cluster::{Cluster, Diagnostics, REQUEST_TIMEOUT, changelog_of};
 use crate::partition::KafkaPartition;
 use crate::producer::Sender;
-use crate::reader::Reader;
+use crate::reader::{End, Reader, TopicPartition};
 use crate::workers::Workers;
 use bytes::Bytes;
 use proofline_core::{
@@ -21,7 +21,8 @@ use std::time::{Duration, Instant};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(40);
 /// How long a read of state waits for a commit that is under way. One whose worker died is left out.
-const COMMIT_PATIENCE: Duration = Duration::from_millis(500);
+const COMMIT_TIMEOUT: Duration = Duration::from_millis(500);
+const COMMIT_POLL_INTERVAL: Duration = Duration::from_millis(5);
 
 pub struct KafkaLog {
     cluster: Cluster,
@@ -38,8 +39,15 @@ pub struct KafkaLog {
 struct Groups {
     /// A client for each processor's group, to ask for its offsets.
     clients: BTreeMap<String, BaseConsumer<Diagnostics>>,
-    /// By the position that a task reads next: the offset below which only transaction markers follow it.
-    empty_until: BTreeMap<(String, String, i32), (i64, i64)>,
+    /// For each input of a task, the offsets that were last found to hold only transaction markers.
+    known_empty: BTreeMap<TaskInput, std::ops::Range<i64>>,
+}
+
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct TaskInput {
+    processor: String,
+    topic: String,
+    partition: i32,
 }
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -55,8 +63,15 @@ impl KafkaLog {
         let applied = cluster.deployment(&reader, &reader.topics()?)?.ok_or_else(absent)?;
         topology.partitions = applied.partitions;
         let directory = state_directory.join(applied.deployment.replace(|c: char| !c.is_ascii_alphanumeric(), "_"));
-        let (sender, replica, groups) = Default::default();
-        Ok(Self { cluster, topology: Arc::new(topology), directory, reader: Arc::new(reader), sender, replica, groups })
+        Ok(Self {
+            cluster,
+            topology: Arc::new(topology),
+            directory,
+            reader: Arc::new(reader),
+            sender: Mutex::default(),
+            replica: Mutex::default(),
+            groups: Mutex::default(),
+        })
     }
 
     /// Joins each processor's group, unless the topics would break replay. Dropping the result stops them cleanly.
@@ -74,12 +89,26 @@ impl KafkaLog {
     ) -> Result<Box<dyn Partition>, LogError> {
         let client = self.cluster.consumer(self.cluster.diagnostics.clone(), &spec.name, &[], &[])?;
         let groups = client
-            .fetch_group_list(Some(&self.cluster.group(&spec.name)), PATIENCE)
+            .fetch_group_list(Some(&self.cluster.group(&spec.name)), REQUEST_TIMEOUT)
             .map_err(self.cluster.failed("list a group's members"))?;
         if groups.groups().iter().any(|group| !["Empty", "Dead"].contains(&group.state())) {
             return Err(LogError(format!("{} has a worker; stop it first", spec.name)));
         }
         Ok(Box::new(KafkaPartition::open(&self.cluster, &self.reader, spec, partition, local)?))
+    }
+
+    /// Where partitions end, after a short wait for the transactions that are open in them now.
+    fn ends_after_commits(&self, partitions: &[TopicPartition]) -> Result<Vec<End>, LogError> {
+        let started = Instant::now();
+        let first = self.reader.ends(partitions)?;
+        let mut ends = first.clone();
+        while ends.iter().zip(&first).any(|(now, first)| now.stable < first.written)
+            && started.elapsed() < COMMIT_TIMEOUT
+        {
+            std::thread::sleep(COMMIT_POLL_INTERVAL);
+            ends = self.reader.ends(partitions)?;
+        }
+        Ok(ends)
     }
 }
 
@@ -91,7 +120,10 @@ impl Log for KafkaLog {
     fn append(&self, records: Vec<Outgoing>) -> Result<(), LogError> {
         let mut slot = lock(&self.sender);
         // A sender that failed is dropped with whatever it still holds.
-        let sender = slot.take().map_or_else(|| Sender::plain(&self.cluster), Ok)?;
+        let sender = match slot.take() {
+            Some(sender) => sender,
+            None => Sender::plain(&self.cluster)?,
+        };
         sender.append(&records)?;
         *slot = Some(sender);
         Ok(())
@@ -103,35 +135,24 @@ impl Log for KafkaLog {
 
     fn state(&self, processor: &str, prefix: &str) -> Result<Vec<(String, Bytes)>, LogError> {
         let mut replica = lock(&self.replica);
-        let database = replica.clone().map_or_else(|| open_free_slot(&self.directory.join("replica")), Ok)?;
+        let database = match replica.take() {
+            Some(database) => database,
+            None => open_free_slot(&self.directory.join("replica"))?,
+        };
         let database = replica.insert(database);
         let tasks = self.topology.processor(processor).map_or(0, |spec| self.topology.tasks_of(spec));
         let topic = changelog_of(processor);
-        let places: Vec<_> = (0..tasks).map(|partition| (topic.as_str(), partition)).collect();
-
-        let (started, first) = (Instant::now(), self.reader.ends(&places)?);
-        let mut ends = first.clone();
-        while ends.iter().zip(&first).any(|(now, first)| now.stable < first.written)
-            && started.elapsed() < COMMIT_PATIENCE
-        {
-            std::thread::sleep(Duration::from_millis(5));
-            ends = self.reader.ends(&places)?;
-        }
-        for (partition, end) in (0..).zip(ends) {
-            catch_up(
-                &self.reader,
-                &topic,
-                partition,
-                &StateStore::new(database.clone(), processor, partition),
-                end.stable,
-            )?;
+        let partitions: Vec<_> = (0..tasks).map(|partition| TopicPartition { topic: &topic, partition }).collect();
+        for (partition, end) in (0..).zip(self.ends_after_commits(&partitions)?) {
+            let state = StateStore::new(database.clone(), processor, partition);
+            catch_up(&self.reader, &topic, partition, &state, end.stable)?;
         }
         StateStore::scan_all(database, processor, tasks, prefix)
     }
 
     fn lag(&self, processor: &str) -> Result<Vec<Lag>, LogError> {
         let mut lags: Vec<_> = self.topology.task_inputs().filter(|lag| lag.processor == processor).collect();
-        let Groups { clients, empty_until } = &mut *lock(&self.groups);
+        let Groups { clients, known_empty } = &mut *lock(&self.groups);
         let client = match clients.entry(processor.to_owned()) {
             btree_map::Entry::Occupied(known) => known.into_mut(),
             btree_map::Entry::Vacant(slot) => {
@@ -142,25 +163,31 @@ impl Log for KafkaLog {
         };
         let list = self.cluster.list(lags.iter().map(|lag| (lag.topic.as_str(), lag.partition, Offset::Invalid)))?;
         let committed =
-            client.committed_offsets(list, PATIENCE).map_err(self.cluster.failed("read a group's offsets"))?;
-        let ends = self.reader.ends(&lags.iter().map(|lag| (lag.topic.as_str(), lag.partition)).collect::<Vec<_>>())?;
+            client.committed_offsets(list, REQUEST_TIMEOUT).map_err(self.cluster.failed("read a group's offsets"))?;
+        let partitions: Vec<_> =
+            lags.iter().map(|lag| TopicPartition { topic: &lag.topic, partition: lag.partition }).collect();
+        let ends = self.reader.ends(&partitions)?;
 
         for (lag, end) in lags.iter_mut().zip(ends) {
             let offset =
                 committed.find_partition(&self.cluster.topic(&lag.topic), lag.partition).map(|entry| entry.offset());
             let next = if let Some(Offset::Offset(next)) = offset { next } else { 0 };
-            let (known, stretch) = (
-                empty_until.entry((lag.processor.clone(), lag.topic.clone(), lag.partition)).or_default(),
-                (next, end.stable),
-            );
+            let input =
+                TaskInput { processor: lag.processor.clone(), topic: lag.topic.clone(), partition: lag.partition };
+            let unread = next..end.stable;
             // A commit marker takes an offset too, so only a read tells whether a record waits.
-            let from = Position { topic: lag.topic.clone(), partition: lag.partition, offset: next };
-            let waiting =
-                if next >= end.stable || *known == stretch { None } else { self.reader.read(&from, 1)?.pop() };
-            if waiting.is_none() {
-                *known = stretch;
+            let mut waiting = None;
+            if !unread.is_empty() && known_empty.get(&input) != Some(&unread) {
+                let from = Position { topic: lag.topic.clone(), partition: lag.partition, offset: next };
+                waiting = self.reader.read(&from, 1)?.pop();
             }
-            lag.next = waiting.map_or(end.stable.max(next), |first| first.position.offset);
+            match waiting {
+                Some(first) => lag.next = first.position.offset,
+                None => {
+                    known_empty.insert(input, unread);
+                    lag.next = end.stable.max(next);
+                }
+            }
             lag.end = end.written.max(lag.next);
         }
         Ok(lags)

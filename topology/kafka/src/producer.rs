@@ -1,6 +1,6 @@
 //! Sends records, and knows that they arrived.
 
-use crate::cluster::{Cluster, Diagnostics, MAX_STATE_BYTES, PATIENCE, Settings};
+use crate::cluster::{Cluster, Diagnostics, MAX_STATE_BYTES, REQUEST_TIMEOUT, Settings};
 use proofline_core::{LogError, Outgoing};
 use rdkafka::config::RDKafkaLogLevel;
 use rdkafka::error::KafkaError;
@@ -23,7 +23,7 @@ const REQUIRED: Settings = &[
     ("allow.auto.create.topics", "false"),
 ];
 
-pub struct Receipts {
+pub struct DeliveryReports {
     diagnostics: Diagnostics,
     outcome: Mutex<Outcome>,
 }
@@ -35,7 +35,7 @@ struct Outcome {
     changelog_end: Option<i64>,
 }
 
-impl ClientContext for Receipts {
+impl ClientContext for DeliveryReports {
     fn log(&self, level: RDKafkaLogLevel, facility: &str, message: &str) {
         self.diagnostics.log(level, facility, message);
     }
@@ -45,7 +45,7 @@ impl ClientContext for Receipts {
     }
 }
 
-impl ProducerContext for Receipts {
+impl ProducerContext for DeliveryReports {
     type DeliveryOpaque = ();
 
     fn delivery(&self, result: &DeliveryResult, (): ()) {
@@ -55,27 +55,29 @@ impl ProducerContext for Receipts {
                 outcome.changelog_end = Some(message.offset() + 1)
             }
             Ok(_) => {}
-            Err((error, _)) => drop(outcome.failure.get_or_insert(error.clone())),
+            Err((error, _)) => {
+                outcome.failure.get_or_insert(error.clone());
+            }
         }
     }
 }
 
 pub struct Sender {
     cluster: Cluster,
-    pub producer: BaseProducer<Receipts>,
+    pub producer: BaseProducer<DeliveryReports>,
 }
 
 impl Sender {
     fn new(cluster: &Cluster, required: Settings) -> Result<Self, LogError> {
-        let receipts = Receipts { diagnostics: cluster.diagnostics.clone(), outcome: Mutex::default() };
+        let reports = DeliveryReports { diagnostics: cluster.diagnostics.clone(), outcome: Mutex::default() };
         Ok(Self {
-            producer: cluster.client(receipts, TUNING, &[REQUIRED, required].concat())?,
+            producer: cluster.client(reports, TUNING, &[REQUIRED, required].concat())?,
             cluster: cluster.clone(),
         })
     }
 
     pub fn plain(cluster: &Cluster) -> Result<Self, LogError> {
-        Self::new(cluster, &[("message.timeout.ms", &PATIENCE.as_millis().to_string())])
+        Self::new(cluster, &[("message.timeout.ms", &REQUEST_TIMEOUT.as_millis().to_string())])
     }
 
     pub fn transactional(cluster: &Cluster, id: &str) -> Result<Self, LogError> {
@@ -83,8 +85,11 @@ impl Sender {
     }
 
     pub fn append(&self, records: &[Outgoing]) -> Result<(), LogError> {
-        records.iter().try_for_each(|record| self.send_event(record))?;
-        self.await_delivery(2 * PATIENCE).map(drop)
+        for record in records {
+            self.send_event(record)?;
+        }
+        self.await_delivery(2 * REQUEST_TIMEOUT)?;
+        Ok(())
     }
 
     pub fn send_event(&self, Outgoing { topic, partition, record }: &Outgoing) -> Result<(), LogError> {
@@ -115,16 +120,19 @@ impl Sender {
 
     /// Waits for every record sent so far, and returns where the changelog now ends if any went there. The client's own
     /// flush polls in steps of 100 ms, which would be most of a commit's time.
-    pub fn await_delivery(&self, patience: Duration) -> Result<Option<i64>, LogError> {
+    pub fn await_delivery(&self, timeout: Duration) -> Result<Option<i64>, LogError> {
         let started = Instant::now();
         while self.producer.in_flight_count() > 0 {
-            if started.elapsed() > patience {
+            if started.elapsed() > timeout {
                 return Err(self.cluster.unreachable());
             }
             self.producer.poll(Duration::from_millis(1));
         }
         let outcome =
             std::mem::take(&mut *self.producer.context().outcome.lock().unwrap_or_else(PoisonError::into_inner));
-        outcome.failure.map_or(Ok(outcome.changelog_end), |error| Err(self.cluster.failed("write")(error)))
+        match outcome.failure {
+            Some(error) => Err(self.cluster.failed("write")(error)),
+            None => Ok(outcome.changelog_end),
+        }
     }
 }

@@ -1,6 +1,6 @@
 //! Reads committed records by position, and asks where partitions end.
 
-use crate::cluster::{Cluster, Diagnostics, PATIENCE};
+use crate::cluster::{Cluster, Diagnostics, REQUEST_TIMEOUT};
 use crate::producer::CONTEXT_HEADER;
 use bytes::Bytes;
 use proofline_core::{Incoming, LogError, Record};
@@ -14,6 +14,16 @@ use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
+
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
+/// Enough polls to take every error that a client has queued.
+const POLLS_TO_DRAIN_ERRORS: usize = 100;
+
+/// One partition of a topic, which is named without the deployment's prefix.
+pub struct TopicPartition<'a> {
+    pub topic: &'a str,
+    pub partition: i32,
+}
 
 /// Where a partition ends.
 #[derive(Debug, Clone, Copy)]
@@ -44,9 +54,10 @@ pub fn incoming(cluster: &Cluster, message: &BorrowedMessage) -> Incoming {
 }
 
 /// Whether librdkafka will get over this error on its own.
-pub fn is_passing(error: &KafkaError) -> bool {
+pub fn is_transient(error: &KafkaError) -> bool {
     use RDKafkaErrorCode::*;
-    matches!(error, KafkaError::MessageConsumption(code) if !matches!(code, AutoOffsetReset | OffsetOutOfRange | TopicAuthorizationFailed | BadCompression))
+    let KafkaError::MessageConsumption(code) = error else { return false };
+    !matches!(code, AutoOffsetReset | OffsetOutOfRange | TopicAuthorizationFailed | BadCompression)
 }
 
 impl Reader {
@@ -70,37 +81,45 @@ impl Reader {
 
     /// The partition count of every topic.
     pub fn topics(&self) -> Result<BTreeMap<String, i32>, LogError> {
-        let metadata = self.uncommitted.fetch_metadata(None, PATIENCE).map_err(|_| self.unreachable())?;
+        let metadata = self.uncommitted.fetch_metadata(None, REQUEST_TIMEOUT).map_err(|_| self.unreachable())?;
         Ok(metadata.topics().iter().map(|topic| (topic.name().to_owned(), topic.partitions().len() as i32)).collect())
     }
 
     fn unreachable(&self) -> LogError {
         // Polling hands the client's own errors to the diagnostics.
-        (0..100).for_each(|_| drop(self.uncommitted.poll(Duration::ZERO)));
+        for _ in 0..POLLS_TO_DRAIN_ERRORS {
+            let _ = self.uncommitted.poll(Duration::ZERO);
+        }
         self.cluster.unreachable()
     }
 
-    pub fn ends(&self, places: &[(&str, i32)]) -> Result<Vec<End>, LogError> {
-        let started = Instant::now();
-        let ask = |consumer: &BaseConsumer<_>| loop {
-            let list = self.cluster.list(places.iter().map(|&(topic, partition)| (topic, partition, Offset::End)))?;
-            let answer = consumer.offsets_for_times(list, PATIENCE.saturating_sub(started.elapsed())).ok();
-            let offset = |&(topic, partition): &(&str, i32)| match answer
-                .as_ref()?
-                .find_partition(&self.cluster.topic(topic), partition)?
-                .offset()
-            {
-                Offset::Offset(offset) => Some(offset),
-                _ => None,
+    /// The end of each partition as one consumer sees it, which depends on its isolation level.
+    fn end_offsets(
+        &self,
+        consumer: &BaseConsumer<Diagnostics>,
+        partitions: &[TopicPartition],
+        started: Instant,
+    ) -> Result<Vec<i64>, LogError> {
+        loop {
+            let list = self.cluster.list(partitions.iter().map(|at| (at.topic, at.partition, Offset::End)))?;
+            let answer = consumer.offsets_for_times(list, REQUEST_TIMEOUT.saturating_sub(started.elapsed())).ok();
+            let offset_of = |at: &TopicPartition| {
+                let entry = answer.as_ref()?.find_partition(&self.cluster.topic(at.topic), at.partition)?;
+                if let Offset::Offset(offset) = entry.offset() { Some(offset) } else { None }
             };
-            match places.iter().map(offset).collect::<Option<Vec<_>>>() {
+            match partitions.iter().map(offset_of).collect::<Option<Vec<_>>>() {
                 Some(offsets) => return Ok(offsets),
-                None if started.elapsed() >= PATIENCE => return Err(self.unreachable()),
+                None if started.elapsed() >= REQUEST_TIMEOUT => return Err(self.unreachable()),
                 // A partition is between leaders.
-                None => std::thread::sleep(Duration::from_millis(100)),
+                None => std::thread::sleep(POLL_INTERVAL),
             }
-        };
-        let (written, stable) = (ask(&self.uncommitted)?, ask(&self.committed)?);
+        }
+    }
+
+    pub fn ends(&self, partitions: &[TopicPartition]) -> Result<Vec<End>, LogError> {
+        let started = Instant::now();
+        let written = self.end_offsets(&self.uncommitted, partitions, started)?;
+        let stable = self.end_offsets(&self.committed, partitions, started)?;
         Ok(std::iter::zip(stable, written).map(|(stable, written)| End { stable, written }).collect())
     }
 
@@ -115,14 +134,14 @@ impl Reader {
         self.committed.assign(&start).map_err(self.cluster.failed("read"))?;
         let mut heard = Instant::now();
         let outcome = loop {
-            match self.committed.poll(Duration::from_millis(100)) {
+            match self.committed.poll(POLL_INTERVAL) {
                 Some(Ok(message)) if visit(&message).is_break() => break Ok(()),
                 Some(Ok(_)) => heard = Instant::now(),
                 Some(Err(KafkaError::PartitionEOF(_))) => break Ok(()),
-                Some(Err(error)) if !is_passing(&error) => {
+                Some(Err(error)) if !is_transient(&error) => {
                     break Err(self.cluster.failed("read")(format!("{from}: {error}")));
                 }
-                _ if heard.elapsed() > PATIENCE => break Err(self.unreachable()),
+                _ if heard.elapsed() > REQUEST_TIMEOUT => break Err(self.unreachable()),
                 _ => {}
             }
         };

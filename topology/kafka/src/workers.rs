@@ -17,6 +17,8 @@ use std::time::Duration;
 
 const TICK: Duration = Duration::from_millis(200);
 const RESTART_PAUSE: Duration = Duration::from_secs(1);
+/// A task that is not owned is woken by any change, so this only has to be long.
+const IDLE_WAIT: Duration = Duration::from_secs(3600);
 /// How long a rebalance waits for a task to commit the event in hand. After that the new owner fences it and repeats the work.
 const HANDOVER: Duration = Duration::from_secs(30);
 
@@ -57,17 +59,26 @@ impl Workers {
         processors: Processors,
         retry: RetryPolicy,
     ) -> Result<Self, LogError> {
-        let (mut workers, reader) = (Self { stages: Vec::new(), threads: Vec::new() }, Arc::new(Reader::new(cluster)?));
+        let mut workers = Self { stages: Vec::new(), threads: Vec::new() };
+        let reader = Arc::new(Reader::new(cluster)?);
         for (name, processor) in processors {
             let spec = topology
                 .processor(&name)
                 .ok_or_else(|| LogError(format!("the topology has no processor {name}")))?
                 .clone();
-            let (database, tasks) = (open_free_slot(&directory.join(&name))?, topology.tasks_of(&spec));
-            let (cluster, topology, reader, (assignment, changed)) =
-                (cluster.clone(), topology.clone(), reader.clone(), Default::default());
-            let stage =
-                Arc::new(Stage { cluster, topology, spec, processor, retry, database, reader, assignment, changed });
+            let database = open_free_slot(&directory.join(&name))?;
+            let tasks = topology.tasks_of(&spec);
+            let stage = Arc::new(Stage {
+                cluster: cluster.clone(),
+                topology: topology.clone(),
+                spec,
+                processor,
+                retry,
+                database,
+                reader: reader.clone(),
+                assignment: Mutex::default(),
+                changed: Condvar::new(),
+            });
             workers.stages.push(stage.clone());
             let member = join_group(&stage)?;
             workers.spawn(format!("{name}-group"), move || keep_membership(member))?;
@@ -93,8 +104,12 @@ impl Workers {
 
 impl Drop for Workers {
     fn drop(&mut self) {
-        self.stages.iter().for_each(|stage| stage.change(|assignment| assignment.stopping = true));
-        self.threads.drain(..).for_each(|thread| drop(thread.join()));
+        for stage in &self.stages {
+            stage.change(|assignment| assignment.stopping = true);
+        }
+        for thread in self.threads.drain(..) {
+            let _ = thread.join();
+        }
     }
 }
 
@@ -103,7 +118,7 @@ impl Stage {
         self.assignment.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn change<T>(&self, change: impl FnOnce(&mut Assignment) -> T) {
+    fn change(&self, change: impl FnOnce(&mut Assignment)) {
         change(&mut self.assignment());
         self.changed.notify_all();
     }
@@ -113,14 +128,26 @@ impl Stage {
         timeout: Duration,
         condition: impl FnMut(&mut Assignment) -> bool,
     ) -> MutexGuard<'_, Assignment> {
-        self.changed.wait_timeout_while(self.assignment(), timeout, condition).unwrap_or_else(PoisonError::into_inner).0
+        let waited = self.changed.wait_timeout_while(self.assignment(), timeout, condition);
+        let (assignment, _) = waited.unwrap_or_else(PoisonError::into_inner);
+        assignment
+    }
+
+    fn should_run(&self, partition: i32) -> bool {
+        let now = self.assignment();
+        !now.stopping && now.owned.contains(&partition)
+    }
+
+    /// Whether it was told to stop, and no task can commit any more.
+    fn has_stopped(&self) -> bool {
+        let now = self.assignment();
+        now.stopping && now.open.is_empty()
     }
 
     /// Runs a task whenever it is owned. Any error starts it over: opening it again settles its last transaction.
     fn supervise(&self, partition: i32) {
         loop {
-            let mut now =
-                self.wait_while(Duration::from_secs(3600), |now| !now.stopping && !now.owned.contains(&partition));
+            let mut now = self.wait_while(IDLE_WAIT, |now| !now.stopping && !now.owned.contains(&partition));
             if now.stopping {
                 return;
             } else if !now.owned.contains(&partition) {
@@ -131,7 +158,10 @@ impl Stage {
             // A task that died with its partition still owned would stall that partition for good.
             let outcome = catch_unwind(AssertUnwindSafe(|| self.run(partition)))
                 .unwrap_or_else(|_| Err(LogError("the task panicked".into())));
-            self.change(|now| (now.open.remove(&partition), now.restored.remove(&partition)));
+            self.change(|now| {
+                now.open.remove(&partition);
+                now.restored.remove(&partition);
+            });
             if let Err(error) = outcome {
                 tracing::warn!(processor = self.spec.name, partition, %error, "the task starts over");
                 metrics::counter!("proofline_task_restarts_total", "processor" => self.spec.name.clone()).increment(1);
@@ -145,20 +175,24 @@ impl Stage {
         let state = StateStore::new(self.database.clone(), &self.spec.name, partition);
         let opened = KafkaPartition::open(&self.cluster, &self.reader, &self.spec, partition, state)?;
         let mut task = Task::new(self.topology.clone(), &self.spec, self.processor.clone(), opened, self.retry)?;
-        self.change(|now| now.restored.insert(partition));
+        self.change(|now| {
+            now.restored.insert(partition);
+        });
         tracing::info!(processor = self.spec.name, partition, "the task is running");
-        while Some(self.assignment()).is_some_and(|now| !now.stopping && now.owned.contains(&partition)) {
+        while self.should_run(partition) {
             task.turn(now_millis(), TICK)?;
         }
         Ok(())
     }
 }
 
-struct Membership(Arc<Stage>);
+struct Membership {
+    stage: Arc<Stage>,
+}
 
 impl ClientContext for Membership {
     fn error(&self, error: rdkafka::error::KafkaError, reason: &str) {
-        tracing::warn!(processor = self.0.spec.name, %error, reason);
+        tracing::warn!(processor = self.stage.spec.name, %error, reason);
     }
 }
 
@@ -170,9 +204,9 @@ impl ConsumerContext for Membership {
     fn pre_rebalance(&self, _: &BaseConsumer<Self>, rebalance: &Rebalance) {
         if let Rebalance::Revoke(list) = rebalance {
             let revoked = partitions(list);
-            tracing::info!(processor = self.0.spec.name, partitions = ?revoked, "revoked");
-            self.0.change(|now| now.owned.retain(|partition| !revoked.contains(partition)));
-            drop(self.0.wait_while(HANDOVER, |now| !now.open.is_disjoint(&revoked)));
+            tracing::info!(processor = self.stage.spec.name, partitions = ?revoked, "revoked");
+            self.stage.change(|now| now.owned.retain(|partition| !revoked.contains(partition)));
+            drop(self.stage.wait_while(HANDOVER, |now| !now.open.is_disjoint(&revoked)));
         }
     }
 
@@ -180,8 +214,11 @@ impl ConsumerContext for Membership {
         if let Rebalance::Assign(list) = rebalance {
             // The member reads nothing. If pausing fails it fetches records and drops them.
             let _ = member.pause(list);
-            tracing::info!(processor = self.0.spec.name, partitions = ?partitions(list), "assigned");
-            self.0.change(|now| (now.owned.extend(partitions(list)), now.joined = true));
+            tracing::info!(processor = self.stage.spec.name, partitions = ?partitions(list), "assigned");
+            self.stage.change(|now| {
+                now.owned.extend(partitions(list));
+                now.joined = true;
+            });
         }
     }
 }
@@ -190,7 +227,7 @@ impl ConsumerContext for Membership {
 fn join_group(stage: &Arc<Stage>) -> Result<BaseConsumer<Membership>, LogError> {
     let tuning = [("session.timeout.ms", "15000"), ("heartbeat.interval.ms", "1000")];
     let required = [("partition.assignment.strategy", "cooperative-sticky"), ("auto.offset.reset", "latest")];
-    let member = stage.cluster.consumer(Membership(stage.clone()), &stage.spec.name, &tuning, &required)?;
+    let member = stage.cluster.consumer(Membership { stage: stage.clone() }, &stage.spec.name, &tuning, &required)?;
     let lead = stage.cluster.topic(stage.spec.inputs.first().map_or("", String::as_str));
     member.subscribe(&[&lead]).map_err(stage.cluster.failed("join a group"))?;
     Ok(member)
@@ -198,7 +235,7 @@ fn join_group(stage: &Arc<Stage>) -> Result<BaseConsumer<Membership>, LogError> 
 
 /// Polls until every task has stopped. Dropping the member then leaves the group.
 fn keep_membership(member: BaseConsumer<Membership>) {
-    while Some(member.context().0.assignment()).is_some_and(|now| !now.stopping || !now.open.is_empty()) {
+    while !member.context().stage.has_stopped() {
         member.poll(TICK);
     }
 }
