@@ -4,6 +4,8 @@ use std::io::{self, BufReader, Read};
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
+const STREAM_BUFFER_BYTES: u64 = 16 * 1024;
+
 pub trait Bytes: Sync {
     fn size(&self) -> u64;
     /// Fails with `UnexpectedEof` past the end.
@@ -23,11 +25,13 @@ impl Bytes for &[u8] {
 /// An open file and its size.
 impl Bytes for (std::fs::File, u64) {
     fn size(&self) -> u64 {
-        self.1
+        let (_, size) = self;
+        *size
     }
 
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
-        self.0.read_exact_at(buffer, offset)
+        let (file, _) = self;
+        file.read_exact_at(buffer, offset)
     }
 }
 
@@ -45,12 +49,13 @@ impl<'a> Slice<'a> {
     }
 
     pub fn stream(self) -> BufReader<Self> {
-        BufReader::with_capacity(self.size().min(16 * 1024) as usize + 1, self)
+        BufReader::with_capacity(self.size().min(STREAM_BUFFER_BYTES) as usize + 1, self)
     }
 
     pub fn to_vec(&self) -> io::Result<Vec<u8>> {
         let mut bytes = vec![0; self.size() as usize];
-        self.read_at(0, &mut bytes).map(|()| bytes)
+        self.read_at(0, &mut bytes)?;
+        Ok(bytes)
     }
 }
 
@@ -83,8 +88,12 @@ impl Read for Slice<'_> {
 
 /// `N` bytes at an offset, if there are that many.
 pub fn array<const N: usize>(content: &dyn Bytes, offset: u64) -> Option<[u8; N]> {
+    if offset.checked_add(N as u64)? > content.size() {
+        return None;
+    }
     let mut bytes = [0; N];
-    (offset.checked_add(N as u64)? <= content.size() && content.read_at(offset, &mut bytes).is_ok()).then_some(bytes)
+    content.read_at(offset, &mut bytes).ok()?;
+    Some(bytes)
 }
 
 pub fn little(bytes: &[u8]) -> u64 {
@@ -97,8 +106,7 @@ pub fn big(bytes: &[u8]) -> u64 {
 
 /// How many bytes of `range` lie in `ranges`, which are sorted and apart.
 pub fn overlap(ranges: &[Range<u64>], range: &Range<u64>) -> u64 {
-    let touching = ranges[ranges.partition_point(|other| other.end <= range.start)..]
-        .iter()
-        .take_while(|other| other.start < range.end);
+    let first = ranges.partition_point(|other| other.end <= range.start);
+    let touching = ranges[first..].iter().take_while(|other| other.start < range.end);
     touching.map(|other| other.end.min(range.end).saturating_sub(other.start.max(range.start))).sum()
 }

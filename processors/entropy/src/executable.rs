@@ -11,6 +11,9 @@ use std::ops::Range;
 /// PE and Mach-O files are parsed from memory, up to this size.
 const MAX_PARSED_BYTES: u64 = 512 << 20;
 const MAX_NAME_TABLE_BYTES: u64 = 4 << 20;
+const MAX_SECTION_NAME_LENGTH: usize = 64;
+/// `ZLIB` and the inflated size stand before the stream of a `.zdebug` section.
+const ZDEBUG_HEADER_BYTES: u64 = 12;
 /// An unpacking stub lies this close to what it unpacks.
 const BESIDE_BYTES: u64 = 4096;
 /// Short of a packer's own mark, a file is packed only if this share of it (one in ten) is opaque.
@@ -85,41 +88,54 @@ impl Layout {
 
     /// `opaque` is what stayed unexplained.
     pub fn flags(&self, file: &dyn Bytes, opaque: &[Range<u64>]) -> Vec<String> {
-        let is_packers = |section: &&Section| {
-            let name = section.name.trim_start_matches(['.', '_']).to_ascii_lowercase();
-            PACKER_SECTIONS.iter().any(|known| {
-                name.strip_prefix(known).is_some_and(|rest| rest.bytes().all(|byte| byte.is_ascii_digit()))
-            })
-        };
-        let mut marks: Vec<_> =
-            self.sections.iter().filter(is_packers).map(|section| format!("section:{}", section.name)).collect();
-        let ends = [0, file.size().saturating_sub(256)]
-            .map(|offset| Slice::new(file, offset, 1024).to_vec().unwrap_or_default());
-        marks.extend(
-            ends.iter().any(|bytes| memchr::memmem::find(bytes, b"UPX!").is_some()).then(|| "packer:upx".to_owned()),
-        );
-
-        let signs = [
-            ("entry-beside-opaque-code", self.has_opaque_code_at_entry(file, opaque)),
-            ("writable-code", self.writable_code),
-            ("no-section-table", self.sections.is_empty()),
-        ];
+        let marks = self.packer_marks(file);
+        let mut signs = Vec::new();
+        if self.has_opaque_code_at_entry(file, opaque) {
+            signs.push("entry-beside-opaque-code");
+        }
+        if self.writable_code {
+            signs.push("writable-code");
+        }
+        if self.sections.is_empty() {
+            signs.push("no-section-table");
+        }
         let opaque_bytes = overlap(opaque, &(0..u64::MAX));
-        let has_signs = signs.iter().any(|(_, holds)| *holds) && opaque_bytes * PACKED_SHARE >= file.size();
-        let packed = opaque_bytes > 0 && (has_signs || !marks.is_empty());
-        let general = [
-            ("packed", packed),
-            ("stripped", !self.has_symbol_table),
-            ("no-symbols", !self.has_symbol_table && !self.exports_symbols),
-        ];
-        general
-            .into_iter()
-            .chain(signs)
-            .filter(|(_, holds)| *holds)
-            .map(|(flag, _)| flag.to_owned())
-            .chain(marks)
-            .collect()
+        let has_signs = !signs.is_empty() && opaque_bytes * PACKED_SHARE >= file.size();
+
+        let mut flags = Vec::new();
+        if opaque_bytes > 0 && (has_signs || !marks.is_empty()) {
+            flags.push("packed");
+        }
+        if !self.has_symbol_table {
+            flags.push("stripped");
+        }
+        if !self.has_symbol_table && !self.exports_symbols {
+            flags.push("no-symbols");
+        }
+        flags.into_iter().chain(signs).map(str::to_owned).chain(marks).collect()
     }
+
+    /// What known packers leave behind: the names of their sections, and UPX's magic near either end of the file.
+    fn packer_marks(&self, file: &dyn Bytes) -> Vec<String> {
+        let mut marks = Vec::new();
+        for section in self.sections.iter().filter(|section| is_packer_section(&section.name)) {
+            marks.push(format!("section:{}", section.name));
+        }
+        let head = Slice::new(file, 0, 1024).to_vec().unwrap_or_default();
+        let tail = Slice::new(file, file.size().saturating_sub(256), 256).to_vec().unwrap_or_default();
+        let has_magic = |bytes: &[u8]| memchr::memmem::find(bytes, b"UPX!").is_some();
+        if has_magic(&head) || has_magic(&tail) {
+            marks.push("packer:upx".to_owned());
+        }
+        marks
+    }
+}
+
+/// A packer's name, and perhaps a number.
+fn is_packer_section(name: &str) -> bool {
+    let name = name.trim_start_matches(['.', '_']).to_ascii_lowercase();
+    let mut endings = PACKER_SECTIONS.iter().filter_map(|known| name.strip_prefix(known));
+    endings.any(|ending| ending.bytes().all(|byte| byte.is_ascii_digit()))
 }
 
 /// Reads the headers alone: libraries of a hundred megabytes are common.
@@ -129,20 +145,24 @@ fn elf(file: &dyn Bytes) -> Option<Layout> {
     // goblin takes a table at offset zero to be absent, so each is read with the byte before it.
     let table =
         |offset: u64, count: u16| Slice::new(file, offset.checked_sub(1)?, 1 + 64 * u64::from(count)).to_vec().ok();
-    let segments = table(header.e_phoff, header.e_phnum)
-        .and_then(|bytes| ProgramHeader::parse(&bytes, 1, header.e_phnum.into(), context).ok());
+    let mut segments = table(header.e_phoff, header.e_phnum)
+        .and_then(|bytes| ProgramHeader::parse(&bytes, 1, header.e_phnum.into(), context).ok())
+        .unwrap_or_default();
     let headers = table(header.e_shoff, header.e_shnum)
-        .and_then(|bytes| SectionHeader::parse(&bytes, 1, header.e_shnum.into(), context).ok());
-    let (mut segments, headers) = (segments.unwrap_or_default(), headers.unwrap_or_default());
+        .and_then(|bytes| SectionHeader::parse(&bytes, 1, header.e_shnum.into(), context).ok())
+        .unwrap_or_default();
     segments.retain(|segment| segment.p_type == goblin::elf::program_header::PT_LOAD);
 
-    let names = headers
-        .get(usize::from(header.e_shstrndx))
-        .map(|table| Slice::new(file, table.sh_offset, table.sh_size.min(MAX_NAME_TABLE_BYTES)));
-    let names = names.and_then(|names| names.to_vec().ok()).unwrap_or_default();
+    let names = match headers.get(usize::from(header.e_shstrndx)) {
+        Some(table) => {
+            Slice::new(file, table.sh_offset, table.sh_size.min(MAX_NAME_TABLE_BYTES)).to_vec().unwrap_or_default()
+        }
+        None => Vec::new(),
+    };
     let word = if context.is_big() { 8 } else { 4 };
     let section = |header: &SectionHeader| {
-        let name = names.get(header.sh_name..).unwrap_or_default().iter().take(64).take_while(|&&byte| byte != 0);
+        let from_name = names.get(header.sh_name..).unwrap_or_default();
+        let name = from_name.iter().take(MAX_SECTION_NAME_LENGTH).take_while(|&&byte| byte != 0);
         let name = proofline_schemas::name_from_bytes(&name.copied().collect::<Vec<_>>());
         let role = match header.sh_type {
             SHT_GNU_HASH => {
@@ -151,7 +171,7 @@ fn elf(file: &dyn Bytes) -> Option<Layout> {
                 Role::GnuHash { symbols: symbols.unwrap_or(0), word, big_endian: !context.is_little_endian() }
             }
             _ if header.sh_flags & u64::from(SHF_COMPRESSED) != 0 => Role::Compressed(3 * word),
-            _ if name.starts_with(".zdebug") => Role::Compressed(12),
+            _ if name.starts_with(".zdebug") => Role::Compressed(ZDEBUG_HEADER_BYTES),
             _ if name == ".gnu_debugdata" => Role::Compressed(0),
             SHT_PROGBITS if header.is_alloc() && !header.is_writable() => Role::Constants,
             _ => Role::Plain,
@@ -192,23 +212,29 @@ fn pe(bytes: &[u8]) -> Option<Layout> {
     let header = goblin::pe::header::Header::parse(bytes).ok()?;
     let mut offset =
         header.dos_header.pe_pointer as usize + 24 + usize::from(header.coff_header.size_of_optional_header);
-    let (table, optional) = (header.coff_header.sections(bytes, &mut offset).ok()?, header.optional_header?);
+    let table = header.coff_header.sections(bytes, &mut offset).ok()?;
+    let optional = header.optional_header?;
     let entry = u64::from(optional.standard_fields.address_of_entry_point);
     let holder = table.iter().find(|section| span(section.virtual_address, section.size_of_raw_data).contains(&entry));
     let section = |section: &goblin::pe::section_table::SectionTable| Section {
-        name: section.name().unwrap_or("?").chars().take(64).collect(),
+        name: section.name().unwrap_or("?").chars().take(MAX_SECTION_NAME_LENGTH).collect(),
         range: span(section.pointer_to_raw_data, section.size_of_raw_data),
         executable: section.characteristics & IMAGE_SCN_MEM_EXECUTE != 0,
         role: Role::Plain,
     };
-    let (sections, both) = (table.iter().map(section).collect::<Vec<_>>(), IMAGE_SCN_MEM_EXECUTE | IMAGE_SCN_MEM_WRITE);
+    let sections = table.iter().map(section).collect::<Vec<_>>();
+    let both = IMAGE_SCN_MEM_EXECUTE | IMAGE_SCN_MEM_WRITE;
     // A .NET assembly keeps its resources in the section of its entry stub.
     let is_managed = optional.data_directories.get_clr_runtime_header().is_some();
+    let entry_offset = match holder {
+        Some(section) if !is_managed => {
+            Some(entry - u64::from(section.virtual_address) + u64::from(section.pointer_to_raw_data))
+        }
+        _ => None,
+    };
     Some(Layout {
         code: code_sections(&sections),
-        entry_offset: holder
-            .filter(|_| !is_managed)
-            .map(|section| entry - u64::from(section.virtual_address) + u64::from(section.pointer_to_raw_data)),
+        entry_offset,
         writable_code: table.iter().any(|section| section.characteristics & both == both),
         has_symbol_table: header.coff_header.number_of_symbol_table > 0,
         exports_symbols: is_managed || optional.data_directories.get_export_table().is_some(),
@@ -216,14 +242,20 @@ fn pe(bytes: &[u8]) -> Option<Layout> {
     })
 }
 
+/// Where the first slice of a fat file starts. `None` for a thin file.
+fn first_slice_offset(bytes: &[u8]) -> Option<u64> {
+    if bytes.first() != Some(&0xca) {
+        return None;
+    }
+    let fat = goblin::mach::MultiArch::new(bytes).ok()?;
+    let slice = fat.iter_arches().next()?.ok()?;
+    Some(u64::from(slice.offset))
+}
+
 /// The first slice of a fat file.
 fn mach_o(bytes: &[u8]) -> Option<Layout> {
     use goblin::mach::constants::{VM_PROT_EXECUTE, VM_PROT_WRITE};
-    let base = goblin::mach::MultiArch::new(bytes)
-        .ok()
-        .filter(|_| bytes[0] == 0xca)
-        .and_then(|fat| fat.iter_arches().next()?.ok());
-    let base = base.map_or(0, |slice| u64::from(slice.offset));
+    let base = first_slice_offset(bytes).unwrap_or(0);
     let file = goblin::mach::MachO::parse(bytes.get(base as usize..)?, 0).ok()?;
     let mut layout = Layout::default();
     for segment in &file.segments {
@@ -233,11 +265,12 @@ fn mach_o(bytes: &[u8]) -> Option<Layout> {
             layout.entry_offset =
                 Some(base.saturating_add(segment.fileoff).saturating_add(file.entry - segment.vmaddr));
         }
-        for (section, _) in
-            segment.sections().unwrap_or_default().into_iter().filter(|(section, _)| section.offset != 0)
-        {
+        for (section, _) in segment.sections().unwrap_or_default() {
+            if section.offset == 0 {
+                continue;
+            }
             let name = section.name().unwrap_or("?").to_owned();
-            let role = if name.starts_with("__zdebug") { Role::Compressed(12) } else { Role::Plain };
+            let role = if name.starts_with("__zdebug") { Role::Compressed(ZDEBUG_HEADER_BYTES) } else { Role::Plain };
             let executable = section.flags & goblin::mach::constants::S_ATTR_PURE_INSTRUCTIONS != 0;
             layout.sections.push(Section {
                 name,

@@ -12,6 +12,7 @@ use std::ops::Range;
 const READ_BYTES: u64 = 128 * 1024;
 /// A layer's record lists this many windows and explanations of a file. Its byte counts cover them all.
 const LISTED: usize = 32;
+const MAX_SECTIONS: usize = 1000;
 const PROFILE_CELLS: u64 = 64;
 
 /// Which windows a result lists.
@@ -26,20 +27,29 @@ pub enum Detail {
 pub fn opaque_ranges(file: &dyn Bytes, mut visit: impl FnMut(Window)) -> io::Result<Vec<Range<u64>>> {
     let mut ranges = Vec::<Range<u64>>::new();
     let mut take = |window: Window| {
-        let (opaque, end) = (window.entropy >= OPAQUE_BITS, window.offset + u64::from(window.length));
-        match ranges.last_mut() {
-            Some(last) if opaque && window.offset <= last.end => last.end = end,
-            _ if opaque => ranges.push(window.offset..end),
-            _ => {}
+        if window.entropy >= OPAQUE_BITS {
+            let end = window.offset + u64::from(window.length);
+            match ranges.last_mut() {
+                Some(last) if window.offset <= last.end => last.end = end,
+                _ => ranges.push(window.offset..end),
+            }
         }
         visit(window);
     };
-    let (size, mut slider) = (file.size(), Slider::new());
+    let size = file.size();
+    let mut slider = Slider::new();
     let mut buffer = vec![0; size.min(READ_BYTES) as usize];
-    for offset in (0..size).step_by(READ_BYTES as usize).filter(|_| size >= WINDOW as u64) {
-        let piece = &mut buffer[..(size - offset).min(READ_BYTES) as usize];
-        file.read_at(offset, piece)?;
-        piece.as_chunks().0.iter().filter_map(|stride| slider.feed(stride)).for_each(&mut take);
+    if size >= WINDOW as u64 {
+        for offset in (0..size).step_by(READ_BYTES as usize) {
+            let piece = &mut buffer[..(size - offset).min(READ_BYTES) as usize];
+            file.read_at(offset, piece)?;
+            let (strides, _) = piece.as_chunks::<STRIDE>();
+            for stride in strides {
+                if let Some(window) = slider.feed(stride) {
+                    take(window);
+                }
+            }
+        }
     }
     if size > 0 && (size < WINDOW as u64 || !size.is_multiple_of(STRIDE as u64)) {
         let offset = size.saturating_sub(WINDOW as u64);
@@ -66,15 +76,19 @@ fn examine(file: &dyn Bytes, opaque: &[Range<u64>], budget: &Budget, depth: u32)
     let layout = format_of(file)?.map(|format| Layout::of(file, format));
     let mut decoded = Explainer { file, opaque, budget, depth }.explain(layout.as_ref());
     decoded.sort_by_key(|found| found.range.start);
-    let (mut explained, mut cleared) = (Vec::<Explanation>::new(), Vec::<Range<u64>>::new());
+    let mut explained = Vec::<Explanation>::new();
+    let mut cleared = Vec::<Range<u64>>::new();
     for Decoded { range, reason, opaque_inside } in decoded {
         // Sections may overlap, and no byte is explained twice.
         let start = range.start.saturating_add(opaque_inside).max(cleared.last().map_or(0, |last| last.end));
         let bytes = overlap(opaque, &(start..range.end));
+        if bytes == 0 || start >= range.end {
+            continue;
+        }
         match explained.last_mut() {
-            _ if bytes == 0 || start >= range.end => continue,
             Some(last) if last.reason == reason && last.offset + last.length == start => {
-                (last.length, last.bytes) = (range.end - last.offset, last.bytes + bytes)
+                last.length = range.end - last.offset;
+                last.bytes += bytes;
             }
             _ => explained.push(Explanation { offset: start, length: range.end - start, bytes, reason: reason.into() }),
         }
@@ -88,10 +102,8 @@ fn subtract(ranges: &[Range<u64>], holes: &[Range<u64>]) -> Vec<Range<u64>> {
     let mut left = Vec::new();
     for range in ranges {
         let mut start = range.start;
-        for hole in holes[holes.partition_point(|hole| hole.end <= range.start)..]
-            .iter()
-            .take_while(|hole| hole.start < range.end)
-        {
+        let first = holes.partition_point(|hole| hole.end <= range.start);
+        for hole in holes[first..].iter().take_while(|hole| hole.start < range.end) {
             left.push(start..hole.start);
             start = hole.end;
         }
@@ -113,13 +125,16 @@ pub fn opaque_bytes(content: &dyn Bytes, budget: &Budget, depth: u32) -> io::Res
 
 /// The result has no path: it depends on the content alone.
 pub fn measure(file: &dyn Bytes, sha256: Digest, detail: Detail) -> io::Result<FileEntropy> {
-    let (size, mut windows) = (file.size(), Vec::new());
+    let size = file.size();
+    let mut windows = Vec::new();
     let cell_bytes = size.div_ceil(PROFILE_CELLS).max(1).next_multiple_of(STRIDE as u64);
     let mut profile = vec![0; size.div_ceil(cell_bytes) as usize];
     let opaque = opaque_ranges(file, |window| {
         let tenths = (window.entropy.millionths() / 100_000) as u8;
         let cells = window.offset / cell_bytes..=(window.offset + u64::from(window.length) - 1) / cell_bytes;
-        cells.for_each(|cell| profile[cell as usize] = tenths.max(profile[cell as usize]));
+        for cell in cells {
+            profile[cell as usize] = tenths.max(profile[cell as usize]);
+        }
         if detail == Detail::All || (window.entropy >= OPAQUE_BITS && windows.len() < LISTED) {
             windows.push(window);
         }
@@ -131,7 +146,9 @@ pub fn measure(file: &dyn Bytes, sha256: Digest, detail: Detail) -> io::Result<F
     let budget = Budget::for_file(size);
     let Examined { layout, mut explained, left } = examine(file, &opaque, &budget, 0)?;
     budget.finish()?;
-    explained.truncate(if detail == Detail::All { usize::MAX } else { LISTED });
+    if detail == Detail::Opaque {
+        explained.truncate(LISTED);
+    }
     let sections = layout.iter().flat_map(|layout| &layout.sections).map(|section| SectionEntropy {
         name: section.name.clone(),
         offset: section.range.start.min(size),
@@ -149,7 +166,10 @@ pub fn measure(file: &dyn Bytes, sha256: Digest, detail: Detail) -> io::Result<F
         opaque_ratio: Score::ratio(total(&left), size),
         opaque_offset: left.iter().max_by_key(|range| range.end - range.start).map(|range| range.start),
         flags: layout.as_ref().map(|layout| layout.flags(file, &left)).unwrap_or_default(),
-        sections: sections.filter(|section| detail == Detail::All || section.raw_opaque_bytes > 0).take(1000).collect(),
+        sections: sections
+            .filter(|section| detail == Detail::All || section.raw_opaque_bytes > 0)
+            .take(MAX_SECTIONS)
+            .collect(),
         explained,
         windows,
         profile,

@@ -25,7 +25,8 @@ impl Tally {
         let (groups, rest) = bytes.as_chunks::<16>();
         for group in groups {
             // Taking a 64-bit word apart needs more shifts, and is a tenth slower.
-            for word in group.as_chunks().0.iter().copied().map(u32::from_le_bytes) {
+            let (words, _) = group.as_chunks::<4>();
+            for word in words.iter().copied().map(u32::from_le_bytes) {
                 (0..4).for_each(|place| count(place, (word >> (8 * place)) as u8));
             }
         }
@@ -68,7 +69,8 @@ pub fn by_bit_planes(stride: &[u8; 1024]) -> Histogram {
             let plane =
                 |bit: usize| _mm512_xor_si512(_mm512_set1_epi32((planes[bit] >> half) as i32), inverted[bit % 4]);
             let both = |bit: usize| _mm512_and_si512(plane(bit), plane(bit + 1));
-            let (low, high) = (_mm512_and_si512(both(0), both(2)), _mm512_and_si512(both(4), both(6)));
+            let low = _mm512_and_si512(both(0), both(2));
+            let high = _mm512_and_si512(both(4), both(6));
             // Read back from memory, a lane is broadcast for free.
             let high: [i32; 16] = bytemuck::must_cast(high);
             for (count, &high) in counts.iter_mut().zip(std::hint::black_box(&high)) {

@@ -12,7 +12,8 @@ const FRACTION_BITS: u32 = 16;
 
 /// `count × log2(count)`, in units of 2^-16. Its length makes a bounds check a mask.
 static WEIGHTS: [u32; 2 * WINDOW] = {
-    let (mut table, mut count) = ([0; 2 * WINDOW], 2);
+    let mut table = [0; 2 * WINDOW];
+    let mut count = 2;
     while count <= WINDOW {
         table[count] = ((count as u64 * log2(count as u64) + (1 << 15)) >> 16) as u32;
         count += 1;
@@ -22,11 +23,15 @@ static WEIGHTS: [u32; 2 * WINDOW] = {
 
 /// In units of 2^-32. Each squaring of the mantissa gives one more bit.
 const fn log2(value: u64) -> u64 {
-    let (mut result, mut mantissa, mut bit) = (value.ilog2() as u64, (value as u128) << (62 - value.ilog2()), 0);
+    let mut result = value.ilog2() as u64;
+    let mut mantissa = (value as u128) << (62 - value.ilog2());
+    let mut bit = 0;
     while bit < 32 {
         mantissa = (mantissa * mantissa) >> 62;
         let carry = (mantissa >> 63) as u64;
-        (result, mantissa, bit) = (result << 1 | carry, mantissa >> carry, bit + 1);
+        result = result << 1 | carry;
+        mantissa >>= carry;
+        bit += 1;
     }
     result
 }
@@ -35,7 +40,8 @@ const fn log2(value: u64) -> u64 {
 fn bits_per_byte(counts: &Histogram, length: usize) -> Score {
     let spent: u32 = counts.iter().map(|&count| WEIGHTS[count as usize % WEIGHTS.len()]).sum();
     // Inlined with a constant length, the division is a shift.
-    let (bits, scale) = (u64::from(WEIGHTS[length].saturating_sub(spent)), (length as u64) << FRACTION_BITS);
+    let bits = u64::from(WEIGHTS[length].saturating_sub(spent));
+    let scale = (length as u64) << FRACTION_BITS;
     Score::from_millionths(((bits * 1_000_000 + scale / 2) / scale) as i64)
 }
 
@@ -116,7 +122,8 @@ impl Slider {
     #[cfg(target_arch = "x86_64")]
     #[target_feature(enable = "avx512f,avx512bw,avx512vpopcntdq")]
     fn slide_with_avx512(&mut self, stride: &[u8; STRIDE]) -> Score {
-        let (mut totals, place) = (histogram::by_bit_planes(stride), self.fed as usize % STRIDES);
+        let mut totals = histogram::by_bit_planes(stride);
+        let place = self.fed as usize % STRIDES;
         for (total, before) in totals.iter_mut().zip(&self.totals[(place + STRIDES - 1) % STRIDES]) {
             *total = total.wrapping_add(*before);
         }
@@ -130,7 +137,8 @@ fn advance(totals: &mut Histogram, at_end: impl Fn(usize) -> u32) -> Score {
     let mut counts = [0; 256];
     for (value, (count, total)) in counts.iter_mut().zip(totals).enumerate() {
         let end = at_end(value);
-        *count = end.wrapping_sub(std::mem::replace(total, end));
+        *count = end.wrapping_sub(*total);
+        *total = end;
     }
     bits_per_byte(&counts, WINDOW)
 }

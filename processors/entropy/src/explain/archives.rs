@@ -9,42 +9,59 @@ const LOCAL_HEADER: &[u8] = b"PK\x03\x04";
 const MAX_ZIP_PREFIX: u64 = 64 * 1024;
 /// A longer name or extra field is not taken for structure.
 const MAX_ZIP_FIELDS: u64 = 512;
+const ZIP_HEADER_BYTES: u64 = 30;
+const ZIP_STORED: u64 = 0;
+const ZIP_DEFLATED: u64 = 8;
+const TAR_BLOCK_BYTES: u64 = 512;
+const AR_MAGIC_BYTES: u64 = 8;
+const AR_HEADER_BYTES: u64 = 60;
 
 impl Explainer<'_> {
     fn member(&self, range: Range<u64>, reason: &'static str) -> Option<Decoded> {
+        if !self.is_wanted(&range) {
+            return None;
+        }
         let content = Slice::new(self.file, range.start, range.end - range.start);
-        Some(Decoded { opaque_inside: self.is_wanted(&range).then(|| self.opaque_in(&content))??, range, reason })
+        let opaque_inside = self.opaque_in(&content)?;
+        Some(Decoded { range, reason, opaque_inside })
     }
 
     pub(super) fn tar(&self) -> Vec<Decoded> {
-        let (mut found, mut offset) = (Vec::new(), 0);
+        let mut found = Vec::new();
+        let mut offset = 0;
         let size_at = |offset| {
-            array::<512>(self.file, offset).and_then(|block| tar::Header::from_byte_slice(&block).entry_size().ok())
+            let block = array::<{ TAR_BLOCK_BYTES as usize }>(self.file, offset)?;
+            tar::Header::from_byte_slice(&block).entry_size().ok()
         };
-        while let Some(size) = size_at(offset).filter(|&size| size <= self.file.size()) {
-            found.extend(self.member(offset + 512..offset + 512 + size, "tar"));
-            offset += 512 + size.next_multiple_of(512);
+        while let Some(size) = size_at(offset)
+            && size <= self.file.size()
+        {
+            let data = offset + TAR_BLOCK_BYTES;
+            found.extend(self.member(data..data + size, "tar"));
+            offset = data + size.next_multiple_of(TAR_BLOCK_BYTES);
         }
         found
     }
 
     pub(super) fn ar(&self) -> Vec<Decoded> {
-        let (mut found, mut offset) = (Vec::new(), 8);
+        let mut found = Vec::new();
+        let mut offset = AR_MAGIC_BYTES;
         let size_at = |offset| {
-            array::<60>(self.file, offset)
-                .and_then(|header| str::from_utf8(&header[48..58]).ok()?.trim().parse::<u64>().ok())
+            let header = array::<{ AR_HEADER_BYTES as usize }>(self.file, offset)?;
+            str::from_utf8(&header[48..58]).ok()?.trim().parse::<u64>().ok()
         };
         while let Some(size) = size_at(offset) {
-            found.extend(self.member(offset + 60..offset + 60 + size, "ar"));
-            offset += 60 + size.next_multiple_of(2);
+            let data = offset + AR_HEADER_BYTES;
+            found.extend(self.member(data..data + size, "ar"));
+            offset = data + size.next_multiple_of(2);
         }
         found
     }
 
     /// Follows the local headers, so that only bytes which really decode are explained, whatever the directory claims.
     pub(super) fn zip(&self) -> Option<Vec<Decoded>> {
-        let mut offset =
-            memchr::memmem::find(&Slice::new(self.file, 0, MAX_ZIP_PREFIX).to_vec().ok()?, LOCAL_HEADER)? as u64;
+        let prefix = Slice::new(self.file, 0, MAX_ZIP_PREFIX).to_vec().ok()?;
+        let mut offset = memchr::memmem::find(&prefix, LOCAL_HEADER)? as u64;
         let mut found = Vec::new();
         while let Some(end) = self.zip_member(offset, &mut found) {
             offset = end;
@@ -54,35 +71,48 @@ impl Explainer<'_> {
 
     /// Returns where the next header is.
     fn zip_member(&self, offset: u64, found: &mut Vec<Decoded>) -> Option<u64> {
-        let header = array::<30>(self.file, offset).filter(|header| header.starts_with(LOCAL_HEADER))?;
+        let header = array::<{ ZIP_HEADER_BYTES as usize }>(self.file, offset)?;
+        if !header.starts_with(LOCAL_HEADER) {
+            return None;
+        }
         let field = |at: usize, length: usize| little(&header[at..at + length]);
-        let (encrypted, has_descriptor, method, size) =
-            (field(6, 2) & 1 != 0, field(6, 2) & 8 != 0, field(8, 2), field(18, 4));
-        let data = offset + 30 + field(26, 2) + field(28, 2);
+        let flags = field(6, 2);
+        let encrypted = flags & 1 != 0;
+        let has_descriptor = flags & 8 != 0;
+        let method = field(8, 2);
+        let size = field(18, 4);
+        let name_bytes = field(26, 2);
+        let extra_bytes = field(28, 2);
+        let data = offset + ZIP_HEADER_BYTES + name_bytes + extra_bytes;
         let is_sized = !has_descriptor && size != u64::from(u32::MAX);
+        let is_decodable = matches!(method, ZIP_STORED | ZIP_DEFLATED);
+        if is_sized && (encrypted || !is_decodable || !self.is_wanted(&(offset..data + size))) {
+            return Some(data + size);
+        }
         let (end, opaque_inside) = match method {
-            _ if is_sized && (encrypted || !self.is_wanted(&(offset..data + size))) => return Some(data + size),
-            0 => (data + size, self.opaque_in(&Slice::new(self.file, data, size))?),
-            8 => {
-                let mut decoder = flate2::bufread::DeflateDecoder::new(
-                    Slice::new(self.file, data, if is_sized { size } else { u64::MAX }).stream(),
-                );
+            ZIP_STORED => (data + size, self.opaque_in(&Slice::new(self.file, data, size))?),
+            ZIP_DEFLATED => {
+                let length = if is_sized { size } else { u64::MAX };
+                let mut decoder = flate2::bufread::DeflateDecoder::new(Slice::new(self.file, data, length).stream());
                 let opaque_inside = self.measure_decoded(&mut decoder)?;
                 (position(decoder.get_ref()), opaque_inside)
             }
-            _ => return is_sized.then_some(data + size),
-        };
-        let next = match is_sized {
-            true => data + size,
-            // A descriptor has an optional signature, and sizes of four or eight bytes.
-            false => [16, 24, 12, 20, 0]
-                .into_iter()
-                .map(|length| end + length)
-                .find(|&at| matches!(array(self.file, at), Some([b'P', b'K', 3, 4] | [b'P', b'K', 1, 2])))
-                .unwrap_or(end),
+            _ => return None,
         };
         let start = if data - offset <= MAX_ZIP_FIELDS { offset } else { data };
-        found.push(Decoded { range: start..if is_sized { end } else { next }, reason: "zip", opaque_inside });
+        if is_sized {
+            found.push(Decoded { range: start..end, reason: "zip", opaque_inside });
+            return Some(data + size);
+        }
+        let next = self.after_descriptor(end);
+        found.push(Decoded { range: start..next, reason: "zip", opaque_inside });
         Some(next)
+    }
+
+    /// Where the header after a data descriptor is. A descriptor has an optional signature, and sizes of four or eight bytes.
+    fn after_descriptor(&self, start: u64) -> u64 {
+        let is_header = |at: u64| matches!(array::<4>(self.file, at), Some([b'P', b'K', 3, 4] | [b'P', b'K', 1, 2]));
+        let mut candidates = [16, 24, 12, 20, 0].into_iter().map(|length: u64| start + length);
+        candidates.find(|&at| is_header(at)).unwrap_or(start)
     }
 }

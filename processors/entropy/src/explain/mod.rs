@@ -14,9 +14,19 @@ use std::ops::Range;
 pub const MAX_DEPTH: u32 = 6;
 /// One file may decode to this many times its size, within these bounds. What lies past that stays opaque.
 const EXPANSION: u64 = 100;
-const DECODED_BYTES: (u64, u64) = (256 << 20, 8 << 30);
+const LEAST_BUDGET_BYTES: u64 = 256 << 20;
+const MOST_BUDGET_BYTES: u64 = 8 << 30;
+/// A gzip header's free-form fields could carry anything, so they must be shorter than this together.
+const MAX_GZIP_FIELD_BYTES: usize = 512;
 /// What decodes to more than this goes through a temporary file.
 const IN_MEMORY_BYTES: u64 = 16 << 20;
+
+/// Whether a range may hold a zlib stream. Its magic is one byte, which is too little to go by on its own.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum BareZlib {
+    Expected,
+    NotExpected,
+}
 
 /// A range that decoded, and how many opaque bytes were found inside it.
 pub struct Decoded {
@@ -35,17 +45,33 @@ pub struct Budget {
 impl Budget {
     pub fn for_file(size: u64) -> Self {
         Self {
-            remaining: size.saturating_mul(EXPANSION).clamp(DECODED_BYTES.0, DECODED_BYTES.1).into(),
+            remaining: size.saturating_mul(EXPANSION).clamp(LEAST_BUDGET_BYTES, MOST_BUDGET_BYTES).into(),
             fault: RefCell::default(),
         }
     }
 
     pub fn finish(self) -> io::Result<()> {
-        self.fault.into_inner().map_or(Ok(()), Err)
+        match self.fault.into_inner() {
+            Some(fault) => Err(fault),
+            None => Ok(()),
+        }
+    }
+
+    /// `None` if less than that was left, in which case nothing is left now.
+    fn spend(&self, bytes: u64) -> Option<()> {
+        let remaining = self.remaining.get();
+        self.remaining.set(remaining.saturating_sub(bytes));
+        if bytes <= remaining { Some(()) } else { None }
     }
 
     fn note<T>(&self, result: io::Result<T>) -> Option<T> {
-        result.map_err(|error| self.fault.replace(Some(error))).ok()
+        match result {
+            Ok(value) => Some(value),
+            Err(error) => {
+                self.fault.replace(Some(error));
+                None
+            }
+        }
     }
 }
 
@@ -58,10 +84,14 @@ pub struct Explainer<'a> {
 
 impl Explainer<'_> {
     pub fn explain(&self, layout: Option<&Layout>) -> Vec<Decoded> {
+        if self.depth >= MAX_DEPTH || self.opaque.is_empty() {
+            return Vec::new();
+        }
+        if let Some(layout) = layout {
+            return self.sections(layout);
+        }
         let start = Slice::new(self.file, 0, 512).to_vec().unwrap_or_default();
         let found = match &start[..] {
-            _ if self.depth >= MAX_DEPTH || self.opaque.is_empty() => None,
-            _ if layout.is_some() => layout.map(|layout| self.sections(layout)),
             [0x89, b'P', b'N', b'G', ..] => self.png(),
             [0xff, 0xd8, 0xff, ..] => self.jpeg(),
             [b'G', b'I', b'F', b'8', ..] => self.gif(),
@@ -71,7 +101,8 @@ impl Explainer<'_> {
             _ if start.starts_with(b"!<arch>\n") => Some(self.ar()),
             _ if start.get(257..262) == Some(b"ustar") => Some(self.tar()),
             _ => {
-                Some(self.streams(0..self.file.size(), false)).filter(|found| !found.is_empty()).or_else(|| self.zip())
+                let streams = self.streams(0..self.file.size(), BareZlib::NotExpected);
+                if streams.is_empty() { self.zip() } else { Some(streams) }
             }
         };
         found.unwrap_or_default()
@@ -87,16 +118,20 @@ impl Explainer<'_> {
 
     /// Reads a decoder to its end, and measures what it gave. `None` if it fails, or runs past the budget.
     fn measure_decoded(&self, decoder: &mut dyn Read) -> Option<u64> {
-        let (mut chunk, mut spilled) = (Vec::new(), None::<(std::fs::File, u64)>);
+        let mut chunk = Vec::new();
+        let mut spilled = None::<(std::fs::File, u64)>;
         loop {
             chunk.clear();
             let read = decoder.take(IN_MEMORY_BYTES.min(self.budget.remaining.get() + 1)).read_to_end(&mut chunk);
-            self.budget.remaining.set(self.budget.remaining.replace(0).checked_sub(chunk.len() as u64)?);
+            self.budget.spend(chunk.len() as u64)?;
             let is_last = (read.ok()? as u64) < IN_MEMORY_BYTES;
             if is_last && spilled.is_none() {
                 return self.opaque_in(&&chunk[..]);
             }
-            let (mut file, size) = spilled.take().or_else(|| Some((self.budget.note(tempfile::tempfile())?, 0)))?;
+            let (mut file, size) = match spilled.take() {
+                Some(so_far) => so_far,
+                None => (self.budget.note(tempfile::tempfile())?, 0),
+            };
             self.budget.note(file.write_all(&chunk))?;
             let grown = spilled.insert((file, size + chunk.len() as u64));
             if is_last {
@@ -106,35 +141,36 @@ impl Explainer<'_> {
     }
 
     /// The compressed streams that follow one another from the start of a range. Bytes after the last stay opaque.
-    fn streams(&self, range: Range<u64>, allow_zlib: bool) -> Vec<Decoded> {
+    fn streams(&self, range: Range<u64>, zlib: BareZlib) -> Vec<Decoded> {
         let mut input = Slice::new(self.file, range.start, range.end.saturating_sub(range.start)).stream();
         let next = || {
             let start = position(&input);
             let (reason, mut decoder): (_, Box<dyn Read>) = match array::<6>(self.file, start)? {
                 [0x1f, 0x8b, ..] => {
                     let decoder = flate2::bufread::GzDecoder::new(&mut input);
-                    // The header's free-form fields could carry anything.
                     let header = decoder.header()?;
-                    let carried: usize = [header.extra(), header.filename(), header.comment()]
-                        .iter()
-                        .flatten()
-                        .map(|field| field.len())
-                        .sum();
-                    ("gzip", (carried < 512).then(|| Box::new(decoder))?)
+                    let fields = [header.extra(), header.filename(), header.comment()];
+                    let carried: usize = fields.iter().flatten().map(|field| field.len()).sum();
+                    if carried >= MAX_GZIP_FIELD_BYTES {
+                        return None;
+                    }
+                    ("gzip", Box::new(decoder))
                 }
                 [0x28, 0xb5, 0x2f, 0xfd, ..] => {
                     ("zstd", Box::new(zstd::Decoder::with_buffer(&mut input).ok()?.single_frame()))
                 }
                 [0xfd, b'7', b'z', b'X', b'Z', 0] => ("xz", Box::new(lzma_rust2::XzReader::new(&mut input, false))),
                 [b'B', b'Z', b'h', ..] => ("bzip2", Box::new(bzip2::bufread::BzDecoder::new(&mut input))),
-                [0x78, ..] if allow_zlib => ("zlib", Box::new(flate2::bufread::ZlibDecoder::new(&mut input))),
+                [0x78, ..] if zlib == BareZlib::Expected => {
+                    ("zlib", Box::new(flate2::bufread::ZlibDecoder::new(&mut input)))
+                }
                 _ => return None,
             };
             let opaque_inside = self.measure_decoded(&mut decoder)?;
             drop(decoder);
             input.fill_buf().ok()?;
-            Some(Decoded { range: start..position(&input), reason, opaque_inside })
-                .filter(|found| !found.range.is_empty())
+            let range = start..position(&input);
+            if range.is_empty() { None } else { Some(Decoded { range, reason, opaque_inside }) }
         };
         std::iter::from_fn(next).collect()
     }
@@ -148,12 +184,14 @@ impl Explainer<'_> {
             match section.role {
                 _ if section.executable => {}
                 Role::Compressed(header) => {
-                    found.extend(self.streams(range.start.saturating_add(header)..range.end, true))
+                    found.extend(self.streams(range.start.saturating_add(header)..range.end, BareZlib::Expected))
                 }
                 Role::GnuHash { symbols, word, big_endian } => {
                     let Some(header) = array::<12>(self.file, range.start) else { continue };
-                    let [buckets, first, filter] =
-                        [0, 4, 8].map(|at| if big_endian { big } else { little }(&header[at..at + 4]));
+                    let number = |bytes: &[u8]| if big_endian { big(bytes) } else { little(bytes) };
+                    let buckets = number(&header[0..4]);
+                    let first = number(&header[4..8]);
+                    let filter = number(&header[8..12]);
                     // The table has exactly the size that its symbols call for, and a filter in proportion to them.
                     let size = symbols
                         .saturating_sub(first)

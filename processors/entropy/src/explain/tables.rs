@@ -1,6 +1,6 @@
 //! What libraries keep among their constants, and OpenPGP keyrings.
 
-use super::{Decoded, Explainer};
+use super::{BareZlib, Decoded, Explainer};
 use crate::bytes::{Slice, array, big, little};
 use crypto_bigint::{NonZero, U256};
 use std::ops::Range;
@@ -15,10 +15,13 @@ const MAX_PACKET_BYTES: u64 = 8192;
 
 /// Zero, or of a magnitude within 2^±511 for a double and 2^±32 for a float. At least half of all random numbers are not.
 fn is_moderate(number: &[u8]) -> bool {
-    let (bits, width) = (little(number), number.len() as u32 * 8);
+    let bits = little(number);
+    let width = number.len() as u32 * 8;
     let magnitude = bits & (u64::MAX >> (65 - width));
-    magnitude == 0
-        || if width == 64 { (magnitude >> 52).abs_diff(1023) <= 511 } else { (magnitude >> 23).abs_diff(127) <= 32 }
+    if magnitude == 0 {
+        return true;
+    }
+    if width == 64 { (magnitude >> 52).abs_diff(1023) <= 511 } else { (magnitude >> 23).abs_diff(127) <= 32 }
 }
 
 /// Whether the bytes are a point of NIST P-256 in Montgomery form, as OpenSSL and its forks precompute them. With
@@ -30,9 +33,46 @@ fn is_on_p256(point: &[u8]) -> bool {
     const R: U256 = U256::from_be_hex("00000000fffffffeffffffffffffffffffffffff000000000000000000000001");
     const MINUS_3_R2: U256 = U256::from_be_hex("fffffff00000000700000000000000030000000d00000002fffffffffffffff6");
     const B_R3: U256 = U256::from_be_hex("0235b811f71efd1b7659afeba66c20513f6360fbbdeb59d695720e1c1768aa42");
-    let ([x, y], times) =
-        ([&point[..32], &point[32..]].map(U256::from_le_slice), |a: U256, b: U256| a.mul_mod_vartime(&b, &PRIME));
+    let x = U256::from_le_slice(&point[..32]);
+    let y = U256::from_le_slice(&point[32..]);
+    let times = |a: U256, b: U256| a.mul_mod_vartime(&b, &PRIME);
     times(times(y, y), R) == times(times(x, x).add_mod(&MINUS_3_R2, &PRIME), x).add_mod(&B_R3, &PRIME)
+}
+
+/// The header of an OpenPGP packet.
+struct Packet {
+    tag: u8,
+    header_bytes: usize,
+    body_bytes: u64,
+}
+
+impl Packet {
+    /// `None` for the forms of length that a keyring's small packets never need.
+    fn parse(header: [u8; 4]) -> Option<Self> {
+        const LEGACY_FORMAT: u8 = 2;
+        const CURRENT_FORMAT: u8 = 3;
+        let one_byte = u64::from(header[1]);
+        let two_bytes = big(&header[1..3]);
+        match header[0] >> 6 {
+            LEGACY_FORMAT => {
+                let tag = header[0] >> 2 & 15;
+                match header[0] & 3 {
+                    0 => Some(Self { tag, header_bytes: 2, body_bytes: one_byte }),
+                    1 => Some(Self { tag, header_bytes: 3, body_bytes: two_bytes }),
+                    _ => None,
+                }
+            }
+            CURRENT_FORMAT => {
+                let tag = header[0] & 63;
+                match header[1] {
+                    0..192 => Some(Self { tag, header_bytes: 2, body_bytes: one_byte }),
+                    192..224 => Some(Self { tag, header_bytes: 3, body_bytes: two_bytes - (192 << 8) + 192 }),
+                    _ => None,
+                }
+            }
+            _ => None,
+        }
+    }
 }
 
 impl Explainer<'_> {
@@ -79,28 +119,34 @@ impl Explainer<'_> {
                 }
             }
             let gzip_headers = memchr::memmem::find_iter(&bytes, b"\x1f\x8b\x08").take(MAX_EMBEDDED_STREAMS);
-            found.extend(gzip_headers.flat_map(|at| self.streams(start + at as u64..section.end, false)));
+            for at in gzip_headers {
+                found.extend(self.streams(start + at as u64..section.end, BareZlib::NotExpected));
+            }
         }
         found
     }
 
     /// Packets (RFC 9580, section 4.2) of public keys, user ids and signatures, which chain to the file's last byte.
     pub(super) fn keyring(&self) -> Option<Vec<Decoded>> {
-        let mut offset = 0;
+        let mut offset: u64 = 0;
         while offset < self.file.size() {
             let header = array::<4>(self.file, offset)?;
-            let (tag, header_bytes, length) = match (header[0] >> 6, header[0] & 3, header[1]) {
-                (2, 0, short) => (header[0] >> 2 & 15, 2, short.into()),
-                (2, 1, _) => (header[0] >> 2 & 15, 3, big(&header[1..3])),
-                (3, _, short @ ..192) => (header[0] & 63, 2, short.into()),
-                (3, _, 192..224) => (header[0] & 63, 3, big(&header[1..3]) - (192 << 8) + 192),
-                _ => return None,
+            let Packet { tag, header_bytes, body_bytes } = Packet::parse(header)?;
+            let is_known = match tag {
+                // A signature, a public key and a public subkey start with their version.
+                2 | 6 | 14 => matches!(header[header_bytes], 3..=6),
+                // A trust packet and a user id are short.
+                12 | 13 => body_bytes < 512,
+                _ => false,
             };
-            let has_version = matches!(header[header_bytes], 3..=6);
-            let is_known = (matches!(tag, 2 | 6 | 14) && has_version) || (matches!(tag, 12 | 13) && length < 512);
-            offset += (is_known && length <= MAX_PACKET_BYTES).then_some(header_bytes as u64 + length)?;
+            if !is_known || body_bytes > MAX_PACKET_BYTES {
+                return None;
+            }
+            offset += header_bytes as u64 + body_bytes;
         }
-        (offset == self.file.size())
-            .then(|| vec![Decoded { range: 0..offset, reason: "openpgp-keys", opaque_inside: 0 }])
+        if offset != self.file.size() {
+            return None;
+        }
+        Some(vec![Decoded { range: 0..offset, reason: "openpgp-keys", opaque_inside: 0 }])
     }
 }
