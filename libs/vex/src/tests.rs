@@ -32,7 +32,8 @@ fn purls_are_compared_parsed_and_stated_parts_must_agree() {
     )];
     let system = Distribution { id: "rhel".into(), version: Some("9.2".into()), ..Default::default() };
     let inventory = Inventory { image: Digest([1; 32]), distribution: Some(&system), components: &components };
-    let [this, other] = [1, 2].map(|byte| format!("pkg:oci/app@sha256%3A{}", Digest([byte; 32]).hex()));
+    let this = format!("pkg:oci/app@sha256%3A{}", Digest([1; 32]).hex());
+    let other = format!("pkg:oci/app@sha256%3A{}", Digest([2; 32]).hex());
     let cases = [
         ("pkg:RPM/redhat/openssl-libs", None, true),
         ("pkg:rpm/redhat/openssl-libs@3.0.7-6?epoch=1&arch=x86_64", None, true),

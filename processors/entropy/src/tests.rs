@@ -192,7 +192,8 @@ fn program_with_noise_in(section: &str) -> FileEntropy {
 
 #[test]
 fn a_dense_table_beside_the_entry_point_is_not_packing_but_dense_code_is() {
-    let [table, code] = [".rodata", ".text"].map(program_with_noise_in);
+    let table = program_with_noise_in(".rodata");
+    let code = program_with_noise_in(".text");
     let text = table.sections.iter().find(|section| section.name == ".text").unwrap();
     assert!(text.opaque_bytes > 0, "a window over the table covers the code too");
     assert_eq!(table.flags, [""; 0]);

@@ -20,11 +20,17 @@ use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
 
-/// Reads one feed format. It gives `None` for a text that is not in its format, and an error for one that is but is broken.
+/// Reads one feed format. A text in another format gives `None`, and a broken one in this format gives an error.
 type FormatReader = fn(&Input) -> Result<Option<Document>, ImportFault>;
 
-/// Every feed format, in the order in which a text is offered to them. Nearly every document is OSV, so that comes first.
-const FORMATS: &[FormatReader] = &[osv::read, cve::read, kev::read, epss::read];
+/// Every feed format, in the order in which a text is offered to them. Adding one is a file and a line here.
+/// Nearly every document is OSV, so that comes first.
+const FORMATS: &[FormatReader] = &[
+    osv::read,  // One OSV record.
+    cve::read,  // One CVE JSON 5 record.
+    kev::read,  // CISA's whole catalogue.
+    epss::read, // FIRST's table for one day.
+];
 
 /// The most that one file or zip member may inflate to. The largest real ones, EPSS and Ubuntu's kernel records, are
 /// about a tenth of it.

@@ -27,7 +27,8 @@ proptest! {
     ) {
         let same_entries = json!({"id": gone["id"], "affected": gone["affected"]});
         let added = if keeps_entries { added.with(same_entries) } else { added };
-        let [old, new] = [gone, added].map(|record| sources(&[kept.clone(), vec![record]].concat()));
+        let old = sources(&[kept.clone(), vec![gone]].concat());
+        let new = sources(&[kept, vec![added]].concat());
         let changes = changes(Some(&open(&old[0])), &open(&new[0])).unwrap();
         let old = snapshot(&old);
         let new = snapshot(&new);

@@ -100,7 +100,10 @@ fn a_root_directory_s_digest_follows_its_content_and_not_its_place_or_times() {
     let root = workshop.directory.path();
     shell(root, "mkdir -p a/etc; echo x > a/etc/f; ln -s /etc/passwd a/link; mkfifo a/pipe; cp -a a b; cp -a a c");
     shell(root, "touch -d 2001-01-01 b/etc/f; echo y > c/etc/f");
-    let [a, b, c] = ["a", "b", "c"].map(|name| workshop.open(&format!("dir:{}/{name}", root.display()), None).unwrap());
+    let open = |name: &str| workshop.open(&format!("dir:{}/{name}", root.display()), None).unwrap();
+    let a = open("a");
+    let b = open("b");
+    let c = open("c");
     assert_eq!((a.digest, &a.plan), (b.digest, &b.plan));
     assert_ne!(a.digest, c.digest);
     let (unpacked, _) = workshop.store.unpack(&a.layers[0]).unwrap();

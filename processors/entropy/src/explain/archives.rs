@@ -109,7 +109,8 @@ impl Explainer<'_> {
         Some(next)
     }
 
-    /// Where the header after a data descriptor is. A descriptor has an optional signature, and sizes of four or eight bytes.
+    /// Where the header after a data descriptor is. A descriptor has an optional signature, and sizes of four or
+    /// eight bytes.
     fn after_descriptor(&self, start: u64) -> u64 {
         let is_header = |at: u64| matches!(array::<4>(self.file, at), Some([b'P', b'K', 3, 4] | [b'P', b'K', 1, 2]));
         let mut candidates = [16, 24, 12, 20, 0].into_iter().map(|length: u64| start + length);
