@@ -11,9 +11,9 @@ run: build
 ifdef IMAGE
 	$(PROOFLINE) scan "$$IMAGE"
 else
-	fixtures/sample/build target/sample/image
+	fixtures/sample/build target/sample/image target/sample/advisories
 	export PROOFLINE_DATA=target/sample/data PROOFLINE_BROKERS=
-	$(PROOFLINE) feeds import fixtures/sample/advisories >/dev/null
+	$(PROOFLINE) feeds import target/sample/advisories >/dev/null
 	echo "Scanning the sample image. Its advisories are samples and describe no real flaw." >&2
 	$(PROOFLINE) scan --offline oci:target/sample/image
 	echo
