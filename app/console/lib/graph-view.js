@@ -152,7 +152,7 @@ export function graphView(surroundings, link) {
   const buttons = [
     ["+", "+", "Zoom in"],
     ["-", "−", "Zoom out"],
-    ["0", "Fit", "Fit the whole graph"],
+    ["0", "Fit", "Fit the whole call graph"],
   ].map(([key = "", text, title]) =>
     h("button", { type: "button", class: "small", "aria-label": title, title, click: keys[key] }, text),
   );

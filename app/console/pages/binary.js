@@ -1,4 +1,4 @@
-// The graphs of single binaries.
+// The call graphs of single binaries.
 
 import { apiUrl, at, BINARY, get, may, send } from "../lib/api.js";
 import { badge, hash } from "../lib/badges.js";
@@ -36,7 +36,7 @@ export async function binariesPage() {
   ];
   const nothing = () =>
     empty(
-      "No graph has been built.",
+      "No call graph has been built.",
       "Choose Call graph beside a file in a scan's entry trace, or upload an ELF, PE or Mach-O file.",
     );
   const outcome = outcomeArea();
@@ -49,7 +49,7 @@ export async function binariesPage() {
     location.assign(href(["binaries", graphHash]));
     return null;
   };
-  picker.addEventListener("change", () => perform(outcome, "Building the graph", build));
+  picker.addEventListener("change", () => perform(outcome, "Building the call graph", build));
   const actions = may("scan") && [picker, button("Upload a binary", () => picker.click(), "primary")];
   const { element } = paged(fromServer(`${BINARY}/graphs`), (items) => table(columns, items), nothing);
   return [heading("Binaries", "Signed call graphs of single files.", actions), outcome, card(null, element)];

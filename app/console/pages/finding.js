@@ -2,9 +2,9 @@
 
 import { at, get, saved } from "../lib/api.js";
 import { badge, deltaBadge, findingMarks, reachBadge, when } from "../lib/badges.js";
+import { proofCard, waterfall } from "../lib/breakdown.js";
 import { h } from "../lib/dom.js";
 import { percent, sentence, words } from "../lib/format.js";
-import { proofCard, waterfall } from "../lib/ledger.js";
 import { href } from "../lib/links.js";
 import { card, definitions, heading, muted, notice } from "../lib/parts.js";
 import { loadScan, revisionNotice, scanHref } from "./scan/address.js";

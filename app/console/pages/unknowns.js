@@ -2,9 +2,9 @@
 
 import { at, get } from "../lib/api.js";
 import { badge, scoreMeter } from "../lib/badges.js";
+import { proofTree, waterfall } from "../lib/breakdown.js";
 import { h } from "../lib/dom.js";
 import { sentence, words } from "../lib/format.js";
-import { proofTree, waterfall } from "../lib/ledger.js";
 import { href } from "../lib/links.js";
 import { disclosure, empty, heading, muted, region } from "../lib/parts.js";
 import { choiceFilter, filter, fromMemory, fromServer, paged, toolbar } from "../lib/tables.js";

@@ -17,7 +17,7 @@ pub const SCAN_SCRIPTS: Files = embedded![
     "lib/badges.js",
     "lib/parts.js",
     "lib/tables.js",
-    "lib/ledger.js",
+    "lib/breakdown.js",
     "lib/shell.js",
     "pages/unknowns.js",
     "pages/scan/address.js",

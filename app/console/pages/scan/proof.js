@@ -2,9 +2,9 @@
 
 import { at, get } from "../../lib/api.js";
 import { badge } from "../../lib/badges.js";
+import { proofCard, waterfall } from "../../lib/breakdown.js";
 import { h } from "../../lib/dom.js";
 import { number } from "../../lib/format.js";
-import { proofCard, waterfall } from "../../lib/ledger.js";
 import { card, empty, muted } from "../../lib/parts.js";
 import { table } from "../../lib/tables.js";
 

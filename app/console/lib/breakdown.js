@@ -1,4 +1,4 @@
-// A ledger as a waterfall and as a tree, and the button that computes it again.
+// A score's breakdown as a waterfall and as a tree, and the button that computes it again.
 
 import { at, saved, send } from "./api.js";
 import { badge, hash } from "./badges.js";
@@ -78,7 +78,7 @@ export function proofTree(nodes) {
   /** @type {(node: ProofNode | undefined) => Child} */
   const branch = (node) => {
     if (!node) return null;
-    // Each node is drawn once, so a damaged ledger with a loop still ends.
+    // Each node is drawn once, so a damaged breakdown with a loop still ends.
     const parents = node.parentIds.map((id) => byId.get(id));
     for (const id of node.parentIds) byId.delete(id);
     const figure = node.kind === "Delta" ? `${signed(node.delta, 6)} = ` : "";
@@ -103,7 +103,7 @@ export function proofTree(nodes) {
 /** @param {ReplayOutcome} outcome */
 function replayOutcome({ matches, revision, nodesCompared, rematched, proofRoot, mismatches }) {
   if (matches) {
-    const from = rematched ? "the stored graph and feeds" : "the recorded facts";
+    const from = rematched ? "the assembled image and the feeds" : "the recorded facts";
     const what = ` ${counted(nodesCompared, "node")} of revision ${revision}, computed again from ${from}, give the whole scan's root `;
     return notice("good", h("b", {}, "It matches."), what, hash(proofRoot), ".");
   }
