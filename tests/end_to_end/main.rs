@@ -19,4 +19,5 @@ mod releases;
 mod reports;
 mod sboms;
 mod serve;
+mod tutorial;
 mod upkeep;
