@@ -1,7 +1,8 @@
 //! First byte: 0 a published feed (OSV, CVE 5, EPSS, KEV; plain, gzip or zip), 1 VEX, 2 a stored feed, 3 its tables inflated.
 #![no_main]
 
-use proofline_advisories::{Feeds, Purl, Source, changes, decode_text, import};
+use proofline_advisories::{Feeds, Purl, Source, changes, import};
+use proofline_text::decode_text;
 use proofline_schemas::BlobHash;
 use proofline_schemas::advisory::FeedSource;
 use proofline_schemas::inventory::{Distribution, Ecosystem, Package};

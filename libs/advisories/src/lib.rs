@@ -15,7 +15,6 @@
 
 mod changes;
 pub mod cvss;
-mod encoding;
 mod feeds;
 mod finding;
 mod import;
@@ -31,7 +30,6 @@ mod table;
 pub mod version;
 
 pub use changes::{Changes, changes};
-pub use encoding::{TextError, decode_text};
 pub use feeds::{Feeds, Matches};
 pub use import::{ImportError, ImportFault, Imported, import};
 pub use lookup::{is_kernel_headers, package_key};

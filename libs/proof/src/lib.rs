@@ -6,3 +6,4 @@ pub mod key_file;
 pub mod keys;
 pub mod ledger;
 pub mod merkle;
+pub mod replay;

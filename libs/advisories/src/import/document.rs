@@ -2,7 +2,7 @@
 
 use super::collection::Parsed;
 use super::{FORMATS, ImportFault, Imported, osv};
-use crate::decode_text;
+use proofline_text::decode_text;
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 use std::cell::OnceCell;

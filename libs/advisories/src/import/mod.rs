@@ -9,11 +9,11 @@ mod kev;
 mod osv;
 mod prose;
 
-use crate::TextError;
 use collection::Collection;
 use document::{Document, Input};
 use proofline_schemas::advisory::FeedSource;
 use proofline_schemas::{BlobHash, Timestamp};
+use proofline_text::TextError;
 use rayon::prelude::*;
 use std::fs::{self, File};
 use std::io::{self, Read};

@@ -14,7 +14,7 @@ pub enum SbomError {
     #[error("it is {0}; convert it to CycloneDX or SPDX in JSON")]
     OtherEncoding(&'static str),
     #[error(transparent)]
-    Text(#[from] proofline_advisories::TextError),
+    Text(#[from] proofline_text::TextError),
     #[error("its JSON is not valid: {0}")]
     Json(#[from] serde_json::Error),
     #[error("it is JSON, but neither CycloneDX nor SPDX")]
@@ -30,7 +30,7 @@ pub fn read_sbom(bytes: &[u8]) -> Result<DeclaredInventory, SbomError> {
         [0x0a, 3, b'1', b'.', ..] => return Err(SbomError::OtherEncoding("CycloneDX in Protobuf")),
         _ => {}
     }
-    let text = proofline_advisories::decode_text(bytes)?;
+    let text = proofline_text::decode_text(bytes)?;
     match text.trim_start() {
         "" => Err(SbomError::OtherEncoding("empty")),
         text if text.starts_with('<') => Err(SbomError::OtherEncoding("XML")),

@@ -94,7 +94,7 @@ fn authorities(host: &str, settings: &RegistrySettings) -> Result<Vec<Certificat
 
 /// Empty for a file that is not PEM.
 fn pem_certificates(bytes: &[u8]) -> Vec<Certificate> {
-    let Ok(pem) = proofline_advisories::decode_text(bytes) else { return Vec::new() };
+    let Ok(pem) = proofline_text::decode_text(bytes) else { return Vec::new() };
     Certificate::from_pem_bundle(pem.as_bytes()).unwrap_or_default()
 }
 

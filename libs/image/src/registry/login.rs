@@ -75,7 +75,7 @@ fn in_file(file: &Path, host: &str, repository: &str) -> Result<Option<Login>, S
         Err(error) if error.kind() == std::io::ErrorKind::NotFound => return Ok(None),
         read => read.map_err(|error| error.to_string())?,
     };
-    let text = proofline_advisories::decode_text(&bytes).map_err(|error| error.to_string())?;
+    let text = proofline_text::decode_text(&bytes).map_err(|error| error.to_string())?;
     if text.trim().is_empty() {
         return Ok(None);
     }

@@ -107,7 +107,7 @@ impl Candidate<'_> {
     pub fn text(&self) -> Result<String, Problem> {
         let bytes = self.bytes()?;
         if let [0xff, 0xfe, ..] | [0xfe, 0xff, ..] = bytes[..] {
-            let text = proofline_advisories::decode_text(&bytes);
+            let text = proofline_text::decode_text(&bytes);
             return text.map(Into::into).map_err(|error| Problem::Unreadable(error.to_string()));
         }
         Ok(proofline_schemas::name_from_bytes(bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes)))

@@ -4,7 +4,7 @@ mod crash_guard;
 mod parking;
 
 pub(crate) use parking::Parking;
-pub use parking::RetryPolicy;
+pub use parking::{RetryPolicy, has_parked_events};
 
 use crate::{Commit, Fault, Incoming, KeyKind, LogError, Partition, Processor, ProcessorSpec, Step, Topology};
 use crash_guard::CrashGuard;

@@ -1,7 +1,7 @@
 //! Events that wait for a retry. They live in the task's state, so their partition moves on and a crash loses none.
 
 use crate::log::parse_state;
-use crate::{Commit, Incoming, LogError, Record, Store};
+use crate::{Commit, Incoming, Log, LogError, Record, Store};
 use proofline_schemas::Payload;
 use proofline_schemas::events::{Context, Position};
 use serde::{Deserialize, Serialize};
@@ -54,6 +54,11 @@ pub struct Parking {
     /// The waiting events of each record key, oldest first.
     queues: BTreeMap<String, VecDeque<Waiting>>,
     next_sequence: u64,
+}
+
+/// Whether any partition of the processor holds an event that waits for a retry.
+pub fn has_parked_events(log: &dyn Log, processor: &str) -> Result<bool, LogError> {
+    Ok(!log.state(processor, PREFIX)?.is_empty())
 }
 
 fn state_key(sequence: u64) -> String {
