@@ -15,26 +15,26 @@ struct Served {
     faults: Vec<&'static str>,
 }
 
-/// A feed mirror with entity tags, and a desk that downloads from it.
+/// A feed mirror with entity tags, and a sandbox that downloads from it.
 struct Mirror {
     served: Arc<Mutex<Served>>,
-    desk: Desk,
+    sandbox: Sandbox,
 }
 
 impl Mirror {
     fn start() -> Self {
         let (listener, served) = (std::net::TcpListener::bind("127.0.0.1:0").unwrap(), Arc::<Mutex<Served>>::default());
-        let (mut desk, base, shared) =
-            (Desk::new(), format!("http://{}", listener.local_addr().unwrap()), served.clone());
-        desk.environment.extend(
+        let (mut sandbox, base, shared) =
+            (Sandbox::new(), format!("http://{}", listener.local_addr().unwrap()), served.clone());
+        sandbox.environment.extend(
             [("PROOFLINE_OSV_URL", "osv"), ("PROOFLINE_EPSS_URL", "epss"), ("PROOFLINE_KEV_URL", "kev")]
                 .map(|(name, path)| (name, format!("{base}/{path}"))),
         );
-        desk.offline = false;
+        sandbox.offline = false;
         std::thread::spawn(move || {
             listener.incoming().flatten().for_each(|stream| answer(stream, &mut shared.lock().unwrap()))
         });
-        let mirror = Self { served, desk };
+        let mirror = Self { served, sandbox };
         mirror.put("/kev", json!({"catalogVersion": "1", "dateReleased": "2025-01-01T00:00:00Z", "count": 1, "vulnerabilities": [{"cveID": "CVE-1999-0001"}]}).to_string());
         mirror.put("/epss", epss(1, &[("CVE-2001-0001", "0.41")]));
         mirror.put_zip(
@@ -53,10 +53,10 @@ impl Mirror {
 
     fn put_zip(&self, records: &[Value]) {
         let (zip, files) = (
-            text(self.desk.path("all.zip")),
+            text(self.sandbox.path("all.zip")),
             records
                 .iter()
-                .map(|record| self.desk.write(&format!("{}.json", string(&record["id"])), record.to_string())),
+                .map(|record| self.sandbox.write(&format!("{}.json", string(&record["id"])), record.to_string())),
         );
         let files: Vec<_> = files.collect();
         tool("python3", &[vec!["-m", "zipfile", "-c", &zip], files.iter().map(String::as_str).collect()].concat());
@@ -92,9 +92,9 @@ fn answer(mut stream: std::net::TcpStream, served: &mut Served) {
     let _ = stream.write_all(&body[..body.len() / if fault == Some("cut") { 2 } else { 1 }]);
 }
 
-fn image(desk: &mut Desk, packages: &[&str]) -> String {
+fn image(sandbox: &mut Sandbox, packages: &[&str]) -> String {
     let packages: Vec<_> = packages.iter().map(|&name| (name, "1")).collect();
-    desk.layout.image(
+    sandbox.layout.image(
         &packages.iter().map(|(name, _)| *name).collect::<String>(),
         &[&debian(&packages).gzip()],
         json!({}),
@@ -104,12 +104,12 @@ fn image(desk: &mut Desk, packages: &[&str]) -> String {
 #[test]
 fn a_first_scan_downloads_what_it_needs_and_updates_fetch_only_what_changed() {
     let mut mirror = Mirror::start();
-    let image = image(&mut mirror.desk, &["alpha", "beta", "epsilon"]);
-    let desk = &mirror.desk;
-    desk.run(&["scan", &image, "--offline", "--fail-on", "high"]).exits(3);
+    let image = image(&mut mirror.sandbox, &["alpha", "beta", "epsilon"]);
+    let sandbox = &mirror.sandbox;
+    sandbox.run(&["scan", &image, "--offline", "--fail-on", "high"]).exits(3);
     assert_eq!(mirror.requests(), [""; 0]);
-    assert_eq!(column(&desk.json(&["scan", &image])["findings"], "id"), ["CVE-2001-0001", "CVE-2001-0002"]);
-    assert!(desk.run(&["scan", &image]).ok().stdout.contains("STALE"));
+    assert_eq!(column(&sandbox.json(&["scan", &image])["findings"], "id"), ["CVE-2001-0001", "CVE-2001-0002"]);
+    assert!(sandbox.run(&["scan", &image]).ok().stdout.contains("STALE"));
     assert_eq!(mirror.requests(), ["200 /epss", "200 /kev", "200 /osv/Debian/all.zip"]);
 
     let (mut withdrawn, mut new) = (advisory("CVE-2001-0002", "beta"), advisory("CVE-2001-0005", "epsilon"));
@@ -118,7 +118,7 @@ fn a_first_scan_downloads_what_it_needs_and_updates_fetch_only_what_changed() {
     mirror.put("/osv/Debian/CVE-2001-0002.json", withdrawn.to_string());
     mirror.put("/osv/Debian/CVE-2001-0005.json", new.to_string());
     mirror.put("/epss", epss(2, &[("CVE-2001-0001", "0.58")]));
-    desk.run(&["feeds", "update"]).ok();
+    sandbox.run(&["feeds", "update"]).ok();
     let increment = [
         "200 /epss",
         "200 /osv/Debian/CVE-2001-0002.json",
@@ -127,11 +127,11 @@ fn a_first_scan_downloads_what_it_needs_and_updates_fetch_only_what_changed() {
         "304 /kev",
     ];
     assert_eq!(mirror.requests(), increment);
-    let history = desk.run(&["score", "history", &image]).ok().stdout;
+    let history = sandbox.run(&["score", "history", &image]).ok().stdout;
     let told = ["alpha: EPSS rose from 0.41 to 0.58, score +0.04", "beta: it is gone", "epsilon: it is new"];
     assert!(told.iter().all(|words| history.contains(words)), "{history}");
 
-    desk.run(&["feeds", "update"]).ok();
+    sandbox.run(&["feeds", "update"]).ok();
     assert_eq!(mirror.requests(), ["304 /epss", "304 /kev", "304 /osv/Debian/modified_id.csv"]);
 }
 
@@ -139,30 +139,30 @@ fn a_first_scan_downloads_what_it_needs_and_updates_fetch_only_what_changed() {
 fn a_bad_download_is_retried_or_refused_and_the_last_good_feed_stays() {
     let mirror = Mirror::start();
     mirror.served.lock().unwrap().faults = vec!["cut", "busy"];
-    let before = mirror.desk.json(&["feeds", "update", "debian", "epss"]);
+    let before = mirror.sandbox.json(&["feeds", "update", "debian", "epss"]);
     assert_eq!(mirror.requests(), ["200 /epss", "200 /epss", "200 /osv/Debian/all.zip", "503 /epss"]);
 
     for (content, cause) in [("", "not usable"), ("<html>Sign in</html>", "not usable")] {
         mirror.put("/epss", content);
-        mirror.desk.run(&["feeds", "update", "epss"]).refuses(cause);
+        mirror.sandbox.run(&["feeds", "update", "epss"]).refuses(cause);
     }
     mirror.put("/epss", epss(2, &[("CVE-2001-0001", "0.5")]));
     mirror.served.lock().unwrap().faults = vec!["cut"; 4];
-    mirror.desk.run(&["feeds", "update", "epss"]).refuses("it was cut after");
+    mirror.sandbox.run(&["feeds", "update", "epss"]).refuses("it was cut after");
     let mut only = advisory("CVE-2001-0001", "alpha");
     only["modified"] = json!("2003-01-01T00:00:00Z");
     mirror.put_zip(&[only]);
-    mirror.desk.run(&["feeds", "update", "Debian"]).refuses("has 1 record, and the copy in force 4");
-    assert_eq!(mirror.desk.json(&["feeds", "list"]), before);
+    mirror.sandbox.run(&["feeds", "update", "Debian"]).refuses("has 1 record, and the copy in force 4");
+    assert_eq!(mirror.sandbox.json(&["feeds", "list"]), before);
     assert_eq!(
-        find(&mirror.desk.json(&["feeds", "update", "Debian", "--accept-loss"]), "name", "osv/Debian")["records"],
+        find(&mirror.sandbox.json(&["feeds", "update", "Debian", "--accept-loss"]), "name", "osv/Debian")["records"],
         1
     );
 }
 
 #[test]
 fn an_exported_snapshot_gives_another_site_the_same_proofs() {
-    let (mut online, apart) = (Desk::with_samples(), Desk::new());
+    let (mut online, apart) = (Sandbox::with_samples(), Sandbox::new());
     let (image, file) = (online.numbered_image(1), text(apart.path("snapshot")));
     online.run(&["feeds", "export", "--output", &file]).ok();
     let whole = std::fs::read(&file).unwrap();
@@ -173,7 +173,7 @@ fn an_exported_snapshot_gives_another_site_the_same_proofs() {
 
 #[test]
 fn any_order_of_feeds_evidence_and_scans_ends_with_the_same_scores() {
-    let mut source = Desk::new();
+    let mut source = Sandbox::new();
     let images = [image(&mut source, &["alpha"]), image(&mut source, &["alpha", "beta"])];
     let records =
         [("CVE-2001-0001", "alpha"), ("CVE-2001-0002", "beta")].map(|(id, name)| advisory(id, name).to_string());
@@ -196,13 +196,13 @@ fn any_order_of_feeds_evidence_and_scans_ends_with_the_same_scores() {
         &["scan", &images[1], "--deterministic"],
     ];
     let outcome = |seed| {
-        let (desk, mut dice, mut steps) = (Desk::new(), Dice(seed), steps.to_vec());
+        let (sandbox, mut rng, mut steps) = (Sandbox::new(), Rng::new(seed), steps.to_vec());
         while !steps.is_empty() {
-            desk.run(steps.remove(dice.below(steps.len() as u64) as usize)).ok();
+            sandbox.run(steps.remove(rng.below(steps.len() as u64) as usize)).ok();
         }
         images
             .each_ref()
-            .map(|image| desk.json(&["score", "show", image]))
+            .map(|image| sandbox.json(&["score", "show", image]))
             .map(|report| (report["score"].clone(), report["findings"].clone()))
     };
     let first = outcome(0);
@@ -213,22 +213,22 @@ fn any_order_of_feeds_evidence_and_scans_ends_with_the_same_scores() {
 
 #[test]
 fn a_sweep_goes_on_past_a_broken_image_and_the_fleet_can_be_asked_about() {
-    let mut desk = Desk::with_samples();
-    let images: Vec<_> = (0..6).map(|number| desk.numbered_image(number)).collect();
+    let mut sandbox = Sandbox::with_samples();
+    let images: Vec<_> = (0..6).map(|number| sandbox.numbered_image(number)).collect();
     let list =
-        desk.write("images.txt", format!("\u{feff}# the fleet\r\n{}\r\n\r\noci:nowhere\r\n", images.join("\r\n")));
+        sandbox.write("images.txt", format!("\u{feff}# the fleet\r\n{}\r\n\r\noci:nowhere\r\n", images.join("\r\n")));
     for (scanned, skipped) in [(6, 0), (0, 6)] {
-        let tally = desk.run(&["sweep", "--from", &list, "--format", "json"]).exits(2).json();
+        let summary = sandbox.run(&["sweep", "--from", &list, "--format", "json"]).exits(2).json();
         assert_eq!(
-            (&tally["scanned"], &tally["skipped"], column(&tally["failed"], "image")),
+            (&summary["scanned"], &summary["skipped"], column(&summary["failed"], "image")),
             (&json!(scanned), &json!(skipped), vec!["oci:nowhere"])
         );
     }
     // SAMPLE-0001 is fixed in 2.1-4, and SAMPLE-0005 in 2.1-1.
-    assert_eq!(items(&desk.json(&["fleet", "find", "sample-0001"])).len(), 4);
-    assert_eq!(items(&desk.json(&["fleet", "find", "libgreet"])).len(), 6);
-    assert_eq!(desk.json(&["fleet", "find", "libgreet", "--reachable"]), json!([]));
-    let upgrades = desk.json(&["fleet", "upgrades"]);
+    assert_eq!(items(&sandbox.json(&["fleet", "find", "sample-0001"])).len(), 4);
+    assert_eq!(items(&sandbox.json(&["fleet", "find", "libgreet"])).len(), 6);
+    assert_eq!(sandbox.json(&["fleet", "find", "libgreet", "--reachable"]), json!([]));
+    let upgrades = sandbox.json(&["fleet", "upgrades"]);
     assert_eq!(
         (column(&upgrades, "to"), &upgrades[0]["riskRemoved"], &upgrades[1]["findings"]),
         (vec!["1:0.9-1", "2.1-4"], &json!(3.714), &json!(5))
@@ -243,19 +243,19 @@ fn newer_epss_and_kev_give_the_findings_of_a_fresh_scan_on_both_logs() {
         shared("feeds/epss/epss_scores-2025-04-22.csv.gz"),
         shared("feeds/kev/known_exploited_vulnerabilities-2026.08.07.json"),
     ];
-    let (fresh, embedded, kafka) = (Desk::new(), Desk::new(), crate::kafka::Deployment::new());
+    let (fresh, embedded, kafka) = (Sandbox::new(), Sandbox::new(), crate::kafka::Deployment::new());
     let _worker = kafka.worker("all", &["all"], "data");
     fresh.run(&["feeds", "import", &shared("feeds/osv/Debian/all.zip"), &newer[0], &newer[1]]).ok();
     let expected = fresh.scan(&real_image("curl"));
-    for desk in [&embedded, &kafka.desk] {
-        import_real_feeds(desk);
-        let copy = format!("oci:{}:curl", text(desk.path("copy")));
+    for sandbox in [&embedded, &kafka.sandbox] {
+        import_real_feeds(sandbox);
+        let copy = format!("oci:{}:curl", text(sandbox.path("copy")));
         tool("skopeo", &["--insecure-policy", "copy", "-q", &real_image("curl"), &copy]);
-        let before = desk.scan(&copy);
-        ["copy", "data/cache"].iter().for_each(|name| std::fs::remove_dir_all(desk.path(name)).unwrap());
-        desk.run(&["feeds", "import", &newer[0], &newer[1]]).ok();
-        let after = desk.json(&["score", "show", &copy]);
+        let before = sandbox.scan(&copy);
+        ["copy", "data/cache"].iter().for_each(|name| std::fs::remove_dir_all(sandbox.path(name)).unwrap());
+        sandbox.run(&["feeds", "import", &newer[0], &newer[1]]).ok();
+        let after = sandbox.json(&["score", "show", &copy]);
         assert!(after["findings"] == expected["findings"] && after["findings"] != before["findings"]);
-        desk.run(&["score", "replay", &copy, "--revision", "1"]).ok();
+        sandbox.run(&["score", "replay", &copy, "--revision", "1"]).ok();
     }
 }

@@ -6,7 +6,7 @@ use std::os::unix::fs::PermissionsExt;
 
 #[test]
 fn the_root_is_the_same_whatever_the_key_threads_or_place_of_the_image() {
-    let (first, mut second) = (Desk::with_samples(), Desk::new());
+    let (first, mut second) = (Sandbox::with_samples(), Sandbox::new());
     let image = first.sample_image();
     second.environment.push(("RAYON_NUM_THREADS", "1".into()));
     second.run(&["keys", "generate", "--algorithm", "p256"]).ok();
@@ -21,33 +21,33 @@ fn the_root_is_the_same_whatever_the_key_threads_or_place_of_the_image() {
 
 #[test]
 fn independent_libraries_verify_the_envelopes_and_every_hash() {
-    let desk = Desk::with_samples();
-    let image = desk.sample_image();
-    let root = desk.scan(&image)["proofRoot"].clone();
-    assert_eq!(desk.path("data/keys/signing.pem").metadata().unwrap().permissions().mode() & 0o777, 0o600);
-    desk.run(&["keys", "public", "--output", "key.pem"]).ok();
-    desk.run(&["score", "explain", &image, "--format", "json", "--output", "explained.json"]).ok();
+    let sandbox = Sandbox::with_samples();
+    let image = sandbox.sample_image();
+    let root = sandbox.scan(&image)["proofRoot"].clone();
+    assert_eq!(sandbox.path("data/keys/signing.pem").metadata().unwrap().permissions().mode() & 0o777, 0o600);
+    sandbox.run(&["keys", "public", "--output", "key.pem"]).ok();
+    sandbox.run(&["score", "explain", &image, "--format", "json", "--output", "explained.json"]).ok();
     assert_eq!(
-        oracle("check_proof.py", &[&text(desk.path("explained.json")), &text(desk.path("key.pem"))]).trim(),
+        oracle("check_proof.py", &[&text(sandbox.path("explained.json")), &text(sandbox.path("key.pem"))]).trim(),
         root
     );
 }
 
 #[test]
 fn replay_names_the_node_whose_stored_input_was_changed() {
-    let desk = Desk::with_samples();
-    let image = desk.sample_image();
-    desk.scan(&image);
-    assert_eq!(desk.json(&["score", "replay", &image])["matches"], true);
+    let sandbox = Sandbox::with_samples();
+    let image = sandbox.sample_image();
+    sandbox.scan(&image);
+    assert_eq!(sandbox.json(&["score", "replay", &image])["matches"], true);
 
-    let explained = desk.json(&["score", "explain", &image]);
+    let explained = sandbox.json(&["score", "explain", &image]);
     let mut tried = Vec::new();
     for node in items(&explained["nodes"]) {
         let blobs = items(&node["evidenceRefs"]).iter().map(string).filter(|reference| reference.contains("blake3:"));
-        for path in blobs.map(|reference| desk.blob(reference)).filter(|path| path.exists()) {
+        for path in blobs.map(|reference| sandbox.blob(reference)).filter(|path| path.exists()) {
             let original = std::fs::read(&path).unwrap();
             std::fs::write(&path, [&original[..], b" "].concat()).unwrap();
-            let outcome = desk.run(&["score", "replay", &image, "--format", "json"]).exits(1).json();
+            let outcome = sandbox.run(&["score", "replay", &image, "--format", "json"]).exits(1).json();
             assert!(column(&outcome["mismatches"], "node").contains(&string(&node["id"])), "{outcome}");
             std::fs::write(&path, original).unwrap();
             tried.push(string(&node["actor"]));
@@ -60,28 +60,28 @@ fn replay_names_the_node_whose_stored_input_was_changed() {
 
 #[test]
 fn a_new_feed_rescores_only_what_it_touches_and_old_revisions_still_replay() {
-    let mut desk = Desk::new();
-    std::fs::create_dir(desk.path("osv")).unwrap();
+    let mut sandbox = Sandbox::new();
+    std::fs::create_dir(sandbox.path("osv")).unwrap();
     for (id, name) in [("CVE-2001-0001", "alpha"), ("CVE-2001-0002", "beta")] {
-        desk.write(&format!("osv/{id}.json"), advisory(id, name).to_string());
+        sandbox.write(&format!("osv/{id}.json"), advisory(id, name).to_string());
     }
-    desk.run(&["feeds", "import", "osv", &desk.write("day1", epss(1, &[("CVE-2001-0001", "0.41")]))]).ok();
+    sandbox.run(&["feeds", "import", "osv", &sandbox.write("day1", epss(1, &[("CVE-2001-0001", "0.41")]))]).ok();
     let [touched, spared] =
-        ["alpha", "beta"].map(|name| desk.layout.image(name, &[&debian(&[(name, "1")]).gzip()], json!({})));
-    let (before, _) = (desk.scan(&touched), desk.scan(&spared));
+        ["alpha", "beta"].map(|name| sandbox.layout.image(name, &[&debian(&[(name, "1")]).gzip()], json!({})));
+    let (before, _) = (sandbox.scan(&touched), sandbox.scan(&spared));
 
-    std::fs::remove_dir_all(desk.path("layout")).unwrap();
-    std::fs::remove_dir_all(desk.path("data/cache")).unwrap();
-    desk.run(&["feeds", "import", &desk.write("day2", epss(2, &[("CVE-2001-0001", "0.58")]))]).ok();
-    let after = desk.json(&["score", "show", &touched]);
+    std::fs::remove_dir_all(sandbox.path("layout")).unwrap();
+    std::fs::remove_dir_all(sandbox.path("data/cache")).unwrap();
+    sandbox.run(&["feeds", "import", &sandbox.write("day2", epss(2, &[("CVE-2001-0001", "0.58")]))]).ok();
+    let after = sandbox.json(&["score", "show", &touched]);
     // 0.55 × 0.75 + 0.08, and a quarter of EPSS.
     assert_eq!(
         [&before["findings"][0]["score"], &after["findings"][0]["score"], &after["revision"]],
         [&json!(0.595), &json!(0.6375), &json!(2)]
     );
-    assert_eq!(desk.json(&["score", "show", &spared])["revision"], 1);
-    assert_eq!(desk.json(&["score", "show", &touched, "--revision", "1"]), before);
+    assert_eq!(sandbox.json(&["score", "show", &spared])["revision"], 1);
+    assert_eq!(sandbox.json(&["score", "show", &touched, "--revision", "1"]), before);
     for revision in ["1", "2"] {
-        desk.run(&["score", "replay", &touched, "--revision", revision]).ok();
+        sandbox.run(&["score", "replay", &touched, "--revision", revision]).ok();
     }
 }

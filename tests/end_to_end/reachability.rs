@@ -1,13 +1,13 @@
 //! `reach`, `evidence` and `binary`, on a small server that is built from the corpus.
 
-use crate::harness::{Desk, advisory, column, find, items, repository, string, text, tool};
+use crate::harness::{Sandbox, advisory, column, find, items, repository, string, text, tool};
 use proofline_image::testing::Layer;
 use serde_json::{Value, json};
 
 const LIBRARY: &str = "/usr/lib/libparse.so";
 
 /// An image whose stripped server calls `parse_legacy` of a stripped library, beside a library that nothing loads.
-fn image(desk: &Desk) -> String {
+fn image(sandbox: &Sandbox) -> String {
     let script = r#"cd "$1"; mkdir -p root/{etc,usr/bin,usr/lib,var/lib/dpkg/info}; cd root
         gcc -O2 -g -shared -fPIC -Wl,-soname,libparse.so -Dcopy_header=copy_hidden -fvisibility=hidden -xc -o usr/lib/libparse.so - <<<"
 #include \"$2/library.c\"
@@ -23,15 +23,15 @@ EXPORT int modern(const char *input) { return parse_modern(input) + 1; }"
           printf 'Package: %s\nStatus: install ok installed\nVersion: 1\n\n' $name >>var/lib/dpkg/status
           echo /usr/lib/$name.so >var/lib/dpkg/info/$name.list
         done"#;
-    tool("bash", &["-euc", script, "build", &text(desk.path("")), &text(repository().join("fixtures/corpus/src"))]);
+    tool("bash", &["-euc", script, "build", &text(sandbox.path("")), &text(repository().join("fixtures/corpus/src"))]);
     let flaws =
         [("CVE-2001-1", "libparse"), ("CVE-2001-2", "libparse"), ("CVE-2001-3", "libparse"), ("CVE-2001-4", "libidle")];
-    std::fs::create_dir(desk.path("feed")).unwrap();
+    std::fs::create_dir(sandbox.path("feed")).unwrap();
     for (id, package) in flaws {
-        desk.write(&format!("feed/{id}.json"), advisory(id, package).to_string());
+        sandbox.write(&format!("feed/{id}.json"), advisory(id, package).to_string());
     }
-    desk.run(&["feeds", "import", &text(desk.path("feed"))]).ok();
-    format!("dir:{}", text(desk.path("root")))
+    sandbox.run(&["feeds", "import", &text(sandbox.path("feed"))]).ok();
+    format!("dir:{}", text(sandbox.path("root")))
 }
 
 fn reasons(report: &Value) -> Vec<&str> {
@@ -42,51 +42,51 @@ fn reasons(report: &Value) -> Vec<&str> {
 
 #[test]
 fn evidence_sharpens_a_finished_scan_with_no_image() {
-    let desk = Desk::new();
-    let first = desk.json(&["scan", &image(&desk), "--entrypoint", "server"]);
+    let sandbox = Sandbox::new();
+    let first = sandbox.json(&["scan", &image(&sandbox), "--entrypoint", "server"]);
     assert_eq!(reasons(&first), ["no-sink-data", "no-sink-data", "no-sink-data", "not-loaded"]);
-    std::fs::remove_dir_all(desk.path("root")).unwrap();
-    std::fs::remove_dir_all(desk.path("data/cache")).unwrap();
+    std::fs::remove_dir_all(sandbox.path("root")).unwrap();
+    std::fs::remove_dir_all(sandbox.path("data/cache")).unwrap();
     let scan = string(&first["scanId"]);
     let add = |kind: &str, file: &str| {
-        desk.run(&["evidence", "add", kind, file]).ok();
-        assert_eq!(desk.json(&["score", "replay", scan])["matches"], true);
-        desk.json(&["score", "show", scan])
+        sandbox.run(&["evidence", "add", kind, file]).ok();
+        assert_eq!(sandbox.json(&["score", "replay", scan])["matches"], true);
+        sandbox.json(&["score", "show", scan])
     };
 
-    let unrelated = add("sinks", &desk.write("other.json", r#"{"CVE-1999-9": ["legacy"]}"#));
+    let unrelated = add("sinks", &sandbox.write("other.json", r#"{"CVE-1999-9": ["legacy"]}"#));
     assert_eq!(unrelated["proofRoot"], first["proofRoot"]);
-    let sinks = desk.write(
+    let sinks = sandbox.write(
         "sinks.csv",
         "\u{feff}id,function\r\ncve-2001-1,legacy\r\nCVE-2001-2,modern\r\nCVE-2001-3,copy_hidden\r\n",
     );
     assert_eq!(reasons(&add("sinks", &sinks)), ["path", "function-dead", "sink-not-located", "not-loaded"]);
 
-    let named = add("symbols", &text(desk.path("libparse.debug")));
+    let named = add("symbols", &text(sandbox.path("libparse.debug")));
     assert_eq!(reasons(&named), ["path", "function-dead", "path", "not-loaded"]);
     let path = &named["paths"][string(&find(&named["findings"], "id", "CVE-2001-3")["key"])]["frames"];
     let sink = items(path).last().unwrap();
     assert_eq!((&sink["function"], &sink["file"]), (&json!("copy_hidden"), &json!(LIBRARY)));
     assert!(string(&sink["purl"]).starts_with("pkg:deb/debian/libparse@1"));
     assert!(
-        desk.run(&["score", "explain", scan, "CVE-2001-3"]).ok().stdout.contains(string(&sink["callSite"]["text"]))
+        sandbox.run(&["score", "explain", scan, "CVE-2001-3"]).ok().stdout.contains(string(&sink["callSite"]["text"]))
     );
-    assert_eq!(desk.json(&["reach", scan, "--sink", "copy_hidden"])["path"]["frames"], *path);
+    assert_eq!(sandbox.json(&["reach", scan, "--sink", "copy_hidden"])["path"]["frames"], *path);
 
     let map = "1000-2000 r-xp 0 08:01 1 /usr/bin/server\n3000-4000 r-xp 0 08:01 2 /mounted/at/usr/lib/libidle.so\n";
-    let observed = add("runtime", &desk.write("maps", map));
+    let observed = add("runtime", &sandbox.write("maps", map));
     assert_eq!(reasons(&observed), ["path", "possible-path", "path", "sink-not-located"]);
-    assert_eq!((&observed["revision"], items(&desk.json(&["evidence", "list"])).len()), (&json!(4), 4));
-    assert_eq!(desk.json(&["score", "replay", scan, "--revision", "1"])["matches"], true);
-    assert_eq!(desk.json(&["--tenant", "other", "evidence", "list"]), json!([]));
+    assert_eq!((&observed["revision"], items(&sandbox.json(&["evidence", "list"])).len()), (&json!(4), 4));
+    assert_eq!(sandbox.json(&["score", "replay", scan, "--revision", "1"])["matches"], true);
+    assert_eq!(sandbox.json(&["--tenant", "other", "evidence", "list"]), json!([]));
 }
 
 #[test]
 fn reach_shows_paths_and_classes() {
-    let desk = Desk::new();
-    let image = image(&desk);
+    let sandbox = Sandbox::new();
+    let image = image(&sandbox);
     let reach = |entrypoint: &str, arguments: &[&str]| {
-        desk.json(&[&["reach", &image, "--entrypoint", entrypoint], arguments].concat())
+        sandbox.json(&[&["reach", &image, "--entrypoint", entrypoint], arguments].concat())
     };
     let answer = reach("server", &["--sink", "printf"]);
     assert_eq!(answer["class"], "reachable");
@@ -101,27 +101,27 @@ fn reach_shows_paths_and_classes() {
     assert_eq!(column(&reach("server", &[])["entry"]["hops"], "target"), ["/usr/bin/server"]);
     assert_eq!(reach("absent", &["--sink", "modern"])["reason"], "no-entrypoint");
 
-    std::fs::write(desk.path("root/usr/lib/libparse.so"), b"\x7fELF\x02\x01\x01 and no more").unwrap();
-    assert_eq!(reasons(&desk.json(&["scan", &image, "--entrypoint", "server"])), ["limit"; 4]);
+    std::fs::write(sandbox.path("root/usr/lib/libparse.so"), b"\x7fELF\x02\x01\x01 and no more").unwrap();
+    assert_eq!(reasons(&sandbox.json(&["scan", &image, "--entrypoint", "server"])), ["limit"; 4]);
 }
 
 #[test]
 fn evidence_that_cannot_be_used_is_refused() {
-    let desk = Desk::new();
-    let words = desk.write("words", "hello\n");
-    desk.run(&["evidence", "add", "symbols", &words]).refuses("not an ELF debug file");
-    desk.run(&["evidence", "add", "sinks", &words]).refuses("not a list of sinks");
-    desk.run(&["evidence", "add", "runtime", &words]).refuses("not a memory map");
-    desk.run(&["evidence", "add", "sinks", "absent"]).refuses("cannot read absent");
-    desk.run(&["evidence", "add", "runtime", &desk.write("maps", "1-2 r-xp 0 0:0 1 /bin/x\n")]).refuses("--scan");
-    desk.run(&["binary", "submit", &words]).refuses("not an ELF, PE or Mach-O file");
-    desk.run(&["binary", "info", "--hash", "blake3:00"]).refuses("no graph has the hash");
+    let sandbox = Sandbox::new();
+    let words = sandbox.write("words", "hello\n");
+    sandbox.run(&["evidence", "add", "symbols", &words]).refuses("not an ELF debug file");
+    sandbox.run(&["evidence", "add", "sinks", &words]).refuses("not a list of sinks");
+    sandbox.run(&["evidence", "add", "runtime", &words]).refuses("not a memory map");
+    sandbox.run(&["evidence", "add", "sinks", "absent"]).refuses("cannot read absent");
+    sandbox.run(&["evidence", "add", "runtime", &sandbox.write("maps", "1-2 r-xp 0 0:0 1 /bin/x\n")]).refuses("--scan");
+    sandbox.run(&["binary", "submit", &words]).refuses("not an ELF, PE or Mach-O file");
+    sandbox.run(&["binary", "info", "--hash", "blake3:00"]).refuses("no graph has the hash");
 }
 
 #[test]
 fn a_submitted_graph_verifies_until_it_is_changed() {
-    let desk = Desk::new();
-    image(&desk);
+    let sandbox = Sandbox::new();
+    image(&sandbox);
     let (library, group) = (format!("root{LIBRARY}"), format!("sha256:{}", "a".repeat(64)));
     let submit = [
         "binary",
@@ -134,16 +134,16 @@ fn a_submitted_graph_verifies_until_it_is_changed() {
         "--write-dsse",
         "graph.dsse",
     ];
-    let (first, again) = (desk.json(&submit), desk.json(&submit));
+    let (first, again) = (sandbox.json(&submit), sandbox.json(&submit));
     assert_eq!(
         (&first["existingEntry"], &again["existingEntry"]),
         (&json!(false), &json!(again["key"] == first["key"]))
     );
     let hash = string(&first["graphHash"]);
-    assert_eq!(desk.json(&["binary", "submit", "--graph", "graph.json", "--binary", &library])["graphHash"], hash);
+    assert_eq!(sandbox.json(&["binary", "submit", "--graph", "graph.json", "--binary", &library])["graphHash"], hash);
 
-    let stripped = |hash: &str| items(&desk.json(&["binary", "symbols", "--hash", hash, "--stripped-only"])).len();
-    let named = desk.json(&[
+    let stripped = |hash: &str| items(&sandbox.json(&["binary", "symbols", "--hash", hash, "--stripped-only"])).len();
+    let named = sandbox.json(&[
         "binary",
         "submit",
         &library,
@@ -156,27 +156,27 @@ fn a_submitted_graph_verifies_until_it_is_changed() {
     ]);
     assert!(stripped(hash) > 0 && stripped(string(&named["graphHash"])) == 0);
     assert_eq!(
-        column(&desk.json(&["binary", "info", "--hash", &hash[..20]])["variants"], "variant_type"),
+        column(&sandbox.json(&["binary", "info", "--hash", &hash[..20]])["variants"], "variant_type"),
         ["debug", "release-x86_64"]
     );
 
     let verify = ["binary", "verify", "--graph", "graph.json", "--dsse", "graph.dsse"];
-    desk.run(&verify).ok();
-    desk.run(&["binary", "verify", "--hash", hash, "--binary", &library]).ok();
-    desk.run(&["binary", "verify", "--hash", hash, "--binary", "root/usr/bin/server"]).exits(1);
-    let stranger = desk.write("stranger.pem", Desk::new().run(&["keys", "public"]).ok().stdout);
-    desk.run(&[&verify[..], &["--key", &stranger]].concat()).exits(1);
-    let graph = std::fs::read_to_string(desk.path("graph.json")).unwrap();
-    desk.write("graph.json", graph.replace("\"modern\"", "\"harmless\""));
-    assert!(desk.run(&verify).exits(1).stdout.contains("the envelope is about another"));
+    sandbox.run(&verify).ok();
+    sandbox.run(&["binary", "verify", "--hash", hash, "--binary", &library]).ok();
+    sandbox.run(&["binary", "verify", "--hash", hash, "--binary", "root/usr/bin/server"]).exits(1);
+    let stranger = sandbox.write("stranger.pem", Sandbox::new().run(&["keys", "public"]).ok().stdout);
+    sandbox.run(&[&verify[..], &["--key", &stranger]].concat()).exits(1);
+    let graph = std::fs::read_to_string(sandbox.path("graph.json")).unwrap();
+    sandbox.write("graph.json", graph.replace("\"modern\"", "\"harmless\""));
+    assert!(sandbox.run(&verify).exits(1).stdout.contains("the envelope is about another"));
 }
 
 #[test]
 fn an_image_on_a_known_base_gets_the_trace_that_it_would_get_alone() {
-    let mut desk = Desk::new();
-    image(&desk);
-    tool("tar", &["-C", &text(desk.path("root")), "-cf", &text(desk.path("base.tar")), "."]);
-    let [base, idle] = ["base.tar", "root/usr/lib/libidle.so"].map(|name| std::fs::read(desk.path(name)).unwrap());
+    let mut sandbox = Sandbox::new();
+    image(&sandbox);
+    tool("tar", &["-C", &text(sandbox.path("root")), "-cf", &text(sandbox.path("base.tar")), "."]);
+    let [base, idle] = ["base.tar", "root/usr/lib/libidle.so"].map(|name| std::fs::read(sandbox.path(name)).unwrap());
     let tops = [
         Layer::default().file("srv/notes", "nothing that the loader reads"),
         Layer::default().file("srv/other", "nor this"),
@@ -187,9 +187,10 @@ fn an_image_on_a_known_base_gets_the_trace_that_it_would_get_alone() {
     ];
     let mut graphs = Vec::new();
     for (number, top) in tops.into_iter().enumerate() {
-        let image = desk.layout.image(&number.to_string(), &[&base, &top.tar()], json!({"Cmd": ["/usr/bin/server"]}));
-        let report = desk.scan(&image);
-        assert_eq!(report["closure"], Desk::new().scan(&image)["closure"], "image {number}");
+        let image =
+            sandbox.layout.image(&number.to_string(), &[&base, &top.tar()], json!({"Cmd": ["/usr/bin/server"]}));
+        let report = sandbox.scan(&image);
+        assert_eq!(report["closure"], Sandbox::new().scan(&image)["closure"], "image {number}");
         graphs.push(report["closure"]["graph"].clone());
     }
     assert_eq!(

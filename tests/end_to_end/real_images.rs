@@ -16,24 +16,24 @@ pub fn real_image(name: &str) -> String {
     format!("oci:{}:{name}", layout())
 }
 
-pub fn import_real_feeds(desk: &Desk) {
+pub fn import_real_feeds(sandbox: &Sandbox) {
     let feeds = [
         "osv/Debian/all.zip",
         "epss/epss_scores-2024-01-13.csv.gz",
         "kev/known_exploited_vulnerabilities-2025.02.13.json",
     ];
     let [osv, epss, kev] = feeds.map(|feed| shared(&format!("feeds/{feed}")));
-    desk.run(&["feeds", "import", &osv, &epss, &kev]).ok();
+    sandbox.run(&["feeds", "import", &osv, &epss, &kev]).ok();
 }
 
 #[test]
 fn packages_equal_dpkg_s_and_findings_equal_apt_s() {
-    let desk = Desk::new();
-    import_real_feeds(&desk);
+    let sandbox = Sandbox::new();
+    import_real_feeds(&sandbox);
     for (name, new_layers) in [("base", "1 of 1"), ("curl", "1 of 2"), ("nginx", "2 of 3"), ("redis", "1 of 2")] {
-        let ran = desk.run(&["scan", &real_image(name), "--format", "json"]).ok();
-        assert!(ran.stderr.contains(&format!("Analysed {new_layers} layer")), "{}", ran.stderr);
-        let (report, bundle) = (ran.json(), text(desk.path(name)));
+        let output = sandbox.run(&["scan", &real_image(name), "--format", "json"]).ok();
+        assert!(output.stderr.contains(&format!("Analysed {new_layers} layer")), "{}", output.stderr);
+        let (report, bundle) = (output.json(), text(sandbox.path(name)));
         tool("umoci", &["unpack", "--rootless", "--image", &format!("{}:{name}", layout()), &bundle]);
         let lines = |text: String| text.lines().map(str::to_owned).collect::<BTreeSet<_>>();
         let pairs = |array: &str, [first, second]: [&str; 2]| {
@@ -59,33 +59,33 @@ fn packages_equal_dpkg_s_and_findings_equal_apt_s() {
 
         let open = items(&report["findings"]).iter().filter(|finding| finding["status"] == "open");
         assert!(open.map(|finding| -finding["score"].as_f64().unwrap()).is_sorted());
-        desk.run(&["score", "replay", &real_image(name)]).ok();
+        sandbox.run(&["score", "replay", &real_image(name)]).ok();
     }
 }
 
 #[test]
 fn skopeo_s_archives_and_umoci_s_root_hold_the_same_packages() {
-    let desk = Desk::new();
-    let layout = desk.scan(&real_image("redis"));
-    let [oci, docker, bundle] = ["oci.tar", "docker.tar", "bundle"].map(|name| text(desk.path(name)));
+    let sandbox = Sandbox::new();
+    let layout = sandbox.scan(&real_image("redis"));
+    let [oci, docker, bundle] = ["oci.tar", "docker.tar", "bundle"].map(|name| text(sandbox.path(name)));
     for target in [format!("oci-archive:{oci}"), format!("docker-archive:{docker}:redis:7")] {
         tool("skopeo", &["--insecure-policy", "copy", "-q", &real_image("redis"), &target]);
     }
     tool("umoci", &["unpack", "--rootless", "--image", &format!("{}:redis", self::layout()), &bundle]);
-    assert_eq!(desk.scan(&oci)["proofRoot"], layout["proofRoot"]);
+    assert_eq!(sandbox.scan(&oci)["proofRoot"], layout["proofRoot"]);
     for image in [docker, format!("dir:{bundle}/rootfs")] {
-        assert_eq!(column(&desk.scan(&image)["components"], "id"), column(&layout["components"], "id"));
+        assert_eq!(column(&sandbox.scan(&image)["components"], "id"), column(&layout["components"], "id"));
     }
 }
 
 #[test]
 #[ignore = "takes minutes; the same test runs on the sample image"]
 fn a_killed_scan_of_nginx_gives_the_undisturbed_root() {
-    let (prepared, prepare) = (Desk::new(), Desk::new);
+    let (prepared, prepare) = (Sandbox::new(), Sandbox::new);
     import_real_feeds(&prepared);
     let copy = || {
         Some(prepare())
-            .inspect(|desk| drop(tool("cp", &["-a", &text(prepared.path("data")), &text(desk.path("data"))])))
+            .inspect(|sandbox| drop(tool("cp", &["-a", &text(prepared.path("data")), &text(sandbox.path("data"))])))
             .unwrap()
     };
     crate::concurrency::survives_kills(&real_image("nginx"), copy, 20);
@@ -94,7 +94,7 @@ fn a_killed_scan_of_nginx_gives_the_undisturbed_root() {
 #[test]
 #[ignore = "depends on what this machine has installed"]
 fn no_executable_under_usr_is_packed() {
-    let (desk, files) = (Desk::new(), tool("find", &["/usr", "-xdev", "-type", "f", "-size", "+0"]));
+    let (sandbox, files) = (Sandbox::new(), tool("find", &["/usr", "-xdev", "-type", "f", "-size", "+0"]));
     let is_executable = |path: &&str| {
         let mut start = Vec::new();
         std::fs::File::open(path).and_then(|file| file.take(4096).read_to_end(&mut start)).is_ok()
@@ -102,7 +102,7 @@ fn no_executable_under_usr_is_packed() {
     };
     let executables: Vec<_> = files.lines().filter(is_executable).collect();
     let is_packed =
-        |path: &&&str| items(&desk.json(&["entropy", path])["files"][0]["flags"]).contains(&"packed".into());
+        |path: &&&str| items(&sandbox.json(&["entropy", path])["files"][0]["flags"]).contains(&"packed".into());
     assert_eq!(executables.iter().filter(is_packed).collect::<Vec<_>>(), [&""; 0]);
     assert!(executables.len() > 100);
     eprintln!("{} executables", executables.len());

@@ -18,8 +18,8 @@ struct Registry {
 
 impl Registry {
     /// Leaves its authority's certificate in `certs/ca.crt`. Its catalogue comes in pages of two.
-    fn start(desk: &Desk) -> Self {
-        let (host, root) = (free_address(), text(desk.path("")));
+    fn start(sandbox: &Sandbox) -> Self {
+        let (host, root) = (free_address(), text(sandbox.path("")));
         let new = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes";
         let leaf =
             "-CA certs/ca.crt -CAkey ca.key -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE";
@@ -30,104 +30,116 @@ impl Registry {
         tool("sh", &["-ec", &script]);
         let config = json!({
             "version": "0.1",
-            "storage": {"filesystem": {"rootdirectory": desk.path("storage")}},
-            "http": {"addr": host, "tls": {"certificate": desk.path("tls.crt"), "key": desk.path("tls.key")}},
-            "auth": {"htpasswd": {"realm": "test", "path": desk.path("users")}},
+            "storage": {"filesystem": {"rootdirectory": sandbox.path("storage")}},
+            "http": {"addr": host, "tls": {"certificate": sandbox.path("tls.crt"), "key": sandbox.path("tls.key")}},
+            "auth": {"htpasswd": {"realm": "test", "path": sandbox.path("users")}},
             "catalog": {"maxentries": 2},
         });
-        let config = desk.write("registry.yml", config.to_string());
+        let config = sandbox.write("registry.yml", config.to_string());
         let server = Process::start(
             std::process::Command::new("docker-registry").args(["serve", &config]),
-            &desk.path("registry.log"),
+            &sandbox.path("registry.log"),
         );
         eventually("the registry", 60, || std::net::TcpStream::connect(&host).ok());
         Self { host, _server: server }
     }
 
-    fn push(&self, desk: &Desk, image: &str, name: &str) -> String {
+    fn push(&self, sandbox: &Sandbox, image: &str, name: &str) -> String {
         let (name, login) = (format!("{}/{name}", self.host), format!("me:{PASSWORD}"));
-        let options =
-            ["-q", "--all", "--preserve-digests", "--dest-creds", &login, "--dest-cert-dir", &text(desk.path("certs"))];
+        let options = [
+            "-q",
+            "--all",
+            "--preserve-digests",
+            "--dest-creds",
+            &login,
+            "--dest-cert-dir",
+            &text(sandbox.path("certs")),
+        ];
         tool("skopeo", &[&["copy"], &options[..], &[image, &format!("docker://{name}")]].concat());
         name
     }
 
-    fn log_in(&self, desk: &Desk, auth: &str) -> String {
-        std::fs::create_dir_all(desk.path(".docker")).unwrap();
-        desk.write(".docker/config.json", json!({"auths": {&self.host: {"auth": auth}}}).to_string())
+    fn log_in(&self, sandbox: &Sandbox, auth: &str) -> String {
+        std::fs::create_dir_all(sandbox.path(".docker")).unwrap();
+        sandbox.write(".docker/config.json", json!({"auths": {&self.host: {"auth": auth}}}).to_string())
     }
 }
 
-fn trust(desk: &mut Desk, authority: String) {
-    desk.environment.push(("PROOFLINE_REGISTRY_CA", authority));
+fn trust(sandbox: &mut Sandbox, authority: String) {
+    sandbox.environment.push(("PROOFLINE_REGISTRY_CA", authority));
 }
 
 #[test]
 fn a_pull_gives_the_proof_root_of_the_image_on_disk_and_each_refusal_its_own_message() {
-    let (mut desk, on_disk) = (Desk::with_samples(), Desk::with_samples());
-    let registry = Registry::start(&desk);
+    let (mut sandbox, on_disk) = (Sandbox::with_samples(), Sandbox::with_samples());
+    let registry = Registry::start(&sandbox);
     let manifests = [("amd64", "2.1-1"), ("arm64", "2.1-2")].map(|(architecture, version)| {
-        let mut entry = desk.layout.manifest(architecture, &[&debian(&[("libgreet", version)]).gzip()], json!({}));
+        let mut entry = sandbox.layout.manifest(architecture, &[&debian(&[("libgreet", version)]).gzip()], json!({}));
         entry["platform"] = json!({"os": "linux", "architecture": architecture});
         entry
     });
     let index =
         json!({"schemaVersion": 2, "mediaType": "application/vnd.oci.image.index.v1+json", "manifests": manifests});
-    let index = desk.layout.blob("index.v1+json", index.to_string().as_bytes());
-    let local = desk.layout.tag("both", index);
-    let remote = registry.push(&desk, &local, "team/app:1");
+    let index = sandbox.layout.blob("index.v1+json", index.to_string().as_bytes());
+    let local = sandbox.layout.tag("both", index);
+    let remote = registry.push(&sandbox, &local, "team/app:1");
 
-    desk.run(&["scan", &remote]).refuses("PROOFLINE_REGISTRY_CA");
-    let authority = text(desk.path("certs/ca.crt"));
-    trust(&mut desk, authority);
-    desk.run(&["scan", &remote]).refuses("needs a login");
-    registry.log_in(&desk, "bWU6d3Jvbmc=");
-    desk.run(&["scan", &remote]).refuses("refused the login");
-    registry.log_in(&desk, AUTH);
-    desk.run(&["scan", &format!("{remote}0")]).refuses("has no tag 10");
-    desk.run(&["scan", &remote, "--platform", "linux/s390x"]).refuses("from linux/amd64, linux/arm64");
+    sandbox.run(&["scan", &remote]).refuses("PROOFLINE_REGISTRY_CA");
+    let authority = text(sandbox.path("certs/ca.crt"));
+    trust(&mut sandbox, authority);
+    sandbox.run(&["scan", &remote]).refuses("needs a login");
+    registry.log_in(&sandbox, "bWU6d3Jvbmc=");
+    sandbox.run(&["scan", &remote]).refuses("refused the login");
+    registry.log_in(&sandbox, AUTH);
+    sandbox.run(&["scan", &format!("{remote}0")]).refuses("has no tag 10");
+    sandbox.run(&["scan", &remote, "--platform", "linux/s390x"]).refuses("from linux/amd64, linux/arm64");
 
-    let helper = desk.write(
+    let helper = sandbox.write(
         "docker-credential-test",
         format!("#!/bin/sh\n[ \"$1 $(cat)\" = 'get {}' ] && cat secret\n", registry.host),
     );
     tool("chmod", &["+x", &helper]);
-    desk.write("secret", json!({"Username": "me", "Secret": PASSWORD}).to_string());
-    desk.write(".docker/config.json", json!({"credHelpers": {&registry.host: "test"}}).to_string());
-    desk.environment.push(("PATH", format!("{}:/usr/bin:/bin", text(desk.path("")))));
+    sandbox.write("secret", json!({"Username": "me", "Secret": PASSWORD}).to_string());
+    sandbox.write(".docker/config.json", json!({"credHelpers": {&registry.host: "test"}}).to_string());
+    sandbox.environment.push(("PATH", format!("{}:/usr/bin:/bin", text(sandbox.path("")))));
     for (platform, version) in [("linux/amd64", "2.1-1"), ("linux/arm64", "2.1-2"), ("linux/arm64", "2.1-2")] {
-        let scan = |desk: &Desk, image| desk.json(&["scan", image, "--deterministic", "--platform", platform]);
-        let pulled = scan(&desk, &remote);
+        let scan = |sandbox: &Sandbox, image| sandbox.json(&["scan", image, "--deterministic", "--platform", platform]);
+        let pulled = scan(&sandbox, &remote);
         assert_eq!(column(&pulled["components"], "version"), [version]);
         assert_eq!(pulled["proofRoot"], scan(&on_disk, &local)["proofRoot"]);
     }
     let layer = Digest::of(&debian(&[("libgreet", "2.1-2")]).gzip());
-    let log = std::fs::read_to_string(desk.path("registry.log")).unwrap();
+    let log = std::fs::read_to_string(sandbox.path("registry.log")).unwrap();
     assert_eq!(log.matches(&format!("\"GET /v2/team/app/blobs/{layer} ")).count(), 1);
-    let leaks =
-        std::process::Command::new("grep").args(["-rlF", "-e", PASSWORD, "-e", AUTH]).arg(desk.path("data")).output();
-    Ran::from(leaks.unwrap()).exits(1);
+    let leaks = std::process::Command::new("grep")
+        .args(["-rlF", "-e", PASSWORD, "-e", AUTH])
+        .arg(sandbox.path("data"))
+        .output();
+    CommandOutput::from(leaks.unwrap()).exits(1);
 }
 
 #[cfg(feature = "shared-data")]
 #[test]
 fn a_real_image_has_one_proof_root_in_a_registry_and_on_disk() {
-    let (mut desk, local) = (Desk::new(), crate::real_images::real_image("nginx"));
-    let registry = Registry::start(&desk);
-    let authority = text(desk.path("certs/ca.crt"));
-    registry.log_in(&desk, AUTH);
-    trust(&mut desk, authority);
-    assert_eq!(desk.scan(&registry.push(&desk, &local, "nginx"))["proofRoot"], Desk::new().scan(&local)["proofRoot"]);
+    let (mut sandbox, local) = (Sandbox::new(), crate::real_images::real_image("nginx"));
+    let registry = Registry::start(&sandbox);
+    let authority = text(sandbox.path("certs/ca.crt"));
+    registry.log_in(&sandbox, AUTH);
+    trust(&mut sandbox, authority);
+    assert_eq!(
+        sandbox.scan(&registry.push(&sandbox, &local, "nginx"))["proofRoot"],
+        Sandbox::new().scan(&local)["proofRoot"]
+    );
 }
 
 #[test]
 fn an_attached_sbom_names_a_file_by_hash_and_a_signed_one_stands_in_where_policy_says_so() {
-    let (mut desk, program) = (Desk::new(), b"\x7fELF of no package");
-    let registry = Registry::start(&desk);
+    let (mut sandbox, program) = (Sandbox::new(), b"\x7fELF of no package");
+    let registry = Registry::start(&sandbox);
     let local =
-        desk.layout.image("app", &[&debian(&[("libgreet", "1")]).executable("tool", program).gzip()], json!({}));
-    let names = ["a:1", "a:2", "b:1", "c:1"].map(|name| registry.push(&desk, &local, name));
-    let (authority, login) = (text(desk.path("certs/ca.crt")), registry.log_in(&desk, AUTH));
+        sandbox.layout.image("app", &[&debian(&[("libgreet", "1")]).executable("tool", program).gzip()], json!({}));
+    let names = ["a:1", "a:2", "b:1", "c:1"].map(|name| registry.push(&sandbox, &local, name));
+    let (authority, login) = (text(sandbox.path("certs/ca.crt")), registry.log_in(&sandbox, AUTH));
     let tenant_logins = [("t".into(), login.into())].into();
     let client = Registries::new(RegistrySettings {
         ca_files: vec![authority.clone().into()],
@@ -140,7 +152,7 @@ fn an_attached_sbom_names_a_file_by_hash_and_a_signed_one_stands_in_where_policy
         ("abc".into(), "12".into())
     );
 
-    trust(&mut desk, authority);
+    trust(&mut sandbox, authority);
     let (image, key) = (remote.image("1", None).unwrap().digest, SigningKey::generate(Algorithm::EcdsaP256).unwrap());
     let tool = json!({"name": "tool", "purl": "pkg:cargo/named@1.0.0", "hashes": [{"alg": "SHA-256", "content": Digest::of(program).hex()}]});
     let sbom = json!({"bomFormat": "CycloneDX", "components": [tool, {"purl": "pkg:npm/declared@1.0.0"}]});
@@ -153,8 +165,8 @@ fn an_attached_sbom_names_a_file_by_hash_and_a_signed_one_stands_in_where_policy
     assert_eq!(remote.referrers(image).unwrap().len(), 1);
 
     let found = |sboms| {
-        let policy = desk.write("policy.json", json!({"sboms": sboms}).to_string());
-        column(&desk.json(&["scan", &names[0], "--policy", &policy])["components"], "name").join(" ")
+        let policy = sandbox.write("policy.json", json!({"sboms": sboms}).to_string());
+        column(&sandbox.json(&["scan", &names[0], "--policy", &policy])["components"], "name").join(" ")
     };
     let stranger = SigningKey::generate(Algorithm::Ed25519).unwrap();
     assert_eq!(found(json!({"trustedKeys": [stranger.public().to_pem()]})), "tool libgreet");
@@ -164,28 +176,29 @@ fn an_attached_sbom_names_a_file_by_hash_and_a_signed_one_stands_in_where_policy
 
 #[test]
 fn a_sweep_fetches_each_layer_once_and_then_follows_only_the_tags_that_moved() {
-    let mut desk = Desk::with_samples();
-    let registry = Registry::start(&desk);
-    let authority = text(desk.path("certs/ca.crt"));
-    trust(&mut desk, authority);
-    registry.log_in(&desk, AUTH);
+    let mut sandbox = Sandbox::with_samples();
+    let registry = Registry::start(&sandbox);
+    let authority = text(sandbox.path("certs/ca.crt"));
+    trust(&mut sandbox, authority);
+    registry.log_in(&sandbox, AUTH);
     let names = ["team/a:v1", "team/a:v2", "team/b:v1", "team/c:v1", "team/c:nightly", "team/old:v1", "other/d:v1"];
     for (number, name) in names.iter().enumerate() {
-        let image = desk.numbered_image(number);
-        registry.push(&desk, &image, name);
+        let image = sandbox.numbered_image(number);
+        registry.push(&sandbox, &image, name);
     }
-    let sweep = |desk: &Desk| {
-        let tally = desk.json(&["sweep", &format!("{}/team/", registry.host), "--tag", "v*", "--exclude", "**/old:*"]);
-        [&tally["scanned"], &tally["skipped"]].map(|count| count.as_u64().unwrap())
+    let sweep = |sandbox: &Sandbox| {
+        let summary =
+            sandbox.json(&["sweep", &format!("{}/team/", registry.host), "--tag", "v*", "--exclude", "**/old:*"]);
+        [&summary["scanned"], &summary["skipped"]].map(|count| count.as_u64().unwrap())
     };
-    assert_eq!(sweep(&desk), [4, 0]);
-    let image = desk.numbered_image(names.len());
-    registry.push(&desk, &image, names[0]);
-    assert_eq!(sweep(&desk), [1, 3]);
+    assert_eq!(sweep(&sandbox), [4, 0]);
+    let image = sandbox.numbered_image(names.len());
+    registry.push(&sandbox, &image, names[0]);
+    assert_eq!(sweep(&sandbox), [1, 3]);
 
-    let log = std::fs::read_to_string(desk.path("registry.log")).unwrap();
-    for scan in items(&desk.json(&["score", "list"])) {
-        for layer in column(&desk.json(&["score", "show", string(&scan["scanId"])])["entropy"]["layers"], "digest") {
+    let log = std::fs::read_to_string(sandbox.path("registry.log")).unwrap();
+    for scan in items(&sandbox.json(&["score", "list"])) {
+        for layer in column(&sandbox.json(&["score", "show", string(&scan["scanId"])])["entropy"]["layers"], "digest") {
             let is_download = |line: &&str| {
                 line.contains("\"GET ") && line.contains(&format!("/blobs/{layer} HTTP")) && line.contains("\" 200 ")
             };

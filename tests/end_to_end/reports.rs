@@ -6,9 +6,9 @@ use serde_json::json;
 
 #[test]
 fn the_sample_image_gets_ranked_findings_with_their_classes() {
-    let desk = Desk::with_samples();
-    let image = desk.sample_image();
-    let report = desk.scan(&image);
+    let sandbox = Sandbox::with_samples();
+    let image = sandbox.sample_image();
+    let report = sandbox.scan(&image);
     let finding = |id| find(&report["findings"], "id", id);
     assert_eq!(items(&report["findings"]).len(), 4, "the fifth advisory was fixed before the installed version");
     // 0.55 × 9.8 / 10, and nothing for code that is not loaded.
@@ -31,7 +31,7 @@ fn the_sample_image_gets_ranked_findings_with_their_classes() {
         column(&report["entropy"]["layers"], "digest")
     );
 
-    let table = desk.run(&["score", "show", &image]).ok().stdout;
+    let table = sandbox.run(&["score", "show", &image]).ok().stdout;
     assert!(table.starts_with("WARN  score 0.") && table.lines().count() <= 24, "{table}");
     assert!(
         table.contains("1 in code that the entrypoint does not load")
@@ -41,17 +41,17 @@ fn the_sample_image_gets_ranked_findings_with_their_classes() {
 
 #[test]
 fn with_no_feed_the_report_says_u4_and_a_gate_cannot_decide() {
-    let mut desk = Desk::new();
+    let mut sandbox = Sandbox::new();
     for image in
-        [desk.numbered_image(1), desk.layout.image("empty", &[&Layer::default().file("a", "").gzip()], json!({}))]
+        [sandbox.numbered_image(1), sandbox.layout.image("empty", &[&Layer::default().file("a", "").gzip()], json!({}))]
     {
-        let report = desk.scan(&image);
+        let report = sandbox.scan(&image);
         assert_eq!(
             (&find(&report["uncertainty"]["states"], "code", "U4")["tier"], &report["verdict"]),
             (&json!("T1"), &json!("warn"))
         );
         for threshold in ["critical", "0.5", "warn", "block"] {
-            let table = desk.run(&["scan", &image, "--fail-on", threshold]).exits(3).stdout;
+            let table = sandbox.run(&["scan", &image, "--fail-on", threshold]).exits(3).stdout;
             assert!(table.contains("U4") && !table.contains("0 open findings"), "{table}");
         }
     }
@@ -59,8 +59,8 @@ fn with_no_feed_the_report_says_u4_and_a_gate_cannot_decide() {
 
 #[test]
 fn gates_look_at_the_open_findings_that_are_not_left_out() {
-    let desk = Desk::with_samples();
-    let image = desk.sample_image();
+    let sandbox = Sandbox::with_samples();
+    let image = sandbox.sample_image();
     let cases: [(&[&str], i32); 7] = [
         (&["critical"], 1),
         (&["CRITICAL", "--ignore-unreachable"], 0),
@@ -71,9 +71,9 @@ fn gates_look_at_the_open_findings_that_are_not_left_out() {
         (&["block"], 0),
     ];
     for (gate, code) in cases {
-        desk.run(&[&["scan", &image, "--fail-on"], gate].concat()).exits(code);
+        sandbox.run(&[&["scan", &image, "--fail-on"], gate].concat()).exits(code);
     }
-    let fixable = desk.json(&["scan", &image, "--ignore-unfixed"]);
+    let fixable = sandbox.json(&["scan", &image, "--ignore-unfixed"]);
     assert!(
         items(&fixable["findings"]).len() == 2
             && items(&fixable["findings"]).iter().all(|finding| finding["fixedVersion"].is_string())
@@ -82,34 +82,37 @@ fn gates_look_at_the_open_findings_that_are_not_left_out() {
 
 #[test]
 fn a_second_image_analyses_only_the_layers_that_the_first_lacked() {
-    let mut desk = Desk::new();
-    let (first, second) = (desk.numbered_image(1), desk.numbered_image(2));
+    let mut sandbox = Sandbox::new();
+    let (first, second) = (sandbox.numbered_image(1), sandbox.numbered_image(2));
     for (arguments, analysed) in [(&[&first[..]][..], 2), (&[&second], 1), (&[&second], 0), (&[&second, "--force"], 2)]
     {
-        let note = desk.run(&[&["scan"], arguments].concat()).ok().stderr;
+        let note = sandbox.run(&[&["scan"], arguments].concat()).ok().stderr;
         assert!(note.starts_with(&format!("Analysed {analysed} of 2 layers")), "{note}");
     }
-    assert_eq!(items(&desk.json(&["score", "list"])).iter().map(|scan| &scan["revision"]).collect::<Vec<_>>(), [1, 1]);
+    assert_eq!(
+        items(&sandbox.json(&["score", "list"])).iter().map(|scan| &scan["revision"]).collect::<Vec<_>>(),
+        [1, 1]
+    );
 }
 
 #[test]
 fn text_from_an_image_cannot_drive_the_terminal() {
-    let mut desk = Desk::new();
+    let mut sandbox = Sandbox::new();
     let name = "evil\u{1b}[2J\u{202e}";
-    desk.run(&["feeds", "import", &desk.write("osv.json", advisory("SAMPLE-\u{1b}]0;x", name).to_string())]).ok();
-    let image = desk.layout.image("evil", &[&debian(&[(name, "1")]).gzip()], json!({}));
-    let printed = desk.run(&["scan", &image]).ok().stdout + &desk.run(&["score", "explain", &image]).ok().stdout;
+    sandbox.run(&["feeds", "import", &sandbox.write("osv.json", advisory("SAMPLE-\u{1b}]0;x", name).to_string())]).ok();
+    let image = sandbox.layout.image("evil", &[&debian(&[(name, "1")]).gzip()], json!({}));
+    let printed = sandbox.run(&["scan", &image]).ok().stdout + &sandbox.run(&["score", "explain", &image]).ok().stdout;
     assert!(printed.contains("evil\\u{1b}[2J") && !printed.contains(['\u{1b}', '\u{202e}']), "{printed}");
 }
 
 #[test]
 fn tenants_and_special_scans_stay_out_of_each_other_s_lists() {
-    let mut desk = Desk::new();
-    let image = desk.numbered_image(1);
-    let own = desk.scan(&image);
-    desk.run(&["scan", &image, "--entrypoint", "/bin/other --flag"]).ok();
-    assert_eq!(column(&desk.json(&["score", "list"]), "scanId"), [string(&own["scanId"])]);
-    assert_eq!(desk.json(&["score", "show", &string(&own["scanId"])[..6]]), own);
-    assert_eq!(desk.json(&["score", "list", "--tenant", "other"]), json!([]));
-    desk.run(&["score", "show", string(&own["scanId"]), "--tenant", "other"]).refuses("no finished scan matches");
+    let mut sandbox = Sandbox::new();
+    let image = sandbox.numbered_image(1);
+    let own = sandbox.scan(&image);
+    sandbox.run(&["scan", &image, "--entrypoint", "/bin/other --flag"]).ok();
+    assert_eq!(column(&sandbox.json(&["score", "list"]), "scanId"), [string(&own["scanId"])]);
+    assert_eq!(sandbox.json(&["score", "show", &string(&own["scanId"])[..6]]), own);
+    assert_eq!(sandbox.json(&["score", "list", "--tenant", "other"]), json!([]));
+    sandbox.run(&["score", "show", string(&own["scanId"]), "--tenant", "other"]).refuses("no finished scan matches");
 }

@@ -4,66 +4,68 @@ use crate::harness::*;
 use proofline_image::testing::Layer;
 use serde_json::{Value, json};
 
-fn image(desk: &mut Desk, tag: &str, packages: &[(&str, &str)]) -> String {
-    desk.layout.image(tag, &[&debian(&[]).gzip(), &debian(packages).gzip()], json!({}))
+fn image(sandbox: &mut Sandbox, tag: &str, packages: &[(&str, &str)]) -> String {
+    sandbox.layout.image(tag, &[&debian(&[]).gzip(), &debian(packages).gzip()], json!({}))
 }
 
-fn import(desk: &Desk, advisories: &[Value]) {
+fn import(sandbox: &Sandbox, advisories: &[Value]) {
     for (index, record) in advisories.iter().enumerate() {
-        std::fs::create_dir_all(desk.path(&format!("feed/{index}"))).unwrap();
-        desk.write(&format!("feed/{index}/record.json"), record.to_string());
+        std::fs::create_dir_all(sandbox.path(&format!("feed/{index}"))).unwrap();
+        sandbox.write(&format!("feed/{index}/record.json"), record.to_string());
     }
-    desk.run(&["feeds", "import", &text(desk.path("feed"))]).ok();
+    sandbox.run(&["feeds", "import", &text(sandbox.path("feed"))]).ok();
 }
 
 #[test]
 fn every_format_and_view_has_the_same_bytes_in_another_data_directory() {
-    let (desk, other) = (Desk::with_samples(), Desk::with_samples());
-    let image = desk.sample_image();
+    let (sandbox, other) = (Sandbox::with_samples(), Sandbox::with_samples());
+    let image = sandbox.sample_image();
     for format in ["cyclonedx", "cyclonedx-pb", "spdx", "spdx3", "sarif", "bom-index"] {
         let [inventory, usage] = ["inventory", "usage"].map(|view| {
-            let [first, second] = [&desk, &other].map(|desk| {
-                desk.run(&["scan", &image, "--deterministic", "-f", format, "--view", view, "-o", "out"]).ok();
-                std::fs::read(desk.path("out")).unwrap()
+            let [first, second] = [&sandbox, &other].map(|sandbox| {
+                sandbox.run(&["scan", &image, "--deterministic", "-f", format, "--view", view, "-o", "out"]).ok();
+                std::fs::read(sandbox.path("out")).unwrap()
             });
             assert!(first == second, "{format} {view}");
             first.len()
         });
         assert!(inventory > usage && usage > 100, "{format}");
     }
-    desk.run(&["scan", &image, "-f", "cyclonedx", "--fragments", "layers"]).ok();
-    assert!(desk.path("layers").read_dir().unwrap().count() > 0);
+    sandbox.run(&["scan", &image, "-f", "cyclonedx", "--fragments", "layers"]).ok();
+    assert!(sandbox.path("layers").read_dir().unwrap().count() > 0);
 }
 
 #[test]
 fn an_sbom_of_an_image_has_the_images_findings_and_names_what_cannot_be_matched() {
-    let mut desk = Desk::with_samples();
-    let image = desk.numbered_image(1);
+    let mut sandbox = Sandbox::with_samples();
+    let image = sandbox.numbered_image(1);
     let findings =
         |report: &Value| [column(&report["findings"], "id"), column(&report["findings"], "purl")].concat().join(" ");
-    let expected = findings(&desk.scan(&image));
+    let expected = findings(&sandbox.scan(&image));
     assert!(expected.contains("libgreet"));
     for format in ["cyclonedx", "spdx", "spdx3"] {
-        desk.run(&["scan", &image, "-f", format, "-o", format]).ok();
-        assert_eq!(findings(&desk.scan(&format!("sbom:{format}"))), expected);
+        sandbox.run(&["scan", &image, "-f", format, "-o", format]).ok();
+        assert_eq!(findings(&sandbox.scan(&format!("sbom:{format}"))), expected);
     }
-    desk.write("php", json!({"bomFormat": "CycloneDX", "components": [{"purl": "pkg:composer/a/b@1"}]}).to_string());
-    assert_eq!(find(&desk.scan("sbom:php")["coverage"], "name", "composer")["covered"], false);
-    desk.run(&["scan", "sbom:php", "--fail-on", "high"]).exits(3);
-    desk.run(&["scan", &format!("sbom:{}", desk.write("xml", "<bom/>"))]).refuses("it is XML");
+    sandbox.write("php", json!({"bomFormat": "CycloneDX", "components": [{"purl": "pkg:composer/a/b@1"}]}).to_string());
+    assert_eq!(find(&sandbox.scan("sbom:php")["coverage"], "name", "composer")["covered"], false);
+    sandbox.run(&["scan", "sbom:php", "--fail-on", "high"]).exits(3);
+    sandbox.run(&["scan", &format!("sbom:{}", sandbox.write("xml", "<bom/>"))]).refuses("it is XML");
 }
 
 #[test]
 fn a_diff_lists_changes_by_layer_and_a_baseline_gates_only_new_findings() {
-    let mut desk = Desk::new();
+    let mut sandbox = Sandbox::new();
     import(
-        &desk,
+        &sandbox,
         &[advisory("CVE-2001-1001", "kept"), advisory("CVE-2001-1002", "gone"), advisory("CVE-2001-1003", "new")],
     );
-    let old = image(&mut desk, "old", &[("kept", "1.9"), ("gone", "1")]);
-    let (upgraded, grown) =
-        (image(&mut desk, "up", &[("kept", "1.10")]), image(&mut desk, "grown", &[("kept", "1.10"), ("new", "1")]));
-    let diff = desk.json(&["diff", &old, &grown]);
+    let old = image(&mut sandbox, "old", &[("kept", "1.9"), ("gone", "1")]);
+    let (upgraded, grown) = (
+        image(&mut sandbox, "up", &[("kept", "1.10")]),
+        image(&mut sandbox, "grown", &[("kept", "1.10"), ("new", "1")]),
+    );
+    let diff = sandbox.json(&["diff", &old, &grown]);
     assert_eq!(
         [column(&diff["layers"][0]["changes"], "kind"), column(&diff["layers"][1]["changes"], "kind")],
         [vec!["added", "upgraded"], vec!["removed"]]
@@ -73,26 +75,28 @@ fn a_diff_lists_changes_by_layer_and_a_baseline_gates_only_new_findings() {
         [["CVE-2001-1003"], ["CVE-2001-1002"]]
     );
     assert!(
-        desk.run(&["diff", string(&diff["old"]["scanId"]), &grown])
+        sandbox
+            .run(&["diff", string(&diff["old"]["scanId"]), &grown])
             .ok()
             .stdout
             .contains("1 added, 1 removed, 1 upgraded")
     );
 
-    desk.run(&["scan", &upgraded, "--fail-on", "high"]).exits(1);
-    desk.run(&["scan", &upgraded, "--fail-on", "high", "--baseline", &old]).ok();
+    sandbox.run(&["scan", &upgraded, "--fail-on", "high"]).exits(1);
+    sandbox.run(&["scan", &upgraded, "--fail-on", "high", "--baseline", &old]).ok();
     assert!(
-        desk.run(&["scan", &grown, "--fail-on", "high", "--baseline", &old])
+        sandbox
+            .run(&["scan", &grown, "--fail-on", "high", "--baseline", &old])
             .exits(1)
             .stderr
             .contains("1 open, such as CVE-2001-1003")
     );
-    desk.run(&["scan", &grown, "--baseline", "abcdef123"]).refuses("no finished scan matches");
+    sandbox.run(&["scan", &grown, "--baseline", "abcdef123"]).refuses("no finished scan matches");
 }
 
 #[test]
 fn a_distributions_ruling_wins_only_for_the_copy_that_it_installed() {
-    let mut desk = Desk::new();
+    let mut sandbox = Sandbox::new();
     let [mut fixed, mut upstream, mut unruled] =
         [("CVE-2001-1001", "python3-a"), ("GHSA-aaaa-aaaa-aaaa", "a"), ("CVE-2001-1002", "a")]
             .map(|(id, package)| advisory(id, package));
@@ -101,54 +105,57 @@ fn a_distributions_ruling_wins_only_for_the_copy_that_it_installed() {
     [&mut upstream, &mut unruled]
         .into_iter()
         .for_each(|record| record["affected"][0]["package"]["ecosystem"] = "PyPI".into());
-    import(&desk, &[fixed]);
-    import(&desk, &[upstream, unruled]);
+    import(&sandbox, &[fixed]);
+    import(&sandbox, &[upstream, unruled]);
     let metadata = "Name: a\nVersion: 1.0\n";
     let base = debian(&[("python3-a", "1.0-2")])
         .file("var/lib/dpkg/info/python3-a.list", "/usr/a.egg-info\n")
         .file("usr/a.egg-info", metadata)
         .gzip();
-    let owned = desk.layout.image("owned", &[&base], json!({}));
+    let owned = sandbox.layout.image("owned", &[&base], json!({}));
     let copied =
-        desk.layout.image("copied", &[&base, &Layer::default().file("app/a.egg-info", metadata).gzip()], json!({}));
-    assert_eq!(column(&desk.scan(&owned)["findings"], "id"), ["CVE-2001-1002"]);
-    assert_eq!(column(&desk.scan(&copied)["findings"], "id"), ["CVE-2001-1001", "CVE-2001-1002"]);
+        sandbox.layout.image("copied", &[&base, &Layer::default().file("app/a.egg-info", metadata).gzip()], json!({}));
+    assert_eq!(column(&sandbox.scan(&owned)["findings"], "id"), ["CVE-2001-1002"]);
+    assert_eq!(column(&sandbox.scan(&copied)["findings"], "id"), ["CVE-2001-1001", "CVE-2001-1002"]);
 }
 
 #[test]
 fn a_crate_is_used_exactly_when_the_program_that_holds_it_runs() {
-    let mut desk = Desk::new();
+    let mut sandbox = Sandbox::new();
     let program = |name: &str| {
         let list = json!({"packages": [{"name": name, "version": "1.0.0", "dependencies": [1]}, {"name": "cc", "version": "1.0.0", "kind": "build"}]});
         let script = "import sys, zlib; open(sys.argv[1], 'wb').write(zlib.compress(sys.argv[2].encode()))";
-        let [section, program] = ["section", name].map(|name| text(desk.path(name)));
+        let [section, program] = ["section", name].map(|name| text(sandbox.path(name)));
         tool("python3", &["-c", script, &section, &list.to_string()]);
         tool("objcopy", &["--add-section", &format!(".dep-v0={section}"), "/bin/true", &program]);
         std::fs::read(program).unwrap()
     };
     let layer = Layer::default().executable("run", program("run")).executable("idle", program("idle")).gzip();
-    let image = desk.layout.image("app", &[&layer], json!({"Entrypoint": ["/run"]}));
-    assert_eq!(column(&desk.scan(&image)["components"], "id"), ["pkg:cargo/idle@1.0.0", "pkg:cargo/run@1.0.0"]);
-    assert_eq!(column(&desk.json(&["scan", &image, "--view", "usage"])["components"], "name"), ["run"]);
+    let image = sandbox.layout.image("app", &[&layer], json!({"Entrypoint": ["/run"]}));
+    assert_eq!(column(&sandbox.scan(&image)["components"], "id"), ["pkg:cargo/idle@1.0.0", "pkg:cargo/run@1.0.0"]);
+    assert_eq!(column(&sandbox.json(&["scan", &image, "--view", "usage"])["components"], "name"), ["run"]);
 }
 
 #[test]
 fn buildkit_gets_a_statement_for_the_image_and_for_each_stage() {
-    let mut desk = Desk::new();
+    let mut sandbox = Sandbox::new();
     for (root, package) in [("core/sbom", "built"), ("extras/sbom-stage", "compiler")] {
-        std::fs::create_dir_all(desk.path(root)).unwrap();
-        tool("tar", &["-xf", &desk.write("root.tar", debian(&[(package, "1")]).tar()), "-C", &text(desk.path(root))]);
+        std::fs::create_dir_all(sandbox.path(root)).unwrap();
+        tool(
+            "tar",
+            &["-xf", &sandbox.write("root.tar", debian(&[(package, "1")]).tar()), "-C", &text(sandbox.path(root))],
+        );
     }
     let places = [
         ("BUILDKIT_SCAN_SOURCE", "core/sbom"),
         ("BUILDKIT_SCAN_SOURCE_EXTRAS", "extras/"),
         ("BUILDKIT_SCAN_DESTINATION", ""),
     ];
-    desk.environment.extend(places.map(|(variable, path)| (variable, text(desk.path(path)))));
-    desk.run(&["buildkit"]).ok();
+    sandbox.environment.extend(places.map(|(variable, path)| (variable, text(sandbox.path(path)))));
+    sandbox.run(&["buildkit"]).ok();
     for (name, package) in [("sbom", "built"), ("sbom-stage", "compiler")] {
         let statement: Value =
-            serde_json::from_slice(&std::fs::read(desk.path(&format!("{name}.spdx.json"))).unwrap()).unwrap();
+            serde_json::from_slice(&std::fs::read(sandbox.path(&format!("{name}.spdx.json"))).unwrap()).unwrap();
         assert_eq!(statement["predicateType"], "https://spdx.dev/Document");
         assert_eq!(column(&statement["predicate"]["packages"], "name"), [name, "debian", package]);
     }
@@ -162,9 +169,9 @@ mod peers {
 
     #[test]
     fn what_trivy_or_syft_finds_is_found_or_explained_and_syft_reads_our_sboms() {
-        let (desk, image) = (Desk::new(), real_image("apps"));
-        let report = desk.scan(&image);
-        let compared = oracle("compare_peers.py", &[&desk.write("report", report.to_string()), &layout(), "apps"]);
+        let (sandbox, image) = (Sandbox::new(), real_image("apps"));
+        let report = sandbox.scan(&image);
+        let compared = oracle("compare_peers.py", &[&sandbox.write("report", report.to_string()), &layout(), "apps"]);
         let compared: Value = serde_json::from_str(&compared).unwrap();
         assert!(compared["both"].as_u64() > Some(200), "{compared}");
         assert!(
@@ -185,7 +192,7 @@ mod peers {
                 .collect::<BTreeSet<_>>()
         };
         for format in ["cyclonedx", "spdx"] {
-            desk.run(&["scan", &image, "--deterministic", "-f", format, "-o", format]).ok();
+            sandbox.run(&["scan", &image, "--deterministic", "-f", format, "-o", format]).ok();
             let read = tool(
                 "env",
                 &[
@@ -193,7 +200,7 @@ mod peers {
                     "syft",
                     "convert",
                     "-q",
-                    &text(desk.path(format)),
+                    &text(sandbox.path(format)),
                     "-o",
                     "syft-json",
                 ],
@@ -207,22 +214,25 @@ mod peers {
 
     #[test]
     fn a_stripped_go_program_for_any_system_gives_its_modules_and_standard_library() {
-        let mut desk = Desk::new();
-        desk.write("go.mod", "module example.org/app\ngo 1.18\n");
-        desk.write("main.go", "package main\nfunc main() {}\n");
+        let mut sandbox = Sandbox::new();
+        sandbox.write("go.mod", "module example.org/app\ngo 1.18\n");
+        sandbox.write("main.go", "package main\nfunc main() {}\n");
         let release = tool("go", &["env", "GOVERSION"]);
         for target in ["GOOS=linux GOARCH=amd64", "GOOS=linux GOARCH=mips", "GOOS=windows GOARCH=amd64"] {
             tool(
                 "sh",
                 &[
                     "-ec",
-                    &format!("cd {}; {target} go build -buildvcs=false -ldflags='-s -w' -o app", text(desk.path(""))),
+                    &format!(
+                        "cd {}; {target} go build -buildvcs=false -ldflags='-s -w' -o app",
+                        text(sandbox.path(""))
+                    ),
                 ],
             );
-            let layer = Layer::default().executable("app", std::fs::read(desk.path("app")).unwrap()).gzip();
-            let image = desk.layout.image(&target.replace([' ', '='], "-"), &[&layer], json!({}));
+            let layer = Layer::default().executable("app", std::fs::read(sandbox.path("app")).unwrap()).gzip();
+            let image = sandbox.layout.image(&target.replace([' ', '='], "-"), &[&layer], json!({}));
             assert_eq!(
-                column(&desk.scan(&image)["components"], "id"),
+                column(&sandbox.scan(&image)["components"], "id"),
                 ["pkg:golang/example.org/app", &format!("pkg:golang/stdlib@{}", &release.trim()[2..])]
             );
         }

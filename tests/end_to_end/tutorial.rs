@@ -33,13 +33,13 @@ fn steps(page: &str) -> Vec<Step> {
     steps
 }
 
-fn run(desk: &Desk, steps: &[Step]) -> Vec<Outcome> {
+fn run(sandbox: &Sandbox, steps: &[Step]) -> Vec<Outcome> {
     let mut script = String::from("exec 2>&1\nproofline() { \"$0\" \"$@\"; }\n");
     for step in steps {
         // The subshell hands the exit code on to an `echo $?` that may follow.
         script += &format!("{}\ncode=$?; echo \"{SEPARATOR}$code\"; (exit $code)\n", step.command);
     }
-    let proofline = desk.command(&[]);
+    let proofline = sandbox.command(&[]);
     let mut shell = Command::new("bash");
     shell.env_clear();
     for (name, value) in proofline.get_envs() {
@@ -47,19 +47,19 @@ fn run(desk: &Desk, steps: &[Step]) -> Vec<Outcome> {
             shell.env(name, value);
         }
     }
-    shell.env("TMPDIR", desk.path("")).current_dir(repository());
+    shell.env("TMPDIR", sandbox.path("")).current_dir(repository());
     shell.arg("-c").arg(&script).arg(proofline.get_program());
-    let ran = Ran::from(shell.output().unwrap());
+    let output = CommandOutput::from(shell.output().unwrap());
 
     let mut outcomes = Vec::new();
     let mut printed = String::new();
-    for line in ran.stdout.lines() {
+    for line in output.stdout.lines() {
         match line.strip_prefix(SEPARATOR) {
             Some(code) => outcomes.push(Outcome { code: code.to_owned(), printed: std::mem::take(&mut printed) }),
             None => printed += &format!("{line}\n"),
         }
     }
-    assert_eq!(outcomes.len(), steps.len(), "{}{}", ran.stdout, ran.stderr);
+    assert_eq!(outcomes.len(), steps.len(), "{}{}", output.stdout, output.stderr);
     outcomes
 }
 
@@ -91,8 +91,8 @@ fn the_tutorial_s_commands_print_what_it_shows() {
     let page = std::fs::read_to_string(repository().join("docs/tutorial.md")).unwrap();
     let steps = steps(&page);
     assert!(steps.len() >= 20);
-    let desk = Desk::new();
-    let outcomes = run(&desk, &steps);
+    let sandbox = Sandbox::new();
+    let outcomes = run(&sandbox, &steps);
 
     for (index, step) in steps.iter().enumerate() {
         let outcome = &outcomes[index];

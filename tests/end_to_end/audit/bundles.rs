@@ -11,28 +11,29 @@ use serde_json::json;
 
 const VERIFY: [&str; 5] = ["proof", "verify", "edited.zip", "--key", "key.pem"];
 
-fn members(desk: &Desk) -> Members {
-    let (directory, names) = (unpack(desk, "bundle.zip"), tool("unzip", &["-Z1", &text(desk.path("bundle.zip"))]));
+fn members(sandbox: &Sandbox) -> Members {
+    let (directory, names) =
+        (unpack(sandbox, "bundle.zip"), tool("unzip", &["-Z1", &text(sandbox.path("bundle.zip"))]));
     names.lines().map(|name| (name.to_owned(), std::fs::read(format!("{directory}/{name}")).unwrap().into())).collect()
 }
 
-fn write_edited(desk: &Desk, members: Members) {
-    desk.write("edited.zip", Bundle { members, attestations: Vec::new() }.to_zip().unwrap());
+fn write_edited(sandbox: &Sandbox, members: Members) {
+    sandbox.write("edited.zip", Bundle { members, attestations: Vec::new() }.to_zip().unwrap());
 }
 
-fn signing_key(desk: &Desk) -> SigningKey {
-    SigningKey::load(&desk.path("data/keys/signing.pem")).unwrap()
+fn signing_key(sandbox: &Sandbox) -> SigningKey {
+    SigningKey::load(&sandbox.path("data/keys/signing.pem")).unwrap()
 }
 
 #[test]
 fn independent_libraries_verify_every_envelope_and_node_hash_of_a_bundle() {
     for algorithm in ["ed25519", "p256"] {
-        let mut desk = with_key(algorithm);
-        scan_numbered(&mut desk, 0..2);
-        let image = export_sample(&desk);
-        let checked = oracle("check_bundle.py", &[&text(desk.path("bundle.zip")), &text(desk.path("key.pem"))]);
+        let mut sandbox = with_key(algorithm);
+        scan_numbered(&mut sandbox, 0..2);
+        let image = export_sample(&sandbox);
+        let checked = oracle("check_bundle.py", &[&text(sandbox.path("bundle.zip")), &text(sandbox.path("key.pem"))]);
         let checked: Value = serde_json::from_str(&checked).unwrap();
-        let replayed = desk.json(&["score", "replay", &image]);
+        let replayed = sandbox.json(&["score", "replay", &image]);
         assert_eq!((&checked["proofRoot"], &checked["nodes"]), (&replayed["proofRoot"], &replayed["nodesCompared"]));
         let attestations =
             ["edges-001", "graph", "sbom", "score"].map(|name| format!("attestations/{name}.sigstore.json"));
@@ -47,21 +48,21 @@ fn independent_libraries_verify_every_envelope_and_node_hash_of_a_bundle() {
 
 #[test]
 fn a_bundle_has_the_same_bytes_later_and_is_checked_with_no_data_directory() {
-    let mut desk = Desk::new();
-    let image = export_sample(&desk);
-    let first = std::fs::read(desk.path("bundle.zip")).unwrap();
-    scan_numbered(&mut desk, 0..2);
-    desk.scan(&format!("oci:{image}"));
-    assert!(export(&desk, &image, "again.zip") == first);
-    assert!(members(&desk).values().all(|member| !String::from_utf8_lossy(member).contains(&image)));
+    let mut sandbox = Sandbox::new();
+    let image = export_sample(&sandbox);
+    let first = std::fs::read(sandbox.path("bundle.zip")).unwrap();
+    scan_numbered(&mut sandbox, 0..2);
+    sandbox.scan(&format!("oci:{image}"));
+    assert!(export(&sandbox, &image, "again.zip") == first);
+    assert!(members(&sandbox).values().all(|member| !String::from_utf8_lossy(member).contains(&image)));
 
-    let auditor = Desk::new();
-    let utf16 = format!("\u{feff}{}", std::fs::read_to_string(desk.path("key.pem")).unwrap().replace('\n', "\r\n"));
+    let auditor = Sandbox::new();
+    let utf16 = format!("\u{feff}{}", std::fs::read_to_string(sandbox.path("key.pem")).unwrap().replace('\n', "\r\n"));
     auditor.write("key.pem", utf16.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>());
     auditor.write("bundle.zip", first);
     let verified = auditor.json(&["proof", "verify", "bundle.zip", "--key", "key.pem"]);
     let replayed = auditor.json(&["score", "replay", "--bundle", "bundle.zip", "--key", "key.pem", "--image", &image]);
-    let report = desk.json(&["score", "show", &image]);
+    let report = sandbox.json(&["score", "show", &image]);
     assert!(
         [&verified, &replayed]
             .iter()
@@ -73,14 +74,14 @@ fn a_bundle_has_the_same_bytes_later_and_is_checked_with_no_data_directory() {
 
 #[test]
 fn changing_removing_or_adding_any_one_member_fails_and_so_does_the_wrong_key() {
-    let desk = Desk::new();
-    export_sample(&desk);
-    let original = members(&desk);
+    let sandbox = Sandbox::new();
+    export_sample(&sandbox);
+    let original = members(&sandbox);
     let blames = |name: &str, edit: &dyn Fn(&mut Members)| {
         let mut members = original.clone();
         edit(&mut members);
-        write_edited(&desk, members);
-        let found = mismatches(&desk, &VERIFY);
+        write_edited(&sandbox, members);
+        let found = mismatches(&sandbox, &VERIFY);
         assert_eq!(column(&found, "ledger"), [name]);
         assert_ne!(found[0]["expected"], found[0]["actual"]);
     };
@@ -91,30 +92,30 @@ fn changing_removing_or_adding_any_one_member_fails_and_so_does_the_wrong_key() 
     }
     blames("extra.json", &|members| drop(members.insert("extra.json".into(), "{}".into())));
 
-    let (edited, directory) = (text(desk.path("edited.zip")), unpack(&desk, "bundle.zip"));
+    let (edited, directory) = (text(sandbox.path("edited.zip")), unpack(&sandbox, "bundle.zip"));
     tool(
         "python3",
         &["-c", "import shutil, sys; shutil.make_archive(sys.argv[1][:-4], 'zip', sys.argv[2])", &edited, &directory],
     );
-    desk.run(&VERIFY).ok();
+    sandbox.run(&VERIFY).ok();
     tool(
         "python3",
         &["-c", "import zipfile, sys; zipfile.ZipFile(sys.argv[1], 'a').writestr('policy.json', '{}')", &edited],
     );
-    assert_eq!(find(&mismatches(&desk, &VERIFY), "ledger", "policy.json")["actual"], "two");
+    assert_eq!(find(&mismatches(&sandbox, &VERIFY), "ledger", "policy.json")["actual"], "two");
 
-    let stranger = desk.write("stranger.pem", Desk::new().run(&["keys", "public"]).ok().stdout);
+    let stranger = sandbox.write("stranger.pem", Sandbox::new().run(&["keys", "public"]).ok().stdout);
     for command in [&["proof", "verify"][..], &["score", "replay", "--bundle"]] {
-        let found = mismatches(&desk, &[command, &["bundle.zip", "--key", &stranger]].concat());
+        let found = mismatches(&sandbox, &[command, &["bundle.zip", "--key", &stranger]].concat());
         assert_eq!((&found[0]["ledger"], &found[0]["field"]), (&json!("index.dsse.json"), &json!("signature")));
     }
 }
 
 #[test]
 fn a_new_index_cannot_leave_out_the_entropy_evidence_or_any_other_member() {
-    let desk = Desk::new();
-    export_sample(&desk);
-    let original = members(&desk);
+    let sandbox = Sandbox::new();
+    export_sample(&sandbox);
+    let original = members(&sandbox);
     let envelope: proofline_schemas::proof::DsseEnvelope =
         serde_json::from_slice(&original["index.dsse.json"]).unwrap();
     assert!(original.keys().any(|name| name.ends_with("/entropy.report.json")));
@@ -123,19 +124,19 @@ fn a_new_index_cannot_leave_out_the_entropy_evidence_or_any_other_member() {
             (original.clone(), serde_json::from_slice::<Value>(&envelope.payload.0).unwrap());
         members.remove(name);
         index["members"].as_object_mut().unwrap().remove(name);
-        let signed = dsse::sign(&signing_key(&desk), dsse::BUNDLE_INDEX_TYPE, canonical::to_vec(&index));
+        let signed = dsse::sign(&signing_key(&sandbox), dsse::BUNDLE_INDEX_TYPE, canonical::to_vec(&index));
         members.insert("index.dsse.json".into(), canonical::to_vec(&signed).into());
-        write_edited(&desk, members);
+        write_edited(&sandbox, members);
         let blamed = if name.ends_with("/tree.json") { "score_proof.json" } else { name };
-        assert_eq!(column(&mismatches(&desk, &VERIFY), "ledger"), [blamed]);
+        assert_eq!(column(&mismatches(&sandbox, &VERIFY), "ledger"), [blamed]);
     }
 }
 
 #[test]
 fn a_bundle_signed_again_with_a_wrong_total_verifies_but_fails_replay() {
-    let desk = Desk::new();
-    export_sample(&desk);
-    let (key, zip) = (signing_key(&desk), std::fs::read(desk.path("bundle.zip")).unwrap());
+    let sandbox = Sandbox::new();
+    export_sample(&sandbox);
+    let (key, zip) = (signing_key(&sandbox), std::fs::read(sandbox.path("bundle.zip")).unwrap());
     let mut contents = proofline_audit::verify(&zip, &[key.public()], &[]).unwrap().contents;
     let (mut stated, nodes) = (contents.root().unwrap(), &mut contents.image.ledger);
     let (worst, discount) = (nodes.iter().position(|node| node.id == "d:worst").unwrap(), Score::hundredths(10));
@@ -153,97 +154,99 @@ fn a_bundle_signed_again_with_a_wrong_total_verifies_but_fails_replay() {
         envelopes.into_iter().for_each(|envelope| envelope.signatures.push(dsse::signature(&key, envelope)));
         Ok(())
     });
-    write_edited(&desk, forged.unwrap().members);
+    write_edited(&sandbox, forged.unwrap().members);
 
-    assert_eq!(desk.json(&VERIFY)["score"], json!(stated.score));
+    assert_eq!(sandbox.json(&VERIFY)["score"], json!(stated.score));
     let expected = json!([{"ledger": "image", "node": "d:worst", "field": "delta", "expected": (honest - discount).to_string(), "actual": honest.to_string()}]);
-    assert_eq!(mismatches(&desk, &["score", "replay", "--bundle", "edited.zip", "--key", "key.pem"]), expected);
+    assert_eq!(mismatches(&sandbox, &["score", "replay", "--bundle", "edited.zip", "--key", "key.pem"]), expected);
 }
 
 #[test]
 fn a_damaged_bundle_never_verifies_or_panics_and_a_wrong_file_is_named() {
-    let desk = Desk::new();
-    export_sample(&desk);
-    let (zip, keys, mut dice) =
-        (std::fs::read(desk.path("bundle.zip")).unwrap(), [signing_key(&desk).public()], Dice(8));
+    let sandbox = Sandbox::new();
+    export_sample(&sandbox);
+    let (zip, keys, mut rng) =
+        (std::fs::read(sandbox.path("bundle.zip")).unwrap(), [signing_key(&sandbox).public()], Rng::new(8));
     let honest = proofline_audit::verify(&zip, &keys, &[]).unwrap();
     for _ in 0..150 {
         let mut damaged = zip.clone();
-        damaged[dice.below(zip.len() as u64) as usize] ^= 1 << dice.below(8);
+        damaged[rng.below(zip.len() as u64) as usize] ^= 1 << rng.below(8);
         // Some bytes of a zip, such as a member's time, are no part of any member.
         if let Ok(verified) = proofline_audit::verify(&damaged, &keys, &[]) {
             assert_eq!((verified.members, verified.contents.blobs), (honest.members, honest.contents.blobs.clone()));
         }
     }
-    desk.write("edited.zip", &zip[..zip.len() / 2]);
-    desk.run(&VERIFY).refuses("edited.zip cannot be read as a proof bundle: it is cut short");
-    desk.run(&["proof", "verify", "bundle.zip", "--key", "data/keys/signing.pem"]).refuses("it is a private key");
-    desk.run(&["proof", "verify", "bundle.zip"]).exits(2);
-    desk.run(&["score", "replay", "--bundle", "bundle.zip", "--key", "key.pem", "--deep"]).refuses("--image");
+    sandbox.write("edited.zip", &zip[..zip.len() / 2]);
+    sandbox.run(&VERIFY).refuses("edited.zip cannot be read as a proof bundle: it is cut short");
+    sandbox.run(&["proof", "verify", "bundle.zip", "--key", "data/keys/signing.pem"]).refuses("it is a private key");
+    sandbox.run(&["proof", "verify", "bundle.zip"]).exits(2);
+    sandbox.run(&["score", "replay", "--bundle", "bundle.zip", "--key", "key.pem", "--deep"]).refuses("--image");
 }
 
 #[test]
 fn a_deep_replay_analyses_the_image_again_and_tells_another_one_apart() {
-    let mut desk = Desk::with_samples();
-    let (image, other) = (desk.sample_image(), desk.numbered_image(1));
-    let policy = desk.write("policy.yaml", "verdict: {block: 0.9}");
-    desk.run(&["scan", &image, "--entrypoint", "/bin/sh", "--policy", &policy, "--seed", "7"]).ok();
-    assert_eq!(desk.json(&["score", "replay", &image, "--deep"])["reanalysed"], true);
-    assert_eq!(desk.json(&["score", "replay", "--from", "0", "--deep"])["imagesAnalysed"], 1);
-    assert_eq!(mismatches(&desk, &["score", "replay", &image, "--image", &other])[0]["node"], "in:resolve");
-    export(&desk, &image, "bundle.zip");
-    desk.run(&["score", "replay", "--bundle", "bundle.zip", "--key", "key.pem", "--image", &image]).ok();
+    let mut sandbox = Sandbox::with_samples();
+    let (image, other) = (sandbox.sample_image(), sandbox.numbered_image(1));
+    let policy = sandbox.write("policy.yaml", "verdict: {block: 0.9}");
+    sandbox.run(&["scan", &image, "--entrypoint", "/bin/sh", "--policy", &policy, "--seed", "7"]).ok();
+    assert_eq!(sandbox.json(&["score", "replay", &image, "--deep"])["reanalysed"], true);
+    assert_eq!(sandbox.json(&["score", "replay", "--from", "0", "--deep"])["imagesAnalysed"], 1);
+    assert_eq!(mismatches(&sandbox, &["score", "replay", &image, "--image", &other])[0]["node"], "in:resolve");
+    export(&sandbox, &image, "bundle.zip");
+    sandbox.run(&["score", "replay", "--bundle", "bundle.zip", "--key", "key.pem", "--image", &image]).ok();
     std::fs::remove_dir_all(&image).unwrap();
-    desk.run(&["score", "replay", &image, "--deep"]).refuses("--image names another copy");
+    sandbox.run(&["score", "replay", &image, "--deep"]).refuses("--image names another copy");
 }
 
 #[test]
 fn a_data_directory_of_the_first_release_exports_and_replays_from_zero() {
-    let desk = Desk::new();
-    tool("tar", &["-xzf", &text(repository().join("tests/releases/0.1.0.tar.gz")), "-C", &text(desk.path(""))]);
+    let sandbox = Sandbox::new();
+    tool("tar", &["-xzf", &text(repository().join("tests/releases/0.1.0.tar.gz")), "-C", &text(sandbox.path(""))]);
     // The archive has no private key, so a new one signs the bundles, and the old public one is on the log.
-    let scores = (0..8).flat_map(|partition| records(&open_log(&desk, "data"), "score-ledger", partition));
+    let scores = (0..8).flat_map(|partition| records(&open_log(&sandbox, "data"), "score-ledger", partition));
     let old: String =
         scores.filter_map(|record| Some(record.decode::<events::ImageScored>().ok()?.body.public_key)).collect();
-    desk.write("key.pem", desk.run(&["keys", "public"]).ok().stdout + &old);
-    let replayed = desk.json(&["score", "replay", "--from", "0"]);
+    sandbox.write("key.pem", sandbox.run(&["keys", "public"]).ok().stdout + &old);
+    let replayed = sandbox.json(&["score", "replay", "--from", "0"]);
     assert!(items(&replayed["revisions"]).len() > 1);
     for revision in items(&replayed["revisions"]) {
         let (scan, number) = (string(&revision["scanId"]), revision["revision"].to_string());
-        desk.run(&["export", scan, "--revision", &number, "--output", "bundle.zip"]).ok();
-        let replayed = desk.json(&["score", "replay", "--bundle", "bundle.zip", "--key", "key.pem"]);
+        sandbox.run(&["export", scan, "--revision", &number, "--output", "bundle.zip"]).ok();
+        let replayed = sandbox.json(&["score", "replay", "--bundle", "bundle.zip", "--key", "key.pem"]);
         assert_eq!(replayed["proofRoot"], revision["proofRoot"]);
     }
 }
 
 #[test]
 fn attestations_are_pushed_once_as_referrers_and_a_scan_that_trusts_the_key_takes_the_sbom() {
-    let desk = Desk::with_samples();
-    let (_registry, image) = registry_with_sample(&desk);
-    let digest = desk.scan(&image)["imageDigest"].clone();
-    let pushed = desk.json(&["attest", &image, "--push"]);
-    assert_eq!(desk.json(&["attest", &image, &format!("--push={image}")]), pushed);
+    let sandbox = Sandbox::with_samples();
+    let (_registry, image) = registry_with_sample(&sandbox);
+    let digest = sandbox.scan(&image)["imageDigest"].clone();
+    let pushed = sandbox.json(&["attest", &image, "--push"]);
+    assert_eq!(sandbox.json(&["attest", &image, &format!("--push={image}")]), pushed);
     let fallback = format!("docker://{}:{}", image.strip_suffix(":1").unwrap(), string(&digest).replace(':', "-"));
     let listed: Value =
         serde_json::from_str(&tool("skopeo", &["inspect", "--raw", "--tls-verify=false", &fallback])).unwrap();
     assert_eq!(column(&pushed, "name"), ["sbom", "score", "graph", "edges-001"]);
     assert_eq!(column(&listed["manifests"], "digest"), column(&pushed, "referrer"));
 
-    let policy = json!({"sboms": {"trustedKeys": [desk.run(&["keys", "public"]).ok().stdout]}});
-    let trusting = desk.run(&["scan", &image, "--policy", &desk.write("policy.json", policy.to_string())]).ok();
+    let policy = json!({"sboms": {"trustedKeys": [sandbox.run(&["keys", "public"]).ok().stdout]}});
+    let trusting = sandbox.run(&["scan", &image, "--policy", &sandbox.write("policy.json", policy.to_string())]).ok();
     assert!(trusting.stderr.contains("Analysed 0 of"), "{}", trusting.stderr);
-    desk.scan(&desk.sample_image());
-    desk.run(&["attest", &desk.sample_image(), "--push"]).refuses("--push=REPOSITORY");
+    sandbox.scan(&sandbox.sample_image());
+    sandbox.run(&["attest", &sandbox.sample_image(), "--push"]).refuses("--push=REPOSITORY");
 }
 
 #[cfg(feature = "shared-data")]
 #[test]
 fn the_bundle_of_a_real_image_passes_the_independent_checks_and_a_deep_replay() {
-    let desk = Desk::new();
+    let sandbox = Sandbox::new();
     let image = format!("oci:{}:curl", std::env::var("PROOFLINE_IMAGES").unwrap());
-    desk.run(&["feeds", "import", &desk.write("flaw.json", advisory("CVE-2001-0001", "openssl").to_string())]).ok();
-    desk.scan(&image);
-    export(&desk, &image, "bundle.zip");
-    oracle("check_bundle.py", &[&text(desk.path("bundle.zip")), &text(desk.path("key.pem"))]);
-    desk.run(&["score", "replay", "--bundle", "bundle.zip", "--key", "key.pem", "--image", &image]).ok();
+    sandbox
+        .run(&["feeds", "import", &sandbox.write("flaw.json", advisory("CVE-2001-0001", "openssl").to_string())])
+        .ok();
+    sandbox.scan(&image);
+    export(&sandbox, &image, "bundle.zip");
+    oracle("check_bundle.py", &[&text(sandbox.path("bundle.zip")), &text(sandbox.path("key.pem"))]);
+    sandbox.run(&["score", "replay", "--bundle", "bundle.zip", "--key", "key.pem", "--image", &image]).ok();
 }

@@ -11,23 +11,26 @@ fn tools() -> String {
 }
 
 /// cosign would fetch Sigstore's own trusted root if it had none. Should it try, the proxy is a closed port.
-fn isolate(desk: &mut Desk) {
+fn isolate(sandbox: &mut Sandbox) {
     let proxy = format!("http://{}", free_address());
     let path = format!("{}:{}", tools(), std::env::var("PATH").unwrap());
-    desk.environment.extend([("HTTPS_PROXY", proxy.clone()), ("HTTP_PROXY", proxy), ("PATH", path)]);
+    sandbox.environment.extend([("HTTPS_PROXY", proxy.clone()), ("HTTP_PROXY", proxy), ("PATH", path)]);
 }
 
-fn cosign(desk: &Desk, arguments: &[&str]) -> Ran {
+fn cosign(sandbox: &Sandbox, arguments: &[&str]) -> CommandOutput {
     let mut command = Command::new(format!("{}/cosign", tools()));
-    command.env_clear().env("HOME", desk.path("")).envs(desk.environment.clone());
-    command.args(arguments).current_dir(desk.path("")).output().unwrap().into()
+    command.env_clear().env("HOME", sandbox.path("")).envs(sandbox.environment.clone());
+    command.args(arguments).current_dir(sandbox.path("")).output().unwrap().into()
 }
 
 /// Checks one attestation that `attest --directory signed` wrote.
-fn verify_blob(desk: &Desk, attested: &Value, file: &str, key: &str, log: &[&str]) -> Ran {
+fn verify_blob(sandbox: &Sandbox, attested: &Value, file: &str, key: &str, log: &[&str]) -> CommandOutput {
     let (bundle, kind) = (string(&attested["file"]), string(&attested["predicateType"]));
     let file = format!("signed/{file}.json");
-    cosign(desk, &[&["verify-blob-attestation", "--key", key, "--bundle", bundle, "--type", kind, &file], log].concat())
+    cosign(
+        sandbox,
+        &[&["verify-blob-attestation", "--key", key, "--bundle", bundle, "--type", kind, &file], log].concat(),
+    )
 }
 
 #[test]
@@ -35,20 +38,20 @@ fn verify_blob(desk: &Desk, attested: &Value, file: &str, key: &str, log: &[&str
 fn cosign_accepts_our_bundles_with_the_key_as_files_and_in_a_registry() {
     const NO_LOG: [&str; 1] = ["--insecure-ignore-tlog"];
     for algorithm in ["p256", "ed25519"] {
-        let mut desk = with_key(algorithm);
-        isolate(&mut desk);
-        assert_eq!(manual::follow(&desk, |_| true), 5);
-        desk.write("stranger.pem", with_key(algorithm).run(&["keys", "public"]).ok().stdout);
-        let (_registry, image) = registry_with_sample(&desk);
-        desk.scan(&image);
-        for attested in items(&desk.json(&["attest", &image, "--directory", "signed", "--push"])) {
+        let mut sandbox = with_key(algorithm);
+        isolate(&mut sandbox);
+        assert_eq!(manual::follow(&sandbox, |_| true), 5);
+        sandbox.write("stranger.pem", with_key(algorithm).run(&["keys", "public"]).ok().stdout);
+        let (_registry, image) = registry_with_sample(&sandbox);
+        sandbox.scan(&image);
+        for attested in items(&sandbox.json(&["attest", &image, "--directory", "signed", "--push"])) {
             let name = string(&attested["name"]);
-            verify_blob(&desk, attested, name, "key.pem", &NO_LOG).ok();
-            verify_blob(&desk, attested, name, "stranger.pem", &NO_LOG).exits(1);
-            verify_blob(&desk, attested, if name == "sbom" { "score" } else { "sbom" }, "key.pem", &NO_LOG).exits(1);
+            verify_blob(&sandbox, attested, name, "key.pem", &NO_LOG).ok();
+            verify_blob(&sandbox, attested, name, "stranger.pem", &NO_LOG).exits(1);
+            verify_blob(&sandbox, attested, if name == "sbom" { "score" } else { "sbom" }, "key.pem", &NO_LOG).exits(1);
             let kind = string(&attested["predicateType"]);
             cosign(
-                &desk,
+                &sandbox,
                 &["verify-attestation", "--key", "key.pem", "--type", kind, "--allow-http-registry", NO_LOG[0], &image],
             )
             .ok();
@@ -58,7 +61,7 @@ fn cosign_accepts_our_bundles_with_the_key_as_files_and_in_a_registry() {
 
 /// rekor-tiles on its POSIX back end. It only writes; a file server gives out its tiles.
 struct Rekor {
-    desk: Desk,
+    sandbox: Sandbox,
     address: String,
     tiles: String,
     _files: Process,
@@ -66,16 +69,16 @@ struct Rekor {
 
 impl Rekor {
     fn new() -> Self {
-        let (desk, tiles) = (with_key("ed25519"), free_address());
-        desk.run(&["keys", "public", "--output", "rekor.pem"]).ok();
-        std::fs::create_dir(desk.path("log")).unwrap();
-        let _files = servers::file_server(&desk.path("log"), &tiles);
-        Self { desk, address: free_address(), tiles, _files }
+        let (sandbox, tiles) = (with_key("ed25519"), free_address());
+        sandbox.run(&["keys", "public", "--output", "rekor.pem"]).ok();
+        std::fs::create_dir(sandbox.path("log")).unwrap();
+        let _files = servers::file_server(&sandbox.path("log"), &tiles);
+        Self { sandbox, address: free_address(), tiles, _files }
     }
 
     fn start(&self) -> Process {
         let mut command = Command::new(format!("{}/rekor-server", tools()));
-        command.env_clear().current_dir(self.desk.path("")).args([
+        command.env_clear().current_dir(self.sandbox.path("")).args([
             "serve",
             "--hostname",
             "rekor.test",
@@ -91,13 +94,13 @@ impl Rekor {
             &port(&self.address),
         ]);
         command.args(["--grpc-port", &port(&free_address()), "--http-metrics-port", &port(&free_address())]);
-        let server = Process::start(&mut command, &self.desk.path("rekor.log"));
-        eventually("Rekor", 120, || http("GET", &self.address, "/healthz").filter(|(status, _)| *status == 200));
+        let server = Process::start(&mut command, &self.sandbox.path("rekor.log"));
+        eventually("Rekor", 120, || http("GET", &self.address, "/healthz").filter(|response| response.status == 200));
         server
     }
 
     fn key(&self) -> String {
-        text(self.desk.path("rekor.pem"))
+        text(self.sandbox.path("rekor.pem"))
     }
 
     fn section(&self) -> String {
@@ -107,15 +110,15 @@ impl Rekor {
         )
     }
 
-    fn client(&self) -> Desk {
-        let mut desk = Desk::new();
-        configure(&mut desk, &format!("[retry]\nfirst_backoff_ms = 100\nmax_backoff_ms = 500\n{}", self.section()));
-        isolate(&mut desk);
-        desk
+    fn client(&self) -> Sandbox {
+        let mut sandbox = Sandbox::new();
+        configure(&mut sandbox, &format!("[retry]\nfirst_backoff_ms = 100\nmax_backoff_ms = 500\n{}", self.section()));
+        isolate(&mut sandbox);
+        sandbox
     }
 
     fn size(&self) -> u64 {
-        std::fs::read_to_string(self.desk.path("log/checkpoint")).unwrap().lines().nth(1).unwrap().parse().unwrap()
+        std::fs::read_to_string(self.sandbox.path("log/checkpoint")).unwrap().lines().nth(1).unwrap().parse().unwrap()
     }
 
     /// A Sigstore trusted root with this log alone. The log's id is that which its own entry gives.
@@ -124,7 +127,7 @@ impl Rekor {
             std::fs::read_to_string(self.key()).unwrap().lines().filter(|line| !line.starts_with('-')).collect();
         let key = json!({"rawBytes": der, "keyDetails": "PKIX_ED25519", "validFor": {"start": "2020-01-01T00:00:00Z"}});
         let log = json!({"baseUrl": "https://rekor.test", "hashAlgorithm": "SHA2_256", "publicKey": key, "logId": entry["logId"]});
-        self.desk.write(
+        self.sandbox.write(
             "root.json",
             json!({"mediaType": "application/vnd.dev.sigstore.trustedroot+json;version=0.1", "tlogs": [log]})
                 .to_string(),
@@ -140,45 +143,45 @@ fn port(address: &str) -> String {
 #[ignore = "needs rekor-tiles and cosign"]
 fn rekor_takes_each_entry_once_whether_it_was_up_down_or_had_its_answer_lost() {
     let rekor = Rekor::new();
-    let (mut desk, server) = (rekor.client(), rekor.start());
-    let verify = |desk: &Desk, bundle: &str, rekor_key: &str| {
-        Desk::new().run(&[
+    let (mut sandbox, server) = (rekor.client(), rekor.start());
+    let verify = |sandbox: &Sandbox, bundle: &str, rekor_key: &str| {
+        Sandbox::new().run(&[
             "proof",
             "verify",
-            &text(desk.path(bundle)),
+            &text(sandbox.path(bundle)),
             "--key",
-            &text(desk.path("key.pem")),
+            &text(sandbox.path("key.pem")),
             "--rekor-key",
             rekor_key,
             "--format",
             "json",
         ])
     };
-    let image = export_sample(&desk);
+    let image = export_sample(&sandbox);
     drop(server);
-    assert_eq!(verify(&desk, "bundle.zip", &rekor.key()).ok().json()["rekorIndex"], 0);
-    verify(&desk, "bundle.zip", &text(desk.path("key.pem"))).exits(1);
+    assert_eq!(verify(&sandbox, "bundle.zip", &rekor.key()).ok().json()["rekorIndex"], 0);
+    verify(&sandbox, "bundle.zip", &text(sandbox.path("key.pem"))).exits(1);
 
-    let later = desk.numbered_image(0);
-    assert_eq!(items(&desk.scan(&later)["unattested"]).len(), 1);
-    let status = |desk: &Desk| desk.json(&["proof", "status", &later])["rekor"].take();
-    assert_eq!(items(&desk.json(&["export", &later, "--output", "later.zip"])["unattested"]).len(), 1);
-    assert_eq!((status(&desk)["status"].clone(), rekor.size()), (json!("deferred"), 1));
+    let later = sandbox.numbered_image(0);
+    assert_eq!(items(&sandbox.scan(&later)["unattested"]).len(), 1);
+    let status = |sandbox: &Sandbox| sandbox.json(&["proof", "status", &later])["rekor"].take();
+    assert_eq!(items(&sandbox.json(&["export", &later, "--output", "later.zip"])["unattested"]).len(), 1);
+    assert_eq!((status(&sandbox)["status"].clone(), rekor.size()), (json!("deferred"), 1));
     let _server = rekor.start();
     let worker =
-        Process::start(&mut desk.command(&["run", "all", "--listen", &free_address()]), &desk.path("worker.log"));
-    eventually("the deferred submission", 120, || (status(&desk)["status"] == "logged").then_some(()));
+        Process::start(&mut sandbox.command(&["run", "all", "--listen", &free_address()]), &sandbox.path("worker.log"));
+    eventually("the deferred submission", 120, || (status(&sandbox)["status"] == "logged").then_some(()));
     drop(worker);
-    assert_eq!(desk.scan(&later)["unattested"], json!(null));
-    export(&desk, &later, "later.zip");
+    assert_eq!(sandbox.scan(&later)["unattested"], json!(null));
+    export(&sandbox, &later, "later.zip");
     assert_eq!(
-        (verify(&desk, "later.zip", &rekor.key()).ok().json()["rekorIndex"].clone(), rekor.size()),
+        (verify(&sandbox, "later.zip", &rekor.key()).ok().json()["rekorIndex"].clone(), rekor.size()),
         (json!(1), 2)
     );
 
     // With the same key and no memory of the answer, it submits the same signature, and reads its proof from the tiles.
     let mut forgetful = rekor.client();
-    forgetful.environment.push(("PROOFLINE_SIGNING_KEY", text(desk.path("data/keys/signing.pem"))));
+    forgetful.environment.push(("PROOFLINE_SIGNING_KEY", text(sandbox.path("data/keys/signing.pem"))));
     forgetful.import_samples();
     forgetful.scan(&later);
     export(&forgetful, &later, "bundle.zip");
@@ -187,21 +190,21 @@ fn rekor_takes_each_entry_once_whether_it_was_up_down_or_had_its_answer_lost() {
         (json!(1), 2)
     );
 
-    let attested = desk.json(&["attest", &image, "--directory", "signed"]);
-    assert_eq!((desk.json(&["attest", &image, "--directory", "signed"]), rekor.size()), (attested.clone(), 6));
+    let attested = sandbox.json(&["attest", &image, "--directory", "signed"]);
+    assert_eq!((sandbox.json(&["attest", &image, "--directory", "signed"]), rekor.size()), (attested.clone(), 6));
     let bundle: Value =
-        serde_json::from_slice(&std::fs::read(desk.path("signed/score.sigstore.json")).unwrap()).unwrap();
+        serde_json::from_slice(&std::fs::read(sandbox.path("signed/score.sigstore.json")).unwrap()).unwrap();
     let root = rekor.trusted_root(&bundle["verificationMaterial"]["tlogEntries"][0]);
     for attested in items(&attested) {
-        verify_blob(&desk, attested, string(&attested["name"]), "key.pem", &["--trusted-root", &root]).ok();
+        verify_blob(&sandbox, attested, string(&attested["name"]), "key.pem", &["--trusted-root", &root]).ok();
     }
 
-    let receipt = desk.json(&["binary", "submit", "/bin/true"]);
+    let receipt = sandbox.json(&["binary", "submit", "/bin/true"]);
     assert_eq!(receipt["rekor"][0]["key"], receipt["key"]);
-    let attested = desk.json(&["attest", "--graph", string(&receipt["graphHash"]), "--directory", "signed"]);
+    let attested = sandbox.json(&["attest", "--graph", string(&receipt["graphHash"]), "--directory", "signed"]);
     assert!(items(&attested).len() > 1 && rekor.size() as usize == 6 + items(&attested).len(), "{attested}");
     for attested in items(&attested) {
-        verify_blob(&desk, attested, string(&attested["name"]), "key.pem", &["--trusted-root", &root]).ok();
+        verify_blob(&sandbox, attested, string(&attested["name"]), "key.pem", &["--trusted-root", &root]).ok();
     }
 }
 
@@ -209,17 +212,17 @@ fn rekor_takes_each_entry_once_whether_it_was_up_down_or_had_its_answer_lost() {
 #[ignore = "needs rekor-tiles"]
 fn a_worker_on_kafka_submits_what_was_scored_while_rekor_was_down() {
     let rekor = Rekor::new();
-    let mut deployment = crate::kafka::Deployment::on(Desk::new(), servers::brokers(), &rekor.section(), 2);
+    let mut deployment = crate::kafka::Deployment::on(Sandbox::new(), servers::brokers(), &rekor.section(), 2);
     let _worker = deployment.worker("all", &["all"], "data").ready();
-    deployment.desk.import_samples();
-    let image = deployment.desk.numbered_image(0);
-    let desk = &deployment.desk;
-    assert_eq!(items(&desk.scan(&image)["unattested"]).len(), 1);
+    deployment.sandbox.import_samples();
+    let image = deployment.sandbox.numbered_image(0);
+    let sandbox = &deployment.sandbox;
+    assert_eq!(items(&sandbox.scan(&image)["unattested"]).len(), 1);
     let _server = rekor.start();
     eventually("the deferred submission", 120, || {
-        (desk.json(&["proof", "status", &image])["rekor"]["status"] == "logged").then_some(())
+        (sandbox.json(&["proof", "status", &image])["rekor"]["status"] == "logged").then_some(())
     });
-    export(desk, &image, "bundle.zip");
-    let verified = desk.json(&["proof", "verify", "bundle.zip", "--key", "key.pem", "--rekor-key", &rekor.key()]);
+    export(sandbox, &image, "bundle.zip");
+    let verified = sandbox.json(&["proof", "verify", "bundle.zip", "--key", "key.pem", "--rekor-key", &rekor.key()]);
     assert_eq!((&verified["rekorIndex"], rekor.size()), (&json!(0), 1));
 }

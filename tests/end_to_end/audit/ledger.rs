@@ -6,12 +6,12 @@ use proofline_schemas::events::RootCommitted;
 
 #[test]
 fn a_changed_dropped_or_reordered_record_is_found() {
-    let mut desk = Desk::with_samples();
-    scan_numbered(&mut desk, 0..4);
-    desk.run(&["keys", "public", "--output", "key.pem"]).ok();
-    assert_eq!(desk.json(&["ledger", "verify"])["size"], 4);
+    let mut sandbox = Sandbox::with_samples();
+    scan_numbered(&mut sandbox, 0..4);
+    sandbox.run(&["keys", "public", "--output", "key.pem"]).ok();
+    assert_eq!(sandbox.json(&["ledger", "verify"])["size"], 4);
     let verify = |name: &str, topic: &str, edit: &dyn Fn(&mut Vec<Incoming>)| {
-        desk.run(&[
+        sandbox.run(&[
             "ledger",
             "verify",
             "--key",
@@ -19,7 +19,7 @@ fn a_changed_dropped_or_reordered_record_is_found() {
             "--format",
             "json",
             "--data",
-            &edited_copy(&desk, name, topic, edit),
+            &edited_copy(&sandbox, name, topic, edit),
         ])
     };
     let found =
@@ -44,50 +44,52 @@ fn a_changed_dropped_or_reordered_record_is_found() {
     );
     assert_eq!(found("unscored", "score-ledger", &Vec::clear)[0]["expected"], "none, as it has no score");
 
-    let stranger = desk.write("stranger.pem", Desk::new().run(&["keys", "public"]).ok().stdout);
-    assert_eq!(column(&mismatches(&desk, &["ledger", "verify", "--key", &stranger]), "field"), ["signature"]);
+    let stranger = sandbox.write("stranger.pem", Sandbox::new().run(&["keys", "public"]).ok().stdout);
+    assert_eq!(column(&mismatches(&sandbox, &["ledger", "verify", "--key", &stranger]), "field"), ["signature"]);
 }
 
 #[test]
 fn an_earlier_checkpoint_exposes_a_history_that_was_written_again() {
-    let (mut desk, mut other) = (Desk::new(), Desk::new());
-    scan_numbered(&mut desk, 0..3);
-    desk.run(&["ledger", "verify", "--save", "earlier"]).ok();
-    desk.run(&["keys", "public", "--output", "key.pem"]).ok();
-    let note = std::fs::read_to_string(desk.path("earlier")).unwrap();
-    let (earlier, key) =
-        (desk.write("earlier", format!("\u{feff}{}\r\n", note.replace('\n', "\r\n"))), text(desk.path("key.pem")));
+    let (mut sandbox, mut other) = (Sandbox::new(), Sandbox::new());
+    scan_numbered(&mut sandbox, 0..3);
+    sandbox.run(&["ledger", "verify", "--save", "earlier"]).ok();
+    sandbox.run(&["keys", "public", "--output", "key.pem"]).ok();
+    let note = std::fs::read_to_string(sandbox.path("earlier")).unwrap();
+    let (earlier, key) = (
+        sandbox.write("earlier", format!("\u{feff}{}\r\n", note.replace('\n', "\r\n"))),
+        text(sandbox.path("key.pem")),
+    );
     let since = ["ledger", "verify", "--since", &earlier];
-    let offline = |desk: &Desk| {
-        let proof = desk.write("proof.json", desk.run(&[&since[..], &["--format", "json"]].concat()).stdout);
-        Desk::new().run(&[&since[..], &["--proof", &proof, "--key", &key]].concat())
+    let offline = |sandbox: &Sandbox| {
+        let proof = sandbox.write("proof.json", sandbox.run(&[&since[..], &["--format", "json"]].concat()).stdout);
+        Sandbox::new().run(&[&since[..], &["--proof", &proof, "--key", &key]].concat())
     };
-    scan_numbered(&mut desk, 3..5);
-    assert_eq!(desk.json(&since)["earlierSize"], 3);
-    offline(&desk).ok();
+    scan_numbered(&mut sandbox, 3..5);
+    assert_eq!(sandbox.json(&since)["earlierSize"], 3);
+    offline(&sandbox).ok();
 
     // The same key signs a history that is first shorter, and then has another third score.
-    other.environment.push(("PROOFLINE_SIGNING_KEY", text(desk.path("data/keys/signing.pem"))));
+    other.environment.push(("PROOFLINE_SIGNING_KEY", text(sandbox.path("data/keys/signing.pem"))));
     for numbers in [0..2, 3..5] {
         scan_numbered(&mut other, numbers);
         other.run(&["ledger", "verify"]).ok();
         assert_eq!(column(&mismatches(&other, &since), "ledger"), ["the earlier checkpoint"]);
         offline(&other).exits(1);
     }
-    desk.run(&["ledger", "verify", "--since", "key.pem"]).refuses("key.pem is not a signed checkpoint");
+    sandbox.run(&["ledger", "verify", "--since", "key.pem"]).refuses("key.pem is not a signed checkpoint");
 }
 
 #[cfg(feature = "shared-data")]
 #[test]
 fn the_code_of_gos_checksum_database_accepts_the_checkpoints_and_both_proofs() {
-    let mut desk = Desk::with_samples();
-    let images = scan_numbered(&mut desk, 0..6);
-    export(&desk, &images[2], "bundle.zip");
-    let (bundle, program) = (unpack(&desk, "bundle.zip"), text(desk.path("sumdb")));
-    let audited = desk.json(&["ledger", "verify", "--since", &format!("{bundle}/ledger/checkpoint")]).to_string();
+    let mut sandbox = Sandbox::with_samples();
+    let images = scan_numbered(&mut sandbox, 0..6);
+    export(&sandbox, &images[2], "bundle.zip");
+    let (bundle, program) = (unpack(&sandbox, "bundle.zip"), text(sandbox.path("sumdb")));
+    let audited = sandbox.json(&["ledger", "verify", "--since", &format!("{bundle}/ledger/checkpoint")]).to_string();
     let mut build = std::process::Command::new("go");
     build.args(["build", "-buildvcs=false", "-o", &program]).current_dir(repository().join("tests/conformance/sumdb"));
-    Ran::from(build.output().unwrap()).ok();
-    let printed = tool(&program, &[&text(desk.path("key.pem")), &bundle, &desk.write("audited.json", audited)]);
+    CommandOutput::from(build.output().unwrap()).ok();
+    let printed = tool(&program, &[&text(sandbox.path("key.pem")), &bundle, &sandbox.write("audited.json", audited)]);
     assert_eq!(printed, "leaf 2 is in 3, which 6 extends\n");
 }

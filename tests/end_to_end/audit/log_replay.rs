@@ -14,12 +14,12 @@ fn root(scan: &Value, revision: &Value) -> [String; 3] {
 }
 
 /// Every revision, as the catalog lists it.
-pub fn recorded(desk: &Desk) -> Roots {
+pub fn recorded(sandbox: &Sandbox) -> Roots {
     let history = |scan: &Value| {
-        let revisions = desk.json(&["score", "history", string(&scan["scanId"])]);
+        let revisions = sandbox.json(&["score", "history", string(&scan["scanId"])]);
         items(&revisions).iter().map(|revision| root(scan, revision)).collect::<Vec<_>>()
     };
-    items(&desk.json(&["score", "list", "--all"])).iter().flat_map(history).collect()
+    items(&sandbox.json(&["score", "list", "--all"])).iter().flat_map(history).collect()
 }
 
 fn replayed(summary: &Value) -> Roots {
@@ -28,19 +28,19 @@ fn replayed(summary: &Value) -> Roots {
 }
 
 /// Scans, feed refreshes, a policy and a waiver, with a snapshot among them. Returns the revisions before and after it.
-pub fn make_history(desk: &mut Desk) -> (Roots, Roots) {
-    let flaw = desk.write("flaw.json", advisory("CVE-2001-0001", "libattic").to_string());
-    desk.run(&["feeds", "import", &flaw]).ok();
-    scan_numbered(desk, 0..3);
-    desk.run(&["feeds", "import", &desk.write("day1", epss(1, &[("CVE-2001-0001", "0.41")]))]).ok();
-    assert_eq!(desk.run(&["ledger", "snapshot", "before-policy"]).ok().stdout, "before-policy\n");
-    let before = recorded(desk);
+pub fn make_history(sandbox: &mut Sandbox) -> (Roots, Roots) {
+    let flaw = sandbox.write("flaw.json", advisory("CVE-2001-0001", "libattic").to_string());
+    sandbox.run(&["feeds", "import", &flaw]).ok();
+    scan_numbered(sandbox, 0..3);
+    sandbox.run(&["feeds", "import", &sandbox.write("day1", epss(1, &[("CVE-2001-0001", "0.41")]))]).ok();
+    assert_eq!(sandbox.run(&["ledger", "snapshot", "before-policy"]).ok().stdout, "before-policy\n");
+    let before = recorded(sandbox);
 
-    desk.run(&["policy", "set", &desk.write("policy.yaml", "verdict: {block: 0.9}")]).ok();
-    scan_numbered(desk, 3..4);
-    desk.run(&["feeds", "import", &desk.write("day2", epss(2, &[("CVE-2001-0001", "0.58")]))]).ok();
-    desk.run(&["evidence", "add", "waivers", &desk.write("waivers", "CVE-2001-0001")]).ok();
-    let after = &recorded(desk) - &before;
+    sandbox.run(&["policy", "set", &sandbox.write("policy.yaml", "verdict: {block: 0.9}")]).ok();
+    scan_numbered(sandbox, 3..4);
+    sandbox.run(&["feeds", "import", &sandbox.write("day2", epss(2, &[("CVE-2001-0001", "0.58")]))]).ok();
+    sandbox.run(&["evidence", "add", "waivers", &sandbox.write("waivers", "CVE-2001-0001")]).ok();
+    let after = &recorded(sandbox) - &before;
     assert_eq!((before.len(), after.len()), (6, 12));
     (before, after)
 }
@@ -49,25 +49,26 @@ pub fn make_history(desk: &mut Desk) -> (Roots, Roots) {
 fn on_kafka_with_all_state_deleted_replay_from_zero_and_from_a_snapshot_gives_every_root() {
     let mut deployment = Deployment::new();
     let worker = deployment.worker("all", &["all"], "data").ready();
-    let (before, after) = make_history(&mut deployment.desk);
-    let desk = &deployment.desk;
+    let (before, after) = make_history(&mut deployment.sandbox);
+    let sandbox = &deployment.sandbox;
 
     // A machine with no private key has the ledger sign for it, and gets the same bytes.
-    let scan = desk.json(&["score", "list"])[0]["scanId"].clone();
-    desk.run(&["export", string(&scan), "--output", "keyless.zip", "--signing-key", "absent.pem"]).ok();
-    assert!(export(desk, string(&scan), "bundle.zip") == std::fs::read(desk.path("keyless.zip")).unwrap());
-    let keyless = desk.run(&["keys", "public", "--signing-key", "absent.pem"]).ok().stdout;
-    assert_eq!(keyless, std::fs::read_to_string(desk.path("key.pem")).unwrap());
-    desk.run(&["binary", "submit", "/bin/true", "--signing-key", "absent.pem"]).ok();
+    let scan = sandbox.json(&["score", "list"])[0]["scanId"].clone();
+    sandbox.run(&["export", string(&scan), "--output", "keyless.zip", "--signing-key", "absent.pem"]).ok();
+    assert!(export(sandbox, string(&scan), "bundle.zip") == std::fs::read(sandbox.path("keyless.zip")).unwrap());
+    let keyless = sandbox.run(&["keys", "public", "--signing-key", "absent.pem"]).ok().stdout;
+    assert_eq!(keyless, std::fs::read_to_string(sandbox.path("key.pem")).unwrap());
+    sandbox.run(&["binary", "submit", "/bin/true", "--signing-key", "absent.pem"]).ok();
     // With Rekor set up, and no worker for it, a submission waits on its topic.
     let rekor = format!("[rekor]\nurl = 'http://{}'\npublic_key = 'key.pem'\nwait_seconds = 0", free_address());
-    let config = std::fs::read_to_string(desk.path("config.toml")).unwrap();
-    let with_rekor = ["--config", &desk.write("rekor.toml", format!("{config}{rekor}")), "--signing-key", "p256.pem"];
-    desk.run(&[&["keys", "generate"], &with_rekor[..]].concat()).ok();
-    assert_eq!(items(&desk.json(&[&["topology", "apply"], &with_rekor[..]].concat())["created"]).len(), 1);
-    let attested = desk.json(&[&["attest", string(&scan), "--directory", "signed"], &with_rekor[..]].concat());
+    let config = std::fs::read_to_string(sandbox.path("config.toml")).unwrap();
+    let with_rekor =
+        ["--config", &sandbox.write("rekor.toml", format!("{config}{rekor}")), "--signing-key", "p256.pem"];
+    sandbox.run(&[&["keys", "generate"], &with_rekor[..]].concat()).ok();
+    assert_eq!(items(&sandbox.json(&[&["topology", "apply"], &with_rekor[..]].concat())["created"]).len(), 1);
+    let attested = sandbox.json(&[&["attest", string(&scan), "--directory", "signed"], &with_rekor[..]].concat());
     assert_eq!(attested[0]["rekor"]["status"], "queued");
-    desk.await_rest();
+    sandbox.wait_until_idle();
     drop(worker);
 
     let config: toml::Table = toml::from_str(&config).unwrap();
@@ -78,29 +79,29 @@ fn on_kafka_with_all_state_deleted_replay_from_zero_and_from_a_snapshot_gives_ev
         ["SigningRequested", "SubmissionRequested", "LedgerSnapshotTaken"].map(|event| &counts[event]),
         [3, 3, 1]
     );
-    std::fs::remove_file(desk.path("signing.pem")).unwrap();
+    std::fs::remove_file(sandbox.path("signing.pem")).unwrap();
     for gone in ["layout", "data/cache"] {
-        std::fs::remove_dir_all(desk.path(gone)).unwrap();
+        std::fs::remove_dir_all(sandbox.path(gone)).unwrap();
     }
     for (from, expected) in [("0", &before | &after), ("before-policy", after)] {
-        std::fs::remove_dir_all(desk.path("data/state")).unwrap();
-        let summary = desk.json(&["score", "replay", "--from", from]);
+        std::fs::remove_dir_all(sandbox.path("data/state")).unwrap();
+        let summary = sandbox.json(&["score", "replay", "--from", from]);
         assert_eq!(replayed(&summary), expected);
         let all = Topology::standard().processor_names();
         let compared: BTreeSet<_> = items(&summary["stateCompared"]).iter().map(string).collect();
         assert_eq!(compared, all[if from == "0" { 0 } else { 4 }..].iter().map(String::as_str).collect());
     }
-    assert_eq!(desk.json(&["ledger", "verify", "--key", "key.pem"])["size"], 18);
+    assert_eq!(sandbox.json(&["ledger", "verify", "--key", "key.pem"])["size"], 18);
     assert_eq!(events(), counts);
 }
 
 #[test]
 fn replay_from_the_log_names_a_revision_whose_record_was_edited() {
-    let mut desk = Desk::new();
-    let (before, after) = make_history(&mut desk);
-    assert_eq!(replayed(&desk.json(&["score", "replay", "--from", "before-policy"])), after);
+    let mut sandbox = Sandbox::new();
+    let (before, after) = make_history(&mut sandbox);
+    assert_eq!(replayed(&sandbox.json(&["score", "replay", "--from", "before-policy"])), after);
     let replay = |name: &str, topic: &str, edit: &dyn Fn(&mut Vec<Incoming>)| {
-        desk.run(&[
+        sandbox.run(&[
             "score",
             "replay",
             "--from",
@@ -108,7 +109,7 @@ fn replay_from_the_log_names_a_revision_whose_record_was_edited() {
             "--format",
             "json",
             "--data",
-            &edited_copy(&desk, name, topic, edit),
+            &edited_copy(&sandbox, name, topic, edit),
         ])
     };
     assert_eq!(replayed(&replay("same", "", &|_| {}).ok().json()), &before | &after);
@@ -133,17 +134,17 @@ fn replay_from_the_log_names_a_revision_whose_record_was_edited() {
 
 #[test]
 fn a_snapshot_keeps_its_name_and_builds_on_the_one_before() {
-    let mut desk = Desk::with_samples();
-    scan_numbered(&mut desk, 0..1);
-    desk.run(&["ledger", "verify"]).ok();
-    let first = desk.json(&["ledger", "snapshot"]);
-    assert_eq!(desk.json(&["ledger", "snapshot"]), first);
-    scan_numbered(&mut desk, 1..2);
-    assert_eq!(desk.json(&["ledger", "snapshot", "second"])["revisions"], 2);
-    desk.run(&["ledger", "snapshot", "second"]).refuses("has that name already");
-    assert_eq!(column(&desk.json(&["ledger", "snapshot", "--list"]), "name"), [string(&first["name"]), "second"]);
-    let counts =
-        [string(&first["name"]), "second"].map(|from| replayed(&desk.json(&["score", "replay", "--from", from])).len());
+    let mut sandbox = Sandbox::with_samples();
+    scan_numbered(&mut sandbox, 0..1);
+    sandbox.run(&["ledger", "verify"]).ok();
+    let first = sandbox.json(&["ledger", "snapshot"]);
+    assert_eq!(sandbox.json(&["ledger", "snapshot"]), first);
+    scan_numbered(&mut sandbox, 1..2);
+    assert_eq!(sandbox.json(&["ledger", "snapshot", "second"])["revisions"], 2);
+    sandbox.run(&["ledger", "snapshot", "second"]).refuses("has that name already");
+    assert_eq!(column(&sandbox.json(&["ledger", "snapshot", "--list"]), "name"), [string(&first["name"]), "second"]);
+    let counts = [string(&first["name"]), "second"]
+        .map(|from| replayed(&sandbox.json(&["score", "replay", "--from", from])).len());
     assert_eq!(counts, [1, 0]);
-    desk.run(&["score", "replay", "--from", "third"]).refuses("there is no snapshot \"third\"");
+    sandbox.run(&["score", "replay", "--from", "third"]).refuses("there is no snapshot \"third\"");
 }

@@ -3,19 +3,19 @@
 use super::*;
 
 /// Runs each block of the page that `wanted` picks, in a directory with the image `app.tar`. Returns how many ran.
-pub fn follow(desk: &Desk, wanted: impl Fn(&str) -> bool) -> usize {
-    desk.import_samples();
-    tool("tar", &["-C", &desk.sample_image(), "-cf", &text(desk.path("app.tar")), "."]);
+pub fn follow(sandbox: &Sandbox, wanted: impl Fn(&str) -> bool) -> usize {
+    sandbox.import_samples();
+    tool("tar", &["-C", &sandbox.sample_image(), "-cf", &text(sandbox.path("app.tar")), "."]);
     let page = std::fs::read_to_string(repository().join("docs/audit.md")).unwrap();
     let blocks = page.split("```sh\n").skip(1).filter_map(|rest| Some(rest.split_once("```")?.0));
-    let proofline = desk.command(&[]);
+    let proofline = sandbox.command(&[]);
     let run = |block: &str| {
         let mut shell = std::process::Command::new("bash");
         shell.env_clear().envs(proofline.get_envs().filter_map(|(name, value)| Some((name, value?))));
         let script = format!("proofline() {{ \"$0\" \"$@\"; }}\n{block}");
-        shell.args(["-euo", "pipefail", "-c", &script]).arg(proofline.get_program()).current_dir(desk.path(""));
-        let ran = Ran::from(shell.output().unwrap());
-        assert_eq!(ran.code, Some(0), "{block}\n{}{}", ran.stdout, ran.stderr);
+        shell.args(["-euo", "pipefail", "-c", &script]).arg(proofline.get_program()).current_dir(sandbox.path(""));
+        let output = CommandOutput::from(shell.output().unwrap());
+        assert_eq!(output.code, Some(0), "{block}\n{}{}", output.stdout, output.stderr);
     };
     blocks.filter(|block| wanted(block)).map(run).count()
 }

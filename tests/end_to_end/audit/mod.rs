@@ -17,55 +17,55 @@ use serde_json::Value;
 use std::sync::Arc;
 
 /// Scans the sample image, and writes its `bundle.zip` and `key.pem`. Returns the image.
-fn export_sample(desk: &Desk) -> String {
-    desk.import_samples();
-    let image = desk.sample_image();
-    desk.scan(&image);
-    export(desk, &image, "bundle.zip");
+fn export_sample(sandbox: &Sandbox) -> String {
+    sandbox.import_samples();
+    let image = sandbox.sample_image();
+    sandbox.scan(&image);
+    export(sandbox, &image, "bundle.zip");
     image
 }
 
 /// Writes `key.pem` too.
-fn export(desk: &Desk, scan: &str, file: &str) -> Vec<u8> {
-    desk.run(&["export", scan, "--output", file]).ok();
-    desk.run(&["keys", "public", "--output", "key.pem"]).ok();
-    std::fs::read(desk.path(file)).unwrap()
+fn export(sandbox: &Sandbox, scan: &str, file: &str) -> Vec<u8> {
+    sandbox.run(&["export", scan, "--output", file]).ok();
+    sandbox.run(&["keys", "public", "--output", "key.pem"]).ok();
+    std::fs::read(sandbox.path(file)).unwrap()
 }
 
-fn with_key(algorithm: &str) -> Desk {
-    let desk = Desk::new();
-    desk.run(&["keys", "generate", "--algorithm", algorithm]).ok();
-    desk
+fn with_key(algorithm: &str) -> Sandbox {
+    let sandbox = Sandbox::new();
+    sandbox.run(&["keys", "generate", "--algorithm", algorithm]).ok();
+    sandbox
 }
 
-fn configure(desk: &mut Desk, config: &str) {
-    desk.environment.push(("PROOFLINE_CONFIG", desk.write("config.toml", config)));
+fn configure(sandbox: &mut Sandbox, config: &str) {
+    sandbox.environment.push(("PROOFLINE_CONFIG", sandbox.write("config.toml", config)));
 }
 
 /// Unpacks a bundle with an ordinary tool, and returns the directory.
-fn unpack(desk: &Desk, file: &str) -> String {
-    let directory = text(desk.path(&format!("{file}.unpacked")));
-    tool("unzip", &["-qo", &text(desk.path(file)), "-d", &directory]);
+fn unpack(sandbox: &Sandbox, file: &str) -> String {
+    let directory = text(sandbox.path(&format!("{file}.unpacked")));
+    tool("unzip", &["-qo", &text(sandbox.path(file)), "-d", &directory]);
     directory
 }
 
 /// The mismatches of a command that must exit 1.
 #[track_caller]
-fn mismatches(desk: &Desk, arguments: &[&str]) -> Value {
-    desk.run(&[arguments, &["--format", "json"]].concat()).exits(1).json()["mismatches"].take()
+fn mismatches(sandbox: &Sandbox, arguments: &[&str]) -> Value {
+    sandbox.run(&[arguments, &["--format", "json"]].concat()).exits(1).json()["mismatches"].take()
 }
 
 /// Scans the numbered images, each of which adds a leaf to the ledger.
-fn scan_numbered(desk: &mut Desk, numbers: std::ops::Range<usize>) -> Vec<String> {
-    let images: Vec<_> = numbers.map(|number| desk.numbered_image(number)).collect();
-    images.iter().for_each(|image| drop(desk.scan(image)));
+fn scan_numbered(sandbox: &mut Sandbox, numbers: std::ops::Range<usize>) -> Vec<String> {
+    let images: Vec<_> = numbers.map(|number| sandbox.numbered_image(number)).collect();
+    images.iter().for_each(|image| drop(sandbox.scan(image)));
     images
 }
 
 /// No processor runs on it.
-fn open_log(desk: &Desk, data: &str) -> EmbeddedLog {
+fn open_log(sandbox: &Sandbox, data: &str) -> EmbeddedLog {
     let processors = Arc::new(|| Ok(Default::default()));
-    EmbeddedLog::new(&desk.path(data).join("log"), Topology::standard(), processors, Default::default())
+    EmbeddedLog::new(&sandbox.path(data).join("log"), Topology::standard(), processors, Default::default())
 }
 
 fn records(log: &dyn Log, topic: &str, partition: i32) -> Vec<Incoming> {
@@ -73,8 +73,8 @@ fn records(log: &dyn Log, topic: &str, partition: i32) -> Vec<Incoming> {
 }
 
 /// A data directory with the same blobs and events but for `edit`, and with no state and no key.
-fn edited_copy(desk: &Desk, name: &str, topic: &str, edit: impl Fn(&mut Vec<Incoming>)) -> String {
-    filtered_copy(desk, name, |each, records| {
+fn edited_copy(sandbox: &Sandbox, name: &str, topic: &str, edit: impl Fn(&mut Vec<Incoming>)) -> String {
+    filtered_copy(sandbox, name, |each, records| {
         if each == topic {
             edit(records)
         }
@@ -82,8 +82,8 @@ fn edited_copy(desk: &Desk, name: &str, topic: &str, edit: impl Fn(&mut Vec<Inco
 }
 
 /// The same, with an edit of every topic.
-fn filtered_copy(desk: &Desk, name: &str, edit: impl Fn(&str, &mut Vec<Incoming>)) -> String {
-    let (from, to) = (open_log(desk, "data"), open_log(desk, name));
+fn filtered_copy(sandbox: &Sandbox, name: &str, edit: impl Fn(&str, &mut Vec<Incoming>)) -> String {
+    let (from, to) = (open_log(sandbox, "data"), open_log(sandbox, name));
     for each in from.topology().topics() {
         for partition in 0..from.topology().partitions_of(&each) {
             let mut records = records(&from, &each, partition);
@@ -94,8 +94,8 @@ fn filtered_copy(desk: &Desk, name: &str, edit: impl Fn(&str, &mut Vec<Incoming>
             }
         }
     }
-    std::os::unix::fs::symlink(desk.path("data/blobs"), desk.path(name).join("blobs")).unwrap();
-    text(desk.path(name))
+    std::os::unix::fs::symlink(sandbox.path("data/blobs"), sandbox.path(name).join("blobs")).unwrap();
+    text(sandbox.path(name))
 }
 
 /// Leaves a record that is another event as it is.
@@ -107,15 +107,15 @@ fn rewrite<E: Event>(input: &mut Incoming, edit: impl Fn(&mut E)) {
 }
 
 /// A real registry that holds the sample image, and that image's reference.
-fn registry_with_sample(desk: &Desk) -> (Process, String) {
-    let (address, storage) = (free_address(), text(desk.path("registry")));
+fn registry_with_sample(sandbox: &Sandbox) -> (Process, String) {
+    let (address, storage) = (free_address(), text(sandbox.path("registry")));
     let config =
         format!("version: 0.1\nstorage: {{filesystem: {{rootdirectory: '{storage}'}}}}\nhttp: {{addr: '{address}'}}\n");
     let mut command = std::process::Command::new("docker-registry");
     let server =
-        Process::start(command.args(["serve", &desk.write("registry.yml", config)]), &desk.path("registry.log"));
+        Process::start(command.args(["serve", &sandbox.write("registry.yml", config)]), &sandbox.path("registry.log"));
     eventually("the registry", 60, || http("GET", &address, "/v2/"));
-    let (from, reference) = (format!("oci:{}", desk.sample_image()), format!("{address}/sample:1"));
+    let (from, reference) = (format!("oci:{}", sandbox.sample_image()), format!("{address}/sample:1"));
     tool("skopeo", &["--insecure-policy", "copy", "--dest-tls-verify=false", &from, &format!("docker://{reference}")]);
     (server, reference)
 }

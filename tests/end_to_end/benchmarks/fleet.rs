@@ -13,25 +13,26 @@ const BASES: [&str; 4] = ["base", "curl", "nginx", "redis"];
 
 fn cold_nginx() -> f64 {
     let seconds = median((0..3).map(|_| {
-        let desk = Desk::new();
-        import_real_feeds(&desk);
-        measure(&desk, &["scan", &real_image("nginx")]).seconds
+        let sandbox = Sandbox::new();
+        import_real_feeds(&sandbox);
+        measure(&sandbox, &["scan", &real_image("nginx")]).seconds
     }));
     eprintln!("cold nginx: {seconds} s");
     seconds
 }
 
-fn stored_bytes(desk: &Desk) -> f64 {
-    let sizes = tool("du", &["-sbc", "--exclude=memo", &text(desk.path("data/log")), &text(desk.path("data/blobs"))]);
+fn stored_bytes(sandbox: &Sandbox) -> f64 {
+    let sizes =
+        tool("du", &["-sbc", "--exclude=memo", &text(sandbox.path("data/log")), &text(sandbox.path("data/blobs"))]);
     sizes.lines().last().unwrap().split('\t').next().unwrap().parse().unwrap()
 }
 
 /// Imports a new EPSS day, and returns the time for each image and the peak memory.
-fn refresh(desk: &Desk, images: usize, cold: f64) -> (f64, f64) {
-    let before = stored_bytes(desk);
+fn refresh(sandbox: &Sandbox, images: usize, cold: f64) -> (f64, f64) {
+    let before = stored_bytes(sandbox);
     let Cost { seconds, peak_mib, .. } =
-        measure(desk, &["feeds", "import", &shared("feeds/epss/epss_scores-2025-04-22.csv.gz")]);
-    let scans = desk.json(&["score", "list"]);
+        measure(sandbox, &["feeds", "import", &shared("feeds/epss/epss_scores-2025-04-22.csv.gz")]);
+    let scans = sandbox.json(&["score", "list"]);
     assert!(items(&scans).len() == images && items(&scans).iter().all(|scan| scan["revision"] == 2));
     let findings: i64 = items(&scans)
         .iter()
@@ -47,7 +48,7 @@ fn refresh(desk: &Desk, images: usize, cold: f64) -> (f64, f64) {
     eprintln!(
         "stored: {:.0} kB for each image, {:.0} kB for each refresh of one",
         before / count / 1e3,
-        (stored_bytes(desk) - before) / count / 1e3
+        (stored_bytes(sandbox) - before) / count / 1e3
     );
     (each, peak_mib)
 }
@@ -112,25 +113,26 @@ fn scaled(count: usize) -> usize {
 #[test]
 #[ignore = "a benchmark"]
 fn a_sweep_of_a_thousand_images_fetches_each_layer_once() {
-    let (desk, host, images) = (Desk::new(), free_address(), scaled(1000));
-    let config = json!({"version": "0.1", "log": {"level": "error"}, "http": {"addr": host}, "storage": {"filesystem": {"rootdirectory": desk.path("storage")}}});
+    let (sandbox, host, images) = (Sandbox::new(), free_address(), scaled(1000));
+    let config = json!({"version": "0.1", "log": {"level": "error"}, "http": {"addr": host}, "storage": {"filesystem": {"rootdirectory": sandbox.path("storage")}}});
     let mut command = std::process::Command::new("docker-registry");
     let _registry = Process::start(
-        command.args(["serve", &desk.write("registry.yml", config.to_string())]),
-        &desk.path("registry.log"),
+        command.args(["serve", &sandbox.write("registry.yml", config.to_string())]),
+        &sandbox.path("registry.log"),
     );
     eventually("the registry", 60, || std::net::TcpStream::connect(&host).ok());
     fill_registry(&host, images);
-    import_real_feeds(&desk);
-    let (cold, filled) = (cold_nginx(), std::fs::read_to_string(desk.path("registry.log")).unwrap().len());
+    import_real_feeds(&sandbox);
+    let (cold, filled) = (cold_nginx(), std::fs::read_to_string(sandbox.path("registry.log")).unwrap().len());
 
     // The time covers the bases too.
-    let Cost { seconds, peak_mib, stdout } = measure(&desk, &["sweep", &host, "--tag", "v*", "--format", "json"]);
+    let Cost { seconds, peak_mib, stdout } = measure(&sandbox, &["sweep", &host, "--tag", "v*", "--format", "json"]);
     assert_eq!(serde_json::from_str::<Value>(&stdout).unwrap(), json!({"scanned": images, "skipped": 0, "failed": []}));
-    let (log, mut fetches) = (std::fs::read_to_string(desk.path("registry.log")).unwrap(), BTreeMap::<_, usize>::new());
+    let (log, mut fetches) =
+        (std::fs::read_to_string(sandbox.path("registry.log")).unwrap(), BTreeMap::<_, usize>::new());
     for line in log[filled..].lines().filter(|line| line.contains("\"GET /v2/") && line.contains("/blobs/")) {
         let hex = &line.split_once("/blobs/sha256:").unwrap().1[..64];
-        let stored = desk.path(&format!("storage/docker/registry/v2/blobs/sha256/{}/{hex}/data", &hex[..2]));
+        let stored = sandbox.path(&format!("storage/docker/registry/v2/blobs/sha256/{}/{hex}/data", &hex[..2]));
         if std::io::Read::bytes(std::io::BufReader::new(std::fs::File::open(stored).unwrap())).next().unwrap().unwrap()
             != b'{'
         {
@@ -145,7 +147,7 @@ fn a_sweep_of_a_thousand_images_fetches_each_layer_once() {
         fetches.len(),
         fetches.values().sum::<usize>()
     );
-    refresh(&desk, images, cold);
+    refresh(&sandbox, images, cold);
     assert!(fetches.len() > images && fetches.values().all(|&count| count == 1));
     assert!(each <= cold / 20.0);
 }
@@ -154,9 +156,9 @@ fn a_sweep_of_a_thousand_images_fetches_each_layer_once() {
 #[test]
 #[ignore = "a benchmark"]
 fn a_new_epss_day_is_applied_to_ten_thousand_images() {
-    let (desk, images) = (Desk::new(), scaled(10_000));
+    let (sandbox, images) = (Sandbox::new(), scaled(10_000));
     let bases = ["curl", "redis"].map(|name| {
-        let bundle = text(desk.path(name));
+        let bundle = text(sandbox.path(name));
         tool("umoci", &["unpack", "--rootless", "--image", &format!("{}:{name}", layout()), &bundle]);
         let copy =
             |layer: Layer, path: &str| layer.file(path, std::fs::read(format!("{bundle}/rootfs/{path}")).unwrap());
@@ -164,7 +166,7 @@ fn a_new_epss_day_is_applied_to_ten_thousand_images() {
     });
     let mut references = String::new();
     for group in 0..images / 50 {
-        let mut layout = Layout::create(&desk.path(&format!("team-{group}")));
+        let mut layout = Layout::create(&sandbox.path(&format!("team-{group}")));
         for number in 0..50 {
             let mut own = Layer::default().file("number", format!("{group} {number}"));
             if number == 0 {
@@ -175,16 +177,16 @@ fn a_new_epss_day_is_applied_to_ten_thousand_images() {
                 &(layout.image(&format!("app-{number}"), &[&bases[number % 2], &own.gzip()], json!({})) + "\n");
         }
     }
-    import_real_feeds(&desk);
-    eprintln!("scanned in {} s", measure(&desk, &["sweep", "--from", &desk.write("images", references)]).seconds);
+    import_real_feeds(&sandbox);
+    eprintln!("scanned in {} s", measure(&sandbox, &["sweep", "--from", &sandbox.write("images", references)]).seconds);
     let cold = cold_nginx();
-    let (each, peak_mib) = refresh(&desk, images, cold);
+    let (each, peak_mib) = refresh(&sandbox, images, cold);
 
     let mut record = advisory("CVE-2099-0001", "rare");
     record["modified"] = json!("2099-01-01T00:00:00Z");
     let (zip, record) = (
-        desk.write("all.zip", std::fs::read(shared("feeds/osv/Debian/all.zip")).unwrap()),
-        desk.write("new.json", record.to_string()),
+        sandbox.write("all.zip", std::fs::read(shared("feeds/osv/Debian/all.zip")).unwrap()),
+        sandbox.write("new.json", record.to_string()),
     );
     tool(
         "python3",
@@ -197,7 +199,7 @@ fn a_new_epss_day_is_applied_to_ten_thousand_images() {
     );
     let rescores = || {
         let log = proofline_embedded::EmbeddedLog::new(
-            &desk.path("data/log"),
+            &sandbox.path("data/log"),
             proofline_core::Topology::standard(),
             std::sync::Arc::new(|| Ok(Default::default())),
             Default::default(),
@@ -205,12 +207,12 @@ fn a_new_epss_day_is_applied_to_ten_thousand_images() {
         proofline_core::testing::contract::all_events::<proofline_schemas::events::RescoreRequested>(&log).len()
     };
     let before = rescores();
-    let seconds = measure(&desk, &["feeds", "import", &zip]).seconds;
+    let seconds = measure(&sandbox, &["feeds", "import", &zip]).seconds;
     let touched = rescores() - before;
-    let revised = items(&desk.json(&["score", "list"])).iter().filter(|scan| scan["revision"] == 3).count();
+    let revised = items(&sandbox.json(&["score", "list"])).iter().filter(|scan| scan["revision"] == 3).count();
     eprintln!("one new advisory: {touched} scans touched and {revised} revised in {seconds} s, the import included");
     if let Ok(keep) = std::env::var("PROOFLINE_BENCH_KEEP") {
-        tool("mv", &[&text(desk.path("data")), &keep]);
+        tool("mv", &[&text(sandbox.path("data")), &keep]);
     }
     assert_eq!((touched, revised), (images / 50, images / 50));
     assert!(each <= cold / 200.0 && peak_mib < 1024.0);

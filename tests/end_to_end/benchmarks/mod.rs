@@ -22,13 +22,13 @@ fn cost_of(command: &Command) -> Cost {
     timed.envs(command.get_envs().filter_map(|(name, value)| Some((name, value?))));
     tool("sync", &[]);
     let started = Instant::now();
-    let Ran { stdout, stderr, .. } = Ran::from(timed.output().unwrap()).ok();
+    let CommandOutput { stdout, stderr, .. } = CommandOutput::from(timed.output().unwrap()).ok();
     let (seconds, kib) = (started.elapsed().as_millis() as f64 / 1e3, stderr.lines().last().unwrap());
     Cost { seconds, peak_mib: kib.parse::<f64>().unwrap() / 1024.0, stdout }
 }
 
-fn measure(desk: &Desk, arguments: &[&str]) -> Cost {
-    cost_of(&desk.command(arguments))
+fn measure(sandbox: &Sandbox, arguments: &[&str]) -> Cost {
+    cost_of(&sandbox.command(arguments))
 }
 
 fn median(values: impl IntoIterator<Item = f64>) -> f64 {
@@ -37,9 +37,9 @@ fn median(values: impl IntoIterator<Item = f64>) -> f64 {
     values[values.len() / 2]
 }
 
-/// A new desk with the same data.
-fn copy_of(desk: &Desk) -> Desk {
-    let copy = Desk::new();
-    tool("cp", &["-a", &text(desk.path("data")), &text(copy.path("data"))]);
+/// A new sandbox with the same data.
+fn copy_of(sandbox: &Sandbox) -> Sandbox {
+    let copy = Sandbox::new();
+    tool("cp", &["-a", &text(sandbox.path("data")), &text(copy.path("data"))]);
     copy
 }

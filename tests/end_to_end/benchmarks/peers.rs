@@ -25,7 +25,7 @@ fn inflating(layout: &str) -> f64 {
 #[test]
 #[ignore = "a benchmark"]
 fn a_complete_scan_ends_before_trivy_has_listed_the_packages() {
-    let (prepared, mut misses, mut used) = (Desk::new(), Vec::new(), Vec::new());
+    let (prepared, mut misses, mut used) = (Sandbox::new(), Vec::new(), Vec::new());
     import_real_feeds(&prepared);
     eprintln!(
         "image | cold s | repeat s | Trivy s | Syft s | cold/Trivy | repeat/Trivy | inflating s | MiB | Trivy MiB | Syft MiB"
@@ -34,11 +34,11 @@ fn a_complete_scan_ends_before_trivy_has_listed_the_packages() {
         let (layout, home) = (text(prepared.path(name)), prepared.path("home"));
         tool("skopeo", &["--insecure-policy", "copy", "-q", &real_image(name), &format!("oci:{layout}:latest")]);
         let round = |_| {
-            let desk = copy_of(&prepared);
-            let [cold, repeat] = [(); 2].map(|()| measure(&desk, &["scan", &layout]));
+            let sandbox = copy_of(&prepared);
+            let [cold, repeat] = [(); 2].map(|()| measure(&sandbox, &["scan", &layout]));
             // The small files stay to the end: ext4 is slow to make files just after many were deleted.
-            std::fs::remove_dir_all(desk.path("data/cache")).unwrap();
-            used.push(desk);
+            std::fs::remove_dir_all(sandbox.path("data/cache")).unwrap();
+            used.push(sandbox);
             [
                 cold,
                 repeat,
@@ -71,7 +71,7 @@ fn a_complete_scan_ends_before_trivy_has_listed_the_packages() {
 fn importing_debian_takes_at_most_three_times_as_long_as_testing_its_zip() {
     let zip = shared("feeds/osv/Debian/all.zip");
     let round =
-        |_| (measure(&Desk::new(), &["feeds", "import", &zip]), cost_of(Command::new("unzip").args(["-tq", &zip])));
+        |_| (measure(&Sandbox::new(), &["feeds", "import", &zip]), cost_of(Command::new("unzip").args(["-tq", &zip])));
     let (ours, unzip): (Vec<_>, Vec<_>) = (0..RUNS).map(round).unzip();
     let [import, test] = [&ours, &unzip].map(|runs| median(runs.iter().map(|cost| cost.seconds)));
     eprintln!("import {import} s and {:.0} MiB, unzip -t {test} s: {:.2} times", ours[0].peak_mib, import / test);

@@ -9,12 +9,13 @@ use serde_json::json;
 #[test]
 #[ignore = "a benchmark"]
 fn a_million_small_files_take_under_thirty_seconds() {
-    let mut desk = Desk::new();
+    let mut sandbox = Sandbox::new();
     let file = |layer: Layer, number: u32| {
         layer.file(&format!("srv/data/{}/item-{number}.txt", number / 500), number.to_string())
     };
-    let image = desk.layout.image("many", &[&(0..1_000_000).fold(debian(&[("alpha", "1")]), file).gzip()], json!({}));
-    let Cost { seconds, peak_mib, .. } = measure(&desk, &["scan", &image]);
+    let image =
+        sandbox.layout.image("many", &[&(0..1_000_000).fold(debian(&[("alpha", "1")]), file).gzip()], json!({}));
+    let Cost { seconds, peak_mib, .. } = measure(&sandbox, &["scan", &image]);
     eprintln!("a million files: {seconds} s, {peak_mib:.0} MiB");
     assert!(seconds < 30.0 && peak_mib * 1.048576 < 500.0);
 }
@@ -30,7 +31,7 @@ done; rm -rf root layer.tar"#;
 #[test]
 #[ignore = "a benchmark"]
 fn ten_times_the_image_takes_ten_times_as_long() {
-    let prepared = Desk::new();
+    let prepared = Sandbox::new();
     import_real_feeds(&prepared);
     tool("sh", &["-ec", &format!("cd {}; LAYOUT={}; {GROW}", text(prepared.path("")), layout())]);
     let [once, tenfold] =

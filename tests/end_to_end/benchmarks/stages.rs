@@ -21,13 +21,14 @@ fn millis_by_stage(log: &str) -> BTreeMap<String, Vec<f64>> {
 }
 
 /// A cold scan's report, and the time of each stage. Layers overlap, so the times add up to more than the scan's.
-fn cold_stages(prepared: &Desk, name: &str) -> (Value, BTreeMap<String, f64>) {
-    let desk = copy_of(prepared);
+fn cold_stages(prepared: &Sandbox, name: &str) -> (Value, BTreeMap<String, f64>) {
+    let sandbox = copy_of(prepared);
     tool("sync", &[]);
-    let _holder = Process::start(&mut desk.command(&["run", "all", "--listen", "127.0.0.1:0"]), &desk.path("log"));
-    eventually("the holder", 60, || desk.path("data/log/holder.sock").exists().then_some(()));
-    let report = desk.scan(&real_image(name));
-    let stages = millis_by_stage(&std::fs::read_to_string(desk.path("log")).unwrap());
+    let _holder =
+        Process::start(&mut sandbox.command(&["run", "all", "--listen", "127.0.0.1:0"]), &sandbox.path("log"));
+    eventually("the holder", 60, || sandbox.path("data/log/holder.sock").exists().then_some(()));
+    let report = sandbox.scan(&real_image(name));
+    let stages = millis_by_stage(&std::fs::read_to_string(sandbox.path("log")).unwrap());
     (report, stages.into_iter().map(|(stage, times)| (stage, times.iter().sum())).collect())
 }
 
@@ -35,7 +36,7 @@ fn cold_stages(prepared: &Desk, name: &str) -> (Value, BTreeMap<String, f64>) {
 #[test]
 #[ignore = "a benchmark"]
 fn the_graph_of_nginx_takes_a_second_and_is_always_the_same() {
-    let prepared = Desk::new();
+    let prepared = Sandbox::new();
     import_real_feeds(&prepared);
     for name in ["base", "curl", "redis", "apps"] {
         eprintln!("{name}, ms: {:?}", cold_stages(&prepared, name).1);
@@ -71,11 +72,11 @@ fn small_images_on_kafka_with_one_worker_and_with_two() {
         let workers: Vec<_> =
             (0..count).map(|number| deployment.worker(&format!("w{number}"), &["all"], "data")).collect();
         let workers: Vec<_> = workers.into_iter().map(Worker::ready).collect();
-        let images: Vec<_> = (0..IMAGES).map(|number| deployment.desk.numbered_image(number)).collect();
-        let desk = &deployment.desk;
-        desk.import_samples();
+        let images: Vec<_> = (0..IMAGES).map(|number| deployment.sandbox.numbered_image(number)).collect();
+        let sandbox = &deployment.sandbox;
+        sandbox.import_samples();
         let started = Instant::now();
-        assert_eq!(desk.json(&["sweep", "--from", &desk.write("images", images.join("\n"))])["scanned"], IMAGES);
+        assert_eq!(sandbox.json(&["sweep", "--from", &sandbox.write("images", images.join("\n"))])["scanned"], IMAGES);
         let seconds = started.elapsed().as_secs_f64();
         let [events, working, commits, committing] =
             ["event_seconds_count", "event_seconds_sum", "commit_seconds_count", "commit_seconds_sum"]

@@ -18,37 +18,37 @@ fn halve(path: &Path) {
     fs::write(path, &bytes[..bytes.len() / 2]).unwrap();
 }
 
-fn files_in(desk: &Desk, directory: &str) -> Vec<PathBuf> {
-    let found = tool("find", &[&text(desk.path(directory)), "-type", "f"]);
+fn files_in(sandbox: &Sandbox, directory: &str) -> Vec<PathBuf> {
+    let found = tool("find", &[&text(sandbox.path(directory)), "-type", "f"]);
     assert!(!found.is_empty(), "{directory} is empty");
     found.lines().map(PathBuf::from).collect()
 }
 
 #[test]
 fn damage_to_any_stored_file_is_named_or_harmless_and_can_be_mended() {
-    let mut desk = Desk::with_samples();
-    let image = small_image(&mut desk, "app", 0);
-    let report = desk.scan(&image);
+    let mut sandbox = Sandbox::with_samples();
+    let image = small_image(&mut sandbox, "app", 0);
+    let report = sandbox.scan(&image);
     let id = string(&report["scanId"]);
     let readers = [&["score", "show", id, "--format", "json"][..], &["score", "replay", id]];
-    let expected = readers.map(|reader| desk.run(reader).ok().stdout);
-    let (mut refusals, blobs) = (0, files_in(&desk, "data/blobs/blake3"));
-    for path in [blobs.clone(), files_in(&desk, "data/blobs/memo"), files_in(&desk, "data/cache")].concat() {
+    let expected = readers.map(|reader| sandbox.run(reader).ok().stdout);
+    let (mut refusals, blobs) = (0, files_in(&sandbox, "data/blobs/blake3"));
+    for path in [blobs.clone(), files_in(&sandbox, "data/blobs/memo"), files_in(&sandbox, "data/cache")].concat() {
         let (whole, name) = (fs::read(&path).unwrap(), path.file_name().unwrap().to_str().unwrap());
         for damage in DAMAGES {
             damage(&path);
             for (reader, expected) in readers.iter().zip(&expected) {
-                let Ran { code, stdout, stderr } = desk.run(reader);
+                let CommandOutput { code, stdout, stderr } = sandbox.run(reader);
                 let is_named = matches!(code, Some(1 | 2)) && (stdout.contains(name) || stderr.contains(name));
                 assert!(is_named || (code == Some(0) && stdout == *expected), "{name}: {code:?} {stdout}{stderr}");
                 refusals += usize::from(is_named);
             }
             if whole.starts_with(b"proofline-feed") {
-                desk.import_samples();
+                sandbox.import_samples();
             }
             // A repeat scan does not read the kept copies of the image's programs.
             let force = whole.starts_with(b"\x7fELF") || whole.starts_with(b"#!");
-            let again = desk.run(&[&scan_arguments(&image)[..], &["--force"][..force.into()]].concat()).ok().json();
+            let again = sandbox.run(&[&scan_arguments(&image)[..], &["--force"][..force.into()]].concat()).ok().json();
             assert_eq!(root(&again), root(&report), "{name}");
             if blobs.contains(&path) {
                 assert!(fs::read(&path).is_ok_and(|mended| mended == whole), "{name} was not mended");
@@ -57,23 +57,23 @@ fn damage_to_any_stored_file_is_named_or_harmless_and_can_be_mended() {
         }
     }
     assert!(refusals >= 15, "only {refusals} readings met the damage");
-    desk.run(&["score", "replay", id, "--deep"]).ok();
+    sandbox.run(&["score", "replay", id, "--deep"]).ok();
 }
 
 #[test]
 fn results_that_are_made_again_from_a_damaged_cache_are_the_same() {
-    let mut desk = Desk::with_samples();
-    let image = small_image(&mut desk, "app", 0);
-    let report = desk.scan(&image);
+    let mut sandbox = Sandbox::with_samples();
+    let image = small_image(&mut sandbox, "app", 0);
+    let report = sandbox.scan(&image);
     // With the listing kept, the layer is not inflated again. Entropy, and then the trace, are first to read the cache.
     for kept in [&[&b"{\"entries\""[..]][..], &[b"{\"entries\"", b"{\"files\""]] {
         for damage in DAMAGES {
             let is_kept =
                 |bytes: Vec<u8>| bytes.starts_with(b"proofline-feed") || kept.iter().any(|it| bytes.starts_with(it));
-            let stored = files_in(&desk, "data/blobs").into_iter();
+            let stored = files_in(&sandbox, "data/blobs").into_iter();
             stored.filter(|path| !is_kept(fs::read(path).unwrap())).for_each(|path| fs::remove_file(path).unwrap());
-            files_in(&desk, "data/cache").iter().for_each(|path| damage(path));
-            assert_eq!(desk.scan(&image), report);
+            files_in(&sandbox, "data/cache").iter().for_each(|path| damage(path));
+            assert_eq!(sandbox.scan(&image), report);
         }
     }
 }

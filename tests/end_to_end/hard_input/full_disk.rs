@@ -4,20 +4,21 @@ use super::*;
 use std::io::{BufRead, BufReader};
 
 /// Runs a command with this many bytes free, or with plenty.
-type OnDisk<'a> = &'a dyn Fn(Option<u64>, &[&str]) -> Ran;
+type OnDisk<'a> = &'a dyn Fn(Option<u64>, &[&str]) -> CommandOutput;
 
-struct Trial {
-    desk: Desk,
+struct FullDiskTest {
+    sandbox: Sandbox,
     images: [String; 2],
     feed: String,
 }
 
-impl Trial {
+impl FullDiskTest {
     fn new(program_bytes: usize) -> Self {
-        let mut desk = Desk::new();
-        let images = [("earlier", 0), ("later", program_bytes)].map(|(tag, bytes)| small_image(&mut desk, tag, bytes));
-        let feed = desk.write("epss.csv", epss(1, &[("CVE-2001-0001", "0.4")]));
-        Self { desk, images, feed }
+        let mut sandbox = Sandbox::new();
+        let images =
+            [("earlier", 0), ("later", program_bytes)].map(|(tag, bytes)| small_image(&mut sandbox, tag, bytes));
+        let feed = sandbox.write("epss.csv", epss(1, &[("CVE-2001-0001", "0.4")]));
+        Self { sandbox, images, feed }
     }
 
     /// `reset` empties the data directory. Each of `rooms` is tried, until one is enough.
@@ -36,7 +37,7 @@ impl Trial {
             let fails_with = |room: &u64| {
                 prepare();
                 steps[..starved].iter().for_each(|step| drop(run(None, step).ok()));
-                let Ran { code, stderr, .. } = run(Some(*room), steps[starved]);
+                let CommandOutput { code, stderr, .. } = run(Some(*room), steps[starved]);
                 let is_clear = code == Some(2) && stderr.contains("No space left on device");
                 assert!(is_clear || code == Some(0), "{:?} with {room} bytes: {code:?} {stderr}", steps[starved]);
                 let again: Vec<_> = steps[starved..].iter().map(|step| run(None, step).ok()).collect();
@@ -54,24 +55,24 @@ impl Trial {
 
 #[test]
 fn a_disk_that_fills_is_named_and_nothing_is_lost() {
-    let trial = Trial::new(0);
-    let (desk, source) = (&trial.desk, repository().join("tests/end_to_end/hard_input/full_disk.c"));
-    tool("cc", &["-shared", "-fPIC", "-o", &text(desk.path("full_disk.so")), &text(source)]);
-    let preload = format!("LD_PRELOAD={}", text(desk.path("full_disk.so")));
+    let test = FullDiskTest::new(0);
+    let (sandbox, source) = (&test.sandbox, repository().join("tests/end_to_end/hard_input/full_disk.c"));
+    tool("cc", &["-shared", "-fPIC", "-o", &text(sandbox.path("full_disk.so")), &text(source)]);
+    let preload = format!("LD_PRELOAD={}", text(sandbox.path("full_disk.so")));
     let run = |room: Option<u64>, arguments: &[&str]| match room {
-        Some(room) => run_through(desk, &["timeout", "60", "env", &preload, &format!("ROOM={room}")], arguments),
-        None => desk.run(arguments),
+        Some(room) => run_through(sandbox, &["timeout", "60", "env", &preload, &format!("ROOM={room}")], arguments),
+        None => sandbox.run(arguments),
     };
     let rooms = std::iter::successors(Some(0), |room| Some(room + room / 3 + 2000));
-    trial.sweep(&run, &|| drop(std::fs::remove_dir_all(desk.path("data"))), rooms);
+    test.sweep(&run, &|| drop(std::fs::remove_dir_all(sandbox.path("data"))), rooms);
 }
 
 #[test]
 #[ignore = "mounts a file system in a namespace of its own, which many machines forbid, and takes minutes"]
 fn a_real_file_system_that_fills_is_named_and_nothing_is_lost() {
     // Its copies, in the cache and as a blob, need more than the room that opening insists on.
-    let trial = Trial::new(1_000_000);
-    let (desk, data) = (&trial.desk, text(trial.desk.path("data")));
+    let test = FullDiskTest::new(1_000_000);
+    let (sandbox, data) = (&test.sandbox, text(test.sandbox.path("data")));
     let mount = r#"mkdir "$0" && mount -t tmpfs -o size=16m none "$0" && echo mounted && read -r _"#;
     let mut holder = Command::new("unshare");
     holder.args(["--map-root-user", "--mount", "sh", "-c", mount, &data]).stdin(Stdio::piped()).stdout(Stdio::piped());
@@ -86,10 +87,10 @@ fn a_real_file_system_that_fills_is_named_and_nothing_is_lost() {
             Some(room) => format!(r#"cat /dev/zero >"$0/ballast"; truncate -s -{room} "$0/ballast""#),
             None => r#"rm -f "$0/ballast""#.into(),
         });
-        run_through(desk, &enter, arguments)
+        run_through(sandbox, &enter, arguments)
     };
     let rooms = [0, 8192, 40_960].into_iter().chain((1 << 20..).step_by(20_480));
-    trial.sweep(&run, &|| shell(r#"rm -rf "$0"/*"#), rooms);
+    test.sweep(&run, &|| shell(r#"rm -rf "$0"/*"#), rooms);
     drop(holder.stdin.take());
     holder.wait().unwrap();
 }

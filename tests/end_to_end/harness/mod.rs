@@ -21,13 +21,17 @@ pub fn text(path: impl AsRef<Path>) -> String {
 pub fn tool(program: impl AsRef<std::ffi::OsStr>, arguments: &[&str]) -> String {
     let program = program.as_ref();
     let output = Command::new(program).args(arguments).output();
-    Ran::from(output.unwrap_or_else(|error| panic!("{program:?}: {error}; `make test` installs the tools"))).ok().stdout
+    let output = output.unwrap_or_else(|error| panic!("{program:?}: {error}; `make test` installs the tools"));
+    CommandOutput::from(output).ok().stdout
 }
 
 /// Runs one of the independent checks in `tests/oracles`.
 #[track_caller]
 pub fn oracle(script: &str, arguments: &[&str]) -> String {
-    tool("python3", &[&[text(repository().join("tests/oracles").join(script)).as_str()], arguments].concat())
+    let script = text(repository().join("tests/oracles").join(script));
+    let mut python_arguments = vec![script.as_str()];
+    python_arguments.extend_from_slice(arguments);
+    tool("python3", &python_arguments)
 }
 
 /// Polls until `check` gives a value.
@@ -44,12 +48,18 @@ pub fn eventually<T>(what: &str, seconds: u64, mut check: impl FnMut() -> Option
 }
 
 /// Seeded pseudo-random numbers.
-pub struct Dice(pub u64);
+pub struct Rng {
+    state: u64,
+}
 
-impl Dice {
+impl Rng {
+    pub fn new(seed: u64) -> Self {
+        Self { state: seed }
+    }
+
     pub fn below(&mut self, bound: u64) -> u64 {
-        self.0 = self.0.wrapping_mul(6364136223846793005).wrapping_add(1442695040888963407);
-        (self.0 >> 33) % bound
+        self.state = self.state.wrapping_mul(6364136223846793005).wrapping_add(1442695040888963407);
+        (self.state >> 33) % bound
     }
 
     pub fn bytes(&mut self, length: usize) -> Vec<u8> {
@@ -58,20 +68,23 @@ impl Dice {
 }
 
 #[derive(Debug)]
-pub struct Ran {
+pub struct CommandOutput {
     pub code: Option<i32>,
     pub stdout: String,
     pub stderr: String,
 }
 
-impl From<std::process::Output> for Ran {
+impl From<std::process::Output> for CommandOutput {
     fn from(output: std::process::Output) -> Self {
-        let [stdout, stderr] = [output.stdout, output.stderr].map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
-        Self { code: output.status.code(), stdout, stderr }
+        Self {
+            code: output.status.code(),
+            stdout: String::from_utf8_lossy(&output.stdout).into_owned(),
+            stderr: String::from_utf8_lossy(&output.stderr).into_owned(),
+        }
     }
 }
 
-impl Ran {
+impl CommandOutput {
     #[track_caller]
     pub fn exits(self, code: i32) -> Self {
         assert_eq!(self.code, Some(code), "{}{}", self.stdout, self.stderr);
@@ -87,7 +100,9 @@ impl Ran {
     #[track_caller]
     pub fn refuses(self, cause: &str) {
         let Self { stdout, stderr, .. } = self.exits(2);
-        assert!(stdout.is_empty() && stderr.lines().count() == 1 && stderr.contains(cause), "{stdout}{stderr}");
+        assert!(stdout.is_empty(), "{stdout}{stderr}");
+        assert_eq!(stderr.lines().count(), 1, "{stdout}{stderr}");
+        assert!(stderr.contains(cause), "{stdout}{stderr}");
     }
 
     #[track_caller]
@@ -97,7 +112,7 @@ impl Ran {
 }
 
 /// A scratch directory with a data directory and an OCI layout in it.
-pub struct Desk {
+pub struct Sandbox {
     pub layout: Layout,
     /// Given to every command.
     pub environment: Vec<(&'static str, String)>,
@@ -106,7 +121,7 @@ pub struct Desk {
     root: tempfile::TempDir,
 }
 
-impl Desk {
+impl Sandbox {
     pub fn new() -> Self {
         let root = tempfile::tempdir().unwrap();
         let environment = vec![("PROOFLINE_DATA", text(root.path().join("data")))];
@@ -115,9 +130,9 @@ impl Desk {
 
     /// With the sample advisories imported.
     pub fn with_samples() -> Self {
-        let desk = Self::new();
-        desk.import_samples();
-        desk
+        let sandbox = Self::new();
+        sandbox.import_samples();
+        sandbox
     }
 
     pub fn import_samples(&self) {
@@ -136,15 +151,15 @@ impl Desk {
 
     /// `PROOFLINE_TEST_BINARY` names another build to test, such as the release one.
     pub fn command(&self, arguments: &[&str]) -> Command {
-        let mut command =
-            Command::new(std::env::var("PROOFLINE_TEST_BINARY").unwrap_or(env!("CARGO_BIN_EXE_proofline").into()));
+        let binary = std::env::var("PROOFLINE_TEST_BINARY").unwrap_or(env!("CARGO_BIN_EXE_proofline").into());
+        let mut command = Command::new(binary);
         command.env_clear().env("HOME", self.root.path()).env("PATH", std::env::var_os("PATH").unwrap_or_default());
         command.envs(self.environment.clone()).env("PROOFLINE_OFFLINE", self.offline.to_string()).args(arguments);
         command.current_dir(self.root.path()).stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped());
         command
     }
 
-    pub fn run(&self, arguments: &[&str]) -> Ran {
+    pub fn run(&self, arguments: &[&str]) -> CommandOutput {
         self.command(arguments).output().unwrap().into()
     }
 
@@ -160,9 +175,9 @@ impl Desk {
     }
 
     /// Waits until workers have left no event unread. A stage may get one just after it was looked at, so it looks twice.
-    pub fn await_rest(&self) {
-        let is_at_rest = || items(&self.json(&["topology", "status"])).iter().all(|stage| stage["lag"] == 0);
-        eventually("every stage to be at rest", 120, || (is_at_rest() && is_at_rest()).then_some(()));
+    pub fn wait_until_idle(&self) {
+        let is_idle = || items(&self.json(&["topology", "status"])).iter().all(|stage| stage["lag"] == 0);
+        eventually("every stage to be idle", 120, || (is_idle() && is_idle()).then_some(()));
     }
 
     /// Builds the image that `make run` scans.

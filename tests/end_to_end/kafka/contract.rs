@@ -114,7 +114,7 @@ fn an_event_that_kills_its_worker_each_time_is_set_aside() {
     ["before", "abort", "after"].iter().for_each(|word| tally::send(&kafka.log, tally::scan(1), word));
     let (mut deaths, mut worker) = (0, kafka.spawn(0));
     eventually("the event after the fatal one", 240, || {
-        if worker.0.try_wait().unwrap().is_some() {
+        if worker.child.try_wait().unwrap().is_some() {
             deaths += 1;
             worker = kafka.spawn(deaths);
         }

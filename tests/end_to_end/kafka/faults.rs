@@ -27,7 +27,7 @@ fn start(deployment: &Deployment, slot: usize) -> Worker {
 /// A worker that started while the broker was down has given up, and its supervisor starts it again.
 fn supervise(deployment: &Deployment, workers: &mut [Worker]) {
     for (slot, worker) in workers.iter_mut().enumerate() {
-        if worker.process.0.try_wait().unwrap().is_some() {
+        if worker.process.child.try_wait().unwrap().is_some() {
             *worker = start(deployment, slot);
         }
     }
@@ -42,7 +42,7 @@ impl Drop for Postmortem<'_> {
             return;
         }
         for command in [["topology", "status"], ["dead-letters", "list"]] {
-            let Ran { stdout, stderr, .. } = self.0.desk.run(&command);
+            let CommandOutput { stdout, stderr, .. } = self.0.sandbox.run(&command);
             eprintln!("{stdout}{stderr}");
         }
         for slot in 0..2 * ROLES.len() {
@@ -55,30 +55,30 @@ impl Drop for Postmortem<'_> {
 
 fn fault_run(images: usize, kills: usize, seed: u64) {
     let broker = Broker(tempfile::tempdir().unwrap());
-    let mut deployment = Deployment::on(Desk::new(), &dev_kafka("start", Some(broker.0.path())), "", 2);
-    let images: Vec<_> = (0..images).map(|number| deployment.desk.numbered_image(number)).collect();
-    let (desk, mut dice) = (&deployment.desk, Dice(seed));
+    let mut deployment = Deployment::on(Sandbox::new(), &dev_kafka("start", Some(broker.0.path())), "", 2);
+    let images: Vec<_> = (0..images).map(|number| deployment.sandbox.numbered_image(number)).collect();
+    let (sandbox, mut rng) = (&deployment.sandbox, Rng::new(seed));
     // Workers share the blobs and nothing else.
-    std::fs::create_dir_all(desk.path("data/blobs")).unwrap();
-    for directory in (0..=2 * ROLES.len()).map(|slot| desk.path(&format!("slot-{slot}"))) {
+    std::fs::create_dir_all(sandbox.path("data/blobs")).unwrap();
+    for directory in (0..=2 * ROLES.len()).map(|slot| sandbox.path(&format!("slot-{slot}"))) {
         std::fs::create_dir(&directory).unwrap();
-        std::os::unix::fs::symlink(desk.path("data/blobs"), directory.join("blobs")).unwrap();
+        std::os::unix::fs::symlink(sandbox.path("data/blobs"), directory.join("blobs")).unwrap();
     }
     let mut workers: Vec<_> = (0..2 * ROLES.len()).map(|slot| start(&deployment, slot)).collect();
     let _postmortem = Postmortem(&deployment);
-    desk.import_samples();
+    sandbox.import_samples();
 
     let mut requests = Vec::new();
     let submit =
-        |image: &String| desk.run(&["scan", image, "--deterministic", "--no-wait"]).ok().stdout.trim().to_owned();
+        |image: &String| sandbox.run(&["scan", image, "--deterministic", "--no-wait"]).ok().stdout.trim().to_owned();
     for (round, batch) in images.chunks(images.len().div_ceil(kills)).enumerate() {
         requests.extend(batch.iter().map(submit));
-        std::thread::sleep(Duration::from_millis(dice.below(600)));
-        let victim = dice.below(2 * ROLES.len() as u64) as usize;
-        workers[victim].process.0.kill().unwrap();
-        workers[victim].process.0.wait().unwrap();
+        std::thread::sleep(Duration::from_millis(rng.below(600)));
+        let victim = rng.below(2 * ROLES.len() as u64) as usize;
+        workers[victim].process.child.kill().unwrap();
+        workers[victim].process.child.wait().unwrap();
         if round % 4 == 1 {
-            let _ = std::fs::remove_dir_all(desk.path(&format!("slot-{victim}/state")));
+            let _ = std::fs::remove_dir_all(sandbox.path(&format!("slot-{victim}/state")));
         }
         workers[victim] = start(&deployment, victim);
         match round {
@@ -87,16 +87,16 @@ fn fault_run(images: usize, kills: usize, seed: u64) {
             _ if round == kills * 3 / 4 => {
                 let mut extra = workers.pop().unwrap();
                 extra.process.signal("TERM");
-                extra.process.0.wait().unwrap();
+                extra.process.child.wait().unwrap();
             }
             _ => {}
         }
         supervise(&deployment, &mut workers);
-        std::thread::sleep(Duration::from_millis(1000 + dice.below(2000)));
+        std::thread::sleep(Duration::from_millis(1000 + rng.below(2000)));
     }
     assert!(requests.len() == images.len() && images.len().div_ceil(images.len().div_ceil(kills)) == kills);
 
-    let (log, undisturbed) = (deployment.log(), Desk::with_samples());
+    let (log, undisturbed) = (deployment.log(), Sandbox::with_samples());
     let answered = || {
         let scored = all_events::<ImageScored>(&log).into_iter().map(|event| event.header.context);
         let all = scored.chain(all_events::<ScoreConfirmed>(&log).into_iter().map(|event| event.header.context));
@@ -126,16 +126,16 @@ fn fault_run(images: usize, kills: usize, seed: u64) {
     };
     let before = restarts();
     frozen.process.signal("CONT");
-    successor.process.0.kill().unwrap();
+    successor.process.child.kill().unwrap();
     requests.extend(images[..4].iter().map(submit));
     eventually("the resumed worker", 180, || (answered().len() >= requests.len() && restarts() > before).then_some(()));
 
     images.iter().for_each(|image| drop(undisturbed.scan(image)));
     eventually("the catalog and the ledger", 120, || {
-        (Deployment::roots(desk).len() == images.len() && all_events::<CheckpointSigned>(&log).len() >= images.len())
+        (Deployment::roots(sandbox).len() == images.len() && all_events::<CheckpointSigned>(&log).len() >= images.len())
             .then_some(())
     });
-    assert_eq!(Deployment::roots(desk), Deployment::roots(&undisturbed));
+    assert_eq!(Deployment::roots(sandbox), Deployment::roots(&undisturbed));
     let mut answered = answered();
     answered.sort();
     requests.sort();

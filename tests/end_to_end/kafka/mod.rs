@@ -26,9 +26,9 @@ fn client_settings() -> BTreeMap<String, String> {
     settings.map(|(key, value)| (key.to_owned(), value.to_owned())).into()
 }
 
-/// Proofline's topics under a new prefix, and a desk whose commands use them.
+/// Proofline's topics under a new prefix, and a sandbox whose commands use them.
 pub struct Deployment {
-    pub desk: Desk,
+    pub sandbox: Sandbox,
     brokers: String,
     pub prefix: String,
 }
@@ -40,44 +40,44 @@ pub struct Worker {
 
 impl Deployment {
     pub fn new() -> Self {
-        Self::on(Desk::new(), brokers(), "", 2)
+        Self::on(Sandbox::new(), brokers(), "", 2)
     }
 
     /// `extra` is added to the config file.
-    pub fn on(mut desk: Desk, brokers: &str, extra: &str, partitions: u32) -> Self {
-        let (prefix, key) = (unique_prefix(), text(desk.path("signing.pem")));
+    pub fn on(mut sandbox: Sandbox, brokers: &str, extra: &str, partitions: u32) -> Self {
+        let (prefix, key) = (unique_prefix(), text(sandbox.path("signing.pem")));
         let client: String = client_settings().iter().map(|(key, value)| format!("{key} = {value}\n")).collect();
         let retry = "[retry]\nfirst_backoff_ms = 200\nmax_backoff_ms = 1000";
         let config =
             format!("signing_key = '{key}'\n{extra}\n{retry}\n[kafka]\nprefix = '{prefix}'\n[kafka.client]\n{client}");
-        desk.environment.extend([
-            ("PROOFLINE_CONFIG", desk.write("config.toml", config)),
+        sandbox.environment.extend([
+            ("PROOFLINE_CONFIG", sandbox.write("config.toml", config)),
             ("PROOFLINE_BROKERS", brokers.to_owned()),
         ]);
-        desk.run(&["keys", "generate"]).ok();
-        desk.run(&["topology", "apply", "--partitions", &partitions.to_string()]).ok();
-        Self { desk, brokers: brokers.to_owned(), prefix }
+        sandbox.run(&["keys", "generate"]).ok();
+        sandbox.run(&["topology", "apply", "--partitions", &partitions.to_string()]).ok();
+        Self { sandbox, brokers: brokers.to_owned(), prefix }
     }
 
     /// Starts a worker with the data directory `data`. Its log is `NAME.log`.
     pub fn worker(&self, name: &str, processors: &[&str], data: &str) -> Worker {
-        let (address, data) = (free_address(), text(self.desk.path(data)));
-        let mut command = self.desk.command(&[&["run", "--listen", &address, "--data", &data], processors].concat());
-        Worker { process: Process::start(&mut command, &self.desk.path(&format!("{name}.log"))), address }
+        let (address, data) = (free_address(), text(self.sandbox.path(data)));
+        let mut command = self.sandbox.command(&[&["run", "--listen", &address, "--data", &data], processors].concat());
+        Worker { process: Process::start(&mut command, &self.sandbox.path(&format!("{name}.log"))), address }
     }
 
     fn worker_log(&self, name: &str) -> String {
-        std::fs::read_to_string(self.desk.path(&format!("{name}.log"))).unwrap()
+        std::fs::read_to_string(self.sandbox.path(&format!("{name}.log"))).unwrap()
     }
 
     pub fn log(&self) -> KafkaLog {
         let cluster = Cluster::new(self.brokers.clone(), &self.prefix, BTreeMap::new());
-        KafkaLog::connect(cluster, proofline_core::Topology::standard(), &self.desk.path("observer")).unwrap()
+        KafkaLog::connect(cluster, proofline_core::Topology::standard(), &self.sandbox.path("observer")).unwrap()
     }
 
     /// The proof root of each finished scan, by its id.
-    fn roots(desk: &Desk) -> BTreeMap<String, String> {
-        let scans = desk.json(&["score", "list"]);
+    fn roots(sandbox: &Sandbox) -> BTreeMap<String, String> {
+        let scans = sandbox.json(&["score", "list"]);
         items(&scans).iter().map(|scan| (string(&scan["scanId"]).into(), string(&scan["proofRoot"]).into())).collect()
     }
 }
@@ -89,12 +89,12 @@ impl Worker {
     }
 
     fn is_ready(&self) -> bool {
-        http("GET", &self.address, "/readyz").is_some_and(|(status, _)| status == 200)
+        http("GET", &self.address, "/readyz").is_some_and(|response| response.status == 200)
     }
 
     /// A metric, summed over its labels.
     pub fn total(&self, name: &str) -> f64 {
-        let (_, metrics) = http("GET", &self.address, "/metrics").unwrap();
+        let metrics = http("GET", &self.address, "/metrics").unwrap().body;
         let series = metrics.lines().filter(|line| line.split(['{', ' ']).next() == Some(name));
         series.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap()).reduce(|a, b| a + b).unwrap()
     }

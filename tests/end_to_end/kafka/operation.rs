@@ -10,28 +10,28 @@ use serde_json::{Value, json};
 use std::time::Instant;
 
 /// One process for each processor, each with a directory of its own, and blobs on S3.
-fn separate_workers_give_the_embedded_roots(images: &[String], import: impl Fn(&Desk)) {
-    let (embedded, desk) = (Desk::new(), Desk::new());
-    let (_s3, section) = servers::s3(&desk);
-    let deployment = Deployment::on(desk, brokers(), &section, 2);
+fn separate_workers_give_the_embedded_roots(images: &[String], import: impl Fn(&Sandbox)) {
+    let (embedded, sandbox) = (Sandbox::new(), Sandbox::new());
+    let (_s3, section) = servers::s3(&sandbox);
+    let deployment = Deployment::on(sandbox, brokers(), &section, 2);
     let workers = PROCESSORS.map(|name| deployment.worker(name, &[name], name));
     import(&embedded);
-    import(&deployment.desk);
+    import(&deployment.sandbox);
     for image in images {
-        assert_eq!(deployment.desk.scan(image), embedded.scan(image));
-        deployment.desk.run(&["score", "replay", image]).ok();
+        assert_eq!(deployment.sandbox.scan(image), embedded.scan(image));
+        deployment.sandbox.run(&["score", "replay", image]).ok();
     }
-    assert!(PROCESSORS.iter().chain(&["data"]).all(|name| !deployment.desk.path(name).join("blobs").exists()));
+    assert!(PROCESSORS.iter().chain(&["data"]).all(|name| !deployment.sandbox.path(name).join("blobs").exists()));
     workers.iter().for_each(|worker| worker.process.signal("TERM"));
     for mut worker in workers {
-        assert_eq!(worker.process.0.wait().unwrap().code(), Some(0));
+        assert_eq!(worker.process.child.wait().unwrap().code(), Some(0));
     }
 }
 
 #[test]
 fn the_sample_image_gets_the_embedded_log_s_report() {
-    let desk = Desk::new();
-    separate_workers_give_the_embedded_roots(&[desk.sample_image()], Desk::import_samples);
+    let sandbox = Sandbox::new();
+    separate_workers_give_the_embedded_roots(&[sandbox.sample_image()], Sandbox::import_samples);
 }
 
 #[cfg(feature = "shared-data")]
@@ -54,29 +54,31 @@ fn two_extract_workers_analyse_a_layer_shared_by_fifty_images_once() {
         ["first", "second"].iter().all(|name| deployment.worker_log(name).contains("the task is running")).then_some(())
     });
     for number in 0..50 {
-        let image = deployment.desk.numbered_image(number);
-        deployment.desk.run(&["scan", &image, "--no-wait"]).ok();
+        let image = deployment.sandbox.numbered_image(number);
+        deployment.sandbox.run(&["scan", &image, "--no-wait"]).ok();
     }
     let log = deployment.log();
     eventually("every layer", 120, || (all_events::<LayerExtracted>(&log).len() == 100).then_some(()));
     let analysed = extractors.map(|worker| worker.total("proofline_layers_analyzed_total") as u64);
     assert!(analysed[0] + analysed[1] == 51 && !analysed.contains(&0), "{analysed:?}");
-    assert_eq!(find(&deployment.desk.json(&["topology", "status"]), "processor", "extract")["tasks"], 2);
-    assert!(find(&deployment.desk.json(&["topology", "status"]), "processor", "entropy")["lag"].as_i64() >= Some(100));
+    assert_eq!(find(&deployment.sandbox.json(&["topology", "status"]), "processor", "extract")["tasks"], 2);
+    assert!(
+        find(&deployment.sandbox.json(&["topology", "status"]), "processor", "entropy")["lag"].as_i64() >= Some(100)
+    );
 }
 
 #[test]
 fn another_client_decodes_every_topic_and_prometheus_scrapes_the_worker() {
     let mut deployment = Deployment::new();
     let worker = deployment.worker("all", &["all"], "data").ready();
-    let image = deployment.desk.numbered_image(1);
-    let desk = &deployment.desk;
-    let scan = desk.scan(&image)["scanId"].clone();
-    desk.import_samples();
-    assert_eq!(desk.scan(&image)["revision"], 2);
-    desk.run(&["policy", "set", &desk.write("policy.yaml", "verdict: {block: 0.9}")]).ok();
-    desk.run(&["evidence", "add", "waivers", &desk.write("waivers", "SAMPLE-0002")]).ok();
-    assert_eq!(desk.json(&["score", "show", string(&scan)])["revision"], 4);
+    let image = deployment.sandbox.numbered_image(1);
+    let sandbox = &deployment.sandbox;
+    let scan = sandbox.scan(&image)["scanId"].clone();
+    sandbox.import_samples();
+    assert_eq!(sandbox.scan(&image)["revision"], 2);
+    sandbox.run(&["policy", "set", &sandbox.write("policy.yaml", "verdict: {block: 0.9}")]).ok();
+    sandbox.run(&["evidence", "add", "waivers", &sandbox.write("waivers", "SAMPLE-0002")]).ok();
+    assert_eq!(sandbox.json(&["score", "show", string(&scan)])["revision"], 4);
     assert!(
         deployment
             .worker_log("all")
@@ -88,17 +90,18 @@ fn another_client_decodes_every_topic_and_prometheus_scrapes_the_worker() {
     let record = Record { key: string(&scan).into(), value: "not Avro".into(), context: None };
     let partition = deployment.log().topology().partition_of_key(&record.key);
     deployment.log().append(vec![Outgoing { topic: "uncertainty-assessed".into(), partition, record }]).unwrap();
-    let letter = || eventually("a dead letter", 60, || items(&desk.json(&["dead-letters", "list"])).first().cloned());
+    let letter =
+        || eventually("a dead letter", 60, || items(&sandbox.json(&["dead-letters", "list"])).first().cloned());
     assert_eq!((&letter()["processor"], &letter()["scanId"]), (&json!("score"), &scan));
     let first = letter()["id"].clone();
-    desk.run(&["dead-letters", "retry", string(&first)]).ok();
+    sandbox.run(&["dead-letters", "retry", string(&first)]).ok();
     eventually("the retry to fail again", 60, || {
-        Some(desk.json(&["dead-letters", "list"])).filter(|all| items(all).len() == 1 && all[0]["id"] != first)
+        Some(sandbox.json(&["dead-letters", "list"])).filter(|all| items(all).len() == 1 && all[0]["id"] != first)
     });
 
-    let retention = std::fs::read_to_string(desk.path("config.toml")).unwrap() + "[retention]\ndefault_days = 0";
+    let retention = std::fs::read_to_string(sandbox.path("config.toml")).unwrap() + "[retention]\ndefault_days = 0";
     eventually("the scan to be retired", 60, || {
-        (desk.json(&["gc", "--config", &desk.write("gc.toml", &retention)])["retiredScans"] == 1).then_some(())
+        (sandbox.json(&["gc", "--config", &sandbox.write("gc.toml", &retention)])["retiredScans"] == 1).then_some(())
     });
 
     let schemas = text(repository().join("schemas/avro"));
@@ -115,7 +118,7 @@ fn another_client_decodes_every_topic_and_prometheus_scrapes_the_worker() {
         "scrape_configs: [{{job_name: proofline, scrape_interval: 1s, static_configs: [{{targets: ['{}']}}]}}]",
         worker.address
     );
-    let config = desk.write("prometheus.yml", format!("rule_files: ['{rules}']\n{scrape}\n"));
+    let config = sandbox.write("prometheus.yml", format!("rule_files: ['{rules}']\n{scrape}\n"));
     tool("promtool", &["check", "config", &config]);
     tool("promtool", &["test", "rules", &text(repository().join("deploy/prometheus/alerts-test.yml"))]);
     let mut command = std::process::Command::new("prometheus");
@@ -125,13 +128,13 @@ fn another_client_decodes_every_topic_and_prometheus_scrapes_the_worker() {
         "--web.listen-address",
         &address,
         "--storage.tsdb.path",
-        &text(desk.path("tsdb")),
+        &text(sandbox.path("tsdb")),
     ]);
-    let _prometheus = Process::start(&mut command, &desk.path("prometheus.log"));
+    let _prometheus = Process::start(&mut command, &sandbox.path("prometheus.log"));
     let query = |expression: &str| {
         let encoded: String = expression.bytes().map(|byte| format!("%{byte:02x}")).collect();
-        let answer: Value =
-            serde_json::from_str(&http("GET", &address, &format!("/api/v1/query?query={encoded}"))?.1).ok()?;
+        let response = http("GET", &address, &format!("/api/v1/query?query={encoded}"))?;
+        let answer: Value = serde_json::from_str(&response.body).ok()?;
         answer["data"]["result"][0]["value"][1].as_str().map(str::to_owned)
     };
     assert_eq!(eventually("a scrape", 90, || query("sum(scanner_queue_deadletter_total)")), "2");
@@ -140,33 +143,34 @@ fn another_client_decodes_every_topic_and_prometheus_scrapes_the_worker() {
     for expression in items(&dashboard["panels"]).iter().flat_map(|panel| column(&panel["targets"], "expr")) {
         eventually(expression, 60, || query(expression));
     }
-    assert_eq!(http("GET", &worker.address, "/healthz").unwrap().0, 200);
+    assert_eq!(http("GET", &worker.address, "/healthz").unwrap().status, 200);
 }
 
 #[test]
 fn workers_refuse_topics_that_would_break_replay() {
     let deployment = Deployment::new();
-    let (desk, prefix) = (&deployment.desk, &deployment.prefix);
-    assert_eq!(desk.json(&["topology", "apply"])["created"], json!([]));
-    desk.run(&["topology", "apply", "--partitions", "5"]).refuses("the topics have 2 partitions");
-    desk.run(&["run", "score", "--signing-key", "absent.pem", "--log-level", "error"])
+    let (sandbox, prefix) = (&deployment.sandbox, &deployment.prefix);
+    assert_eq!(sandbox.json(&["topology", "apply"])["created"], json!([]));
+    sandbox.run(&["topology", "apply", "--partitions", "5"]).refuses("the topics have 2 partitions");
+    sandbox
+        .run(&["run", "score", "--signing-key", "absent.pem", "--log-level", "error"])
         .refuses("there is no signing key");
     oracle("alter_topics.py", &[brokers(), &format!("{prefix}score-ledger"), &format!("{prefix}rescores")]);
     eventually("the broker to show both changes", 30, || {
-        let refusal = desk.run(&["topology", "apply"]).stderr;
+        let refusal = sandbox.run(&["topology", "apply"]).stderr;
         (refusal.contains("retention.ms=60000 and must have -1")
             && refusal.contains("has 3 partitions and must have 2"))
         .then_some(())
     });
-    desk.run(&["run", "extract", "--log-level", "error"]).refuses("these topics would break replay");
+    sandbox.run(&["run", "extract", "--log-level", "error"]).refuses("these topics would break replay");
 }
 
 #[test]
 fn a_broker_that_cannot_be_reached_is_an_error_within_fifteen_seconds() {
-    let (desk, closed) = (Desk::new(), free_address());
+    let (sandbox, closed) = (Sandbox::new(), free_address());
     let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     let silent = silent.local_addr().unwrap().to_string();
-    let tls = desk.write("tls.toml", "[kafka.client]\nsecurity.protocol = 'SSL'\n");
+    let tls = sandbox.write("tls.toml", "[kafka.client]\nsecurity.protocol = 'SSL'\n");
     let cases: [(&[&str], &str); 4] = [
         (&["score", "list", "--brokers", &closed], "Connection refused"),
         (&["topology", "apply", "--brokers", &silent], "cannot reach the Kafka brokers"),
@@ -175,10 +179,10 @@ fn a_broker_that_cannot_be_reached_is_an_error_within_fifteen_seconds() {
         (&["feeds", "list", "--brokers", brokers(), "--config", &tls], "SSL"),
     ];
     let started = Instant::now();
-    for (child, cause) in cases.map(|(arguments, cause)| (desk.command(arguments).spawn().unwrap(), cause)) {
-        Ran::from(child.wait_with_output().unwrap()).refuses(cause);
+    for (child, cause) in cases.map(|(arguments, cause)| (sandbox.command(arguments).spawn().unwrap(), cause)) {
+        CommandOutput::from(child.wait_with_output().unwrap()).refuses(cause);
     }
     assert!(started.elapsed().as_secs() < 15);
-    let unused = desk.write("unused.toml", format!("kafka.prefix = '{}'", super::unique_prefix()));
-    desk.run(&["score", "list", "--brokers", brokers(), "--config", &unused]).refuses("proofline topology apply");
+    let unused = sandbox.write("unused.toml", format!("kafka.prefix = '{}'", super::unique_prefix()));
+    sandbox.run(&["score", "list", "--brokers", brokers(), "--config", &unused]).refuses("proofline topology apply");
 }

@@ -6,13 +6,13 @@ use serde_json::{Value, json};
 use std::collections::BTreeMap;
 use std::net::TcpListener;
 
-/// The query and body with which a route does its work on the furnished server, and whether they name something of its tenant's.
-fn example(operation: &str, served: &Served, names: &Value) -> (String, Vec<u8>, bool) {
+/// The query and body with which a route does its work on the populated server, and whether they name something of its tenant's.
+fn example(operation: &str, server: &TestServer, names: &Value) -> (String, Vec<u8>, bool) {
     let (scan, query) = (string(&names["id"]), |text: &str| text.to_owned());
     let document = |value: Value| (String::new(), value.to_string().into_bytes(), true);
     let file = |name: &str| std::fs::read(repository().join(name)).unwrap();
     match operation.trim_end_matches(['_', '2', '3']) {
-        "requests_submit" => document(json!({"upload": served.upload(&text(served.desk.path("sample")))})),
+        "requests_submit" => document(json!({"upload": server.upload(&text(server.sandbox.path("sample")))})),
         "exports_export" => document(json!({"imageDigest": names["imageDigest"], "format": "sarif"})),
         "exports_report" => document(json!({"imageDigest": names["imageDigest"]})),
         "proofs_replay_named" => document(json!({"scanId": scan})),
@@ -31,14 +31,14 @@ fn example(operation: &str, served: &Served, names: &Value) -> (String, Vec<u8>,
 
 #[test]
 fn every_route_refuses_no_token_a_wrong_scope_an_expired_token_and_another_tenant() {
-    let (served, names) = furnished();
+    let (server, names) = populated_server();
     let (expired, stranger) =
-        (token(&served.desk, "default", EVERY_SCOPE, "1s"), token(&served.desk, "other", EVERY_SCOPE, "1d"));
+        (token(&server.sandbox, "default", EVERY_SCOPE, "1s"), token(&server.sandbox, "other", EVERY_SCOPE, "1d"));
     eventually("the token to expire", 10, || {
-        (send(served.anonymous("GET", "scans").bearer_auth(&expired)).status == 401).then_some(())
+        (send(server.anonymous("GET", "scans").bearer_auth(&expired)).status == 401).then_some(())
     });
-    let document = served.get("openapi.json");
-    assert_eq!(document, served.desk.run(&["serve", "--openapi"]).ok().json());
+    let document = server.get("openapi.json");
+    assert_eq!(document, server.sandbox.run(&["serve", "--openapi"]).ok().json());
     let (mut by_scope, mut open, mut walked) = (BTreeMap::new(), Vec::new(), 0);
 
     for (template, methods) in document["paths"].as_object().unwrap() {
@@ -48,15 +48,18 @@ fn every_route_refuses_no_token_a_wrong_scope_an_expired_token_and_another_tenan
         for (method, operation) in methods.as_object().unwrap() {
             eprintln!("{method} {template}");
             let Some(scope) = operation["security"][0]["token"][0].as_str() else {
-                send(served.anonymous(method, &path)).ok();
+                send(server.anonymous(method, &path)).ok();
                 open.push(template.as_str());
                 continue;
             };
-            let (query, body, names_ours) = example(string(&operation["operationId"]), &served, &names);
-            let request = || served.anonymous(method, &format!("{path}?{query}")).body(body.clone());
+            let (query, body, names_ours) = example(string(&operation["operationId"]), &server, &names);
+            let request = || server.anonymous(method, &format!("{path}?{query}")).body(body.clone());
             let (only, all_but) = &*by_scope.entry(scope).or_insert_with(|| {
                 let others: Vec<_> = EVERY_SCOPE.split(',').filter(|other| !scope.ends_with(other)).collect();
-                (token(&served.desk, "default", scope, "1d"), token(&served.desk, "default", &others.join(","), "1d"))
+                (
+                    token(&server.sandbox, "default", scope, "1d"),
+                    token(&server.sandbox, "default", &others.join(","), "1d"),
+                )
             });
 
             send(request()).refuses(401, "send a token");
@@ -87,7 +90,7 @@ fn every_route_refuses_no_token_a_wrong_scope_an_expired_token_and_another_tenan
     }
     assert_eq!(open, ["/api/v1/scanner/healthz", "/api/v1/scanner/readyz", "/healthz", "/readyz"]);
     assert!(walked > 50 && by_scope.len() == EVERY_SCOPE.split(',').count(), "{walked}");
-    let audit = send(served.anonymous("GET", "audit?limit=1000").bearer_auth(&stranger)).json();
+    let audit = send(server.anonymous("GET", "audit?limit=1000").bearer_auth(&stranger)).json();
     assert!(
         items(&audit["items"]).len() > walked
             && column(&audit["items"], "tenant").iter().all(|tenant| *tenant == "other")
@@ -96,93 +99,95 @@ fn every_route_refuses_no_token_a_wrong_scope_an_expired_token_and_another_tenan
 
 #[test]
 fn the_first_start_prints_a_link_that_opens_one_session_and_no_secret_is_stored() {
-    let mut served = Served::start(Desk::new(), "");
-    let link = served.link();
+    let mut server = TestServer::start(Sandbox::new(), "");
+    let link = server.link();
     let secret = link.rsplit('/').next().unwrap();
-    send(served.anonymous("GET", "scans").bearer_auth(secret)).refuses(403, "for a browser");
-    let opened = send(served.anonymous("POST", "session").bearer_auth(secret)).ok();
-    send(served.anonymous("POST", "session").bearer_auth(secret)).refuses(401, "not known");
+    send(server.anonymous("GET", "scans").bearer_auth(secret)).refuses(403, "for a browser");
+    let opened = send(server.anonymous("POST", "session").bearer_auth(secret)).ok();
+    send(server.anonymous("POST", "session").bearer_auth(secret)).refuses(401, "not known");
     let (cookie, attributes) = opened.header("set-cookie").split_once(';').unwrap();
     assert!(attributes.contains("HttpOnly") && attributes.contains("SameSite=Strict"), "{attributes}");
 
-    served.restart();
-    assert!(!served.log().contains("sign-in"), "{}", served.log());
+    server.restart();
+    assert!(!server.log().contains("sign-in"), "{}", server.log());
     let with =
-        |method, path, cookie: &str| served.anonymous(method, path).header("Cookie", format!("theme=dark; {cookie}"));
+        |method, path, cookie: &str| server.anonymous(method, path).header("Cookie", format!("theme=dark; {cookie}"));
     assert_eq!(send(with("GET", "session", cookie)).json()["tenant"], "default");
     send(with("POST", "uploads", cookie)).refuses(403, "x-proofline-console");
     send(with("POST", "session", cookie).header("X-Proofline-Console", "1")).refuses(403, "cannot open another");
-    for secret in [secret, &served.token, cookie.split_once('=').unwrap().1] {
-        let found = std::process::Command::new("grep").args(["-rqF", secret, &text(served.desk.path("data"))]).status();
+    for secret in [secret, &server.token, cookie.split_once('=').unwrap().1] {
+        let found =
+            std::process::Command::new("grep").args(["-rqF", secret, &text(server.sandbox.path("data"))]).status();
         assert_eq!(found.unwrap().code(), Some(1));
     }
     send(with("DELETE", "session", cookie).header("X-Proofline-Console", "1")).ok();
     send(with("GET", "session", cookie)).refuses(401, "not known");
 
-    let child = served.post_bytes("session", "").ok();
+    let child = server.post_bytes("session", "").ok();
     let child = child.header("set-cookie").split(';').next().unwrap();
     send(with("GET", "scans", child)).ok();
-    served.desk.run(&["token", "revoke", "test", "--tenant", "other"]).refuses("has no token");
-    served.desk.run(&["token", "revoke", "test"]).ok();
-    send(served.request("GET", "scans")).refuses(401, "revoked");
+    server.sandbox.run(&["token", "revoke", "test", "--tenant", "other"]).refuses("has no token");
+    server.sandbox.run(&["token", "revoke", "test"]).ok();
+    send(server.request("GET", "scans")).refuses(401, "revoked");
     send(with("GET", "scans", child)).refuses(401, "revoked");
 }
 
 #[test]
 fn a_caller_cannot_make_the_server_read_a_path_or_call_a_host_outside_the_allow_list() {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    let (host, mut desk) = (listener.local_addr().unwrap(), Desk::with_samples());
-    let (image, layout) = (desk.numbered_image(1), text(desk.path("layout")));
-    desk.scan(&image);
-    let served = Served::start(desk, &format!("registries = ['{host}/team']\ntenant_registries.other = ['{host}']"));
+    let (host, mut sandbox) = (listener.local_addr().unwrap(), Sandbox::with_samples());
+    let (image, layout) = (sandbox.numbered_image(1), text(sandbox.path("layout")));
+    sandbox.scan(&image);
+    let server =
+        TestServer::start(sandbox, &format!("registries = ['{host}/team']\ntenant_registries.other = ['{host}']"));
 
     // The server runs in the directory that holds `layout`, so a command would find each of these.
     for reference in [&image, &layout, "./layout", "oci:./layout", "dir:./layout", "sbom:./config.toml"] {
-        served.post("scans", json!({"imageRef": reference})).refuses(422, "reads no local path");
+        server.post("scans", json!({"imageRef": reference})).refuses(422, "reads no local path");
     }
-    served.desk.run(&["score", "show", "layout"]).ok();
-    send(served.request("GET", "scans/layout")).refuses(404, "no finished scan");
+    server.sandbox.run(&["score", "show", "layout"]).ok();
+    send(server.request("GET", "scans/layout")).refuses(404, "no finished scan");
     let pod =
         json!({"kind": "Pod", "metadata": {"name": "p"}, "spec": {"containers": [{"name": "c", "image": "layout"}]}});
-    served.post("evidence?kind=containment", pod).refuses(422, "none of the manifest's images");
-    served.post("scans", json!({"upload": {"uploadId": "../../../../layout"}})).refuses(422, "upload.uploadId");
+    server.post("evidence?kind=containment", pod).refuses(422, "none of the manifest's images");
+    server.post("scans", json!({"upload": {"uploadId": "../../../../layout"}})).refuses(422, "upload.uploadId");
 
     // A link in an archive is followed inside the archive alone.
     let links =
         ["index.json", "blobs"].into_iter().fold(proofline_image::testing::Layer::default(), |archive, name| {
             archive.symlink(name, &format!("{layout}/{name}"))
         });
-    let upload = served.post_bytes("uploads", links.tar()).json();
-    let refused = served.post("scans", json!({"upload": upload}));
+    let upload = server.post_bytes("uploads", links.tar()).json();
+    let refused = server.post("scans", json!({"upload": upload}));
     refused.refuses(422, "the upload is not an OCI layout");
-    assert!(!refused.text().contains(&text(served.desk.path(""))), "{}", refused.text());
+    assert!(!refused.text().contains(&text(server.sandbox.path(""))), "{}", refused.text());
 
     for repository in ["app", "team-b/app", "other/team/app"] {
-        served.post("scans", json!({"imageRef": format!("{host}/{repository}:1")})).refuses(403, "allow-list");
+        server.post("scans", json!({"imageRef": format!("{host}/{repository}:1")})).refuses(403, "allow-list");
     }
-    served.post("scans", json!({"imageRef": format!("{host}/team/../app")})).refuses(422, "not an image");
+    server.post("scans", json!({"imageRef": format!("{host}/team/../app")})).refuses(422, "not an image");
     listener.set_nonblocking(true).unwrap();
     assert_eq!(listener.accept().unwrap_err().kind(), std::io::ErrorKind::WouldBlock);
-    assert_eq!(served.get("scans?all=true")["total"], 1);
+    assert_eq!(server.get("scans?all=true")["total"], 1);
 
     // An allowed name is pulled, even where a layout lies under that very name.
     let name = format!("{host}/team/app");
-    std::fs::create_dir_all(served.desk.path(&format!("{host}/team"))).unwrap();
-    std::os::unix::fs::symlink(&layout, served.desk.path(&name)).unwrap();
-    assert_eq!(served.post("scans", json!({"imageRef": name})).json()["scanId"], Value::Null);
+    std::fs::create_dir_all(server.sandbox.path(&format!("{host}/team"))).unwrap();
+    std::os::unix::fs::symlink(&layout, server.sandbox.path(&name)).unwrap();
+    assert_eq!(server.post("scans", json!({"imageRef": name})).json()["scanId"], Value::Null);
     eventually("the allowed pull", 30, || listener.accept().ok());
 }
 
 #[test]
 fn bodies_and_rates_are_limited_and_each_request_is_in_the_audit_log() {
-    let served = Served::start(Desk::new(), "max_body_mib = 1\nmax_upload_mib = 2\nrequests_per_second = 2");
+    let server = TestServer::start(Sandbox::new(), "max_body_mib = 1\nmax_upload_mib = 2\nrequests_per_second = 2");
     let head = |path: &str, rest: &str| {
         use std::io::{Read, Write};
-        let (mut stream, mut answer) = (std::net::TcpStream::connect(&served.url["http://".len()..]).unwrap(), [0; 12]);
+        let (mut stream, mut answer) = (std::net::TcpStream::connect(&server.url["http://".len()..]).unwrap(), [0; 12]);
         write!(
             stream,
             "POST /api/v1/scanner/{path} HTTP/1.1\r\nHost: here\r\nAuthorization: Bearer {}\r\n{rest}",
-            served.token
+            server.token
         )
         .unwrap();
         stream.read_exact(&mut answer).map(|()| String::from_utf8_lossy(&answer).into_owned()).unwrap()
@@ -193,17 +198,17 @@ fn bodies_and_rates_are_limited_and_each_request_is_in_the_audit_log() {
         head("uploads", &format!("Transfer-Encoding: chunked\r\n\r\n{:x}\r\n{chunk}", chunk.len())),
         "HTTP/1.1 413"
     );
-    assert_eq!(served.post_bytes("uploads", vec![0; 2 << 20]).json()["size"], 2 << 20);
-    send(served.anonymous("GET", "scans")).refuses(401, "token");
+    assert_eq!(server.post_bytes("uploads", vec![0; 2 << 20]).json()["size"], 2 << 20);
+    send(server.anonymous("GET", "scans")).refuses(401, "token");
 
-    let limited = (0..1000).map(|_| send(served.request("GET", "feeds"))).find(|answer| answer.status != 200).unwrap();
+    let limited = (0..1000).map(|_| send(server.request("GET", "feeds"))).find(|answer| answer.status != 200).unwrap();
     limited.refuses(429, "too many");
     assert_eq!(limited.header("retry-after"), "1");
-    let auditor = token(&served.desk, "default", "audit", "1d");
-    send(served.anonymous("GET", "audit").bearer_auth(auditor)).ok();
+    let auditor = token(&server.sandbox, "default", "audit", "1d");
+    send(server.anonymous("GET", "audit").bearer_auth(auditor)).ok();
 
     let mut files: Vec<_> =
-        std::fs::read_dir(served.desk.path("data/serve/audit")).unwrap().map(|file| file.unwrap().path()).collect();
+        std::fs::read_dir(server.sandbox.path("data/serve/audit")).unwrap().map(|file| file.unwrap().path()).collect();
     files.sort();
     let lines: String = files.iter().map(|file| std::fs::read_to_string(file).unwrap()).collect();
     let entries: Vec<Value> = lines.lines().map(|line| serde_json::from_str(line).unwrap()).collect();

@@ -7,27 +7,27 @@ use crate::harness::*;
 use crate::real_images::{import_real_feeds, real_image, shared};
 use serde_json::{Value, json};
 
-fn browse(script: &str, served: &Served, mut given: Value) {
+fn browse(script: &str, server: &TestServer, mut given: Value) {
     let console = repository().join("app/console");
     given["tools"] = tool(console.join("tools"), &[]).trim().into();
-    (given["url"], given["link"]) = (served.url.clone().into(), served.link().into());
+    (given["url"], given["link"]) = (server.url.clone().into(), server.link().into());
     print!("{}", tool("node", &[&text(console.join("tests").join(script)), &given.to_string()]));
 }
 
 #[test]
 fn a_user_signs_in_scans_nginx_replays_a_finding_and_sees_it_change_after_a_feed_import() {
-    let (host, desk) = (free_address(), Desk::new());
-    import_real_feeds(&desk);
+    let (host, sandbox) = (free_address(), Sandbox::new());
+    import_real_feeds(&sandbox);
     let names = ["nginx", "curl"];
-    let _registry = registry(&desk, &host, &[]);
+    let _registry = registry(&sandbox, &host, &[]);
     let images: Vec<_> = names.iter().map(|name| format!("{host}/team/{name}:1")).collect();
     names.iter().zip(&images).for_each(|(name, image)| push(&real_image(name), image));
-    let served = Served::start(desk, &format!("registries = ['{host}/team']"));
+    let server = TestServer::start(sandbox, &format!("registries = ['{host}/team']"));
     let feeds = ["epss/epss_scores-2025-04-22.csv.gz", "kev/known_exploited_vulnerabilities-2026.08.07.json"];
     let feeds = feeds.map(|feed| shared(&format!("feeds/{feed}")));
     browse(
         "journey.js",
-        &served,
+        &server,
         json!({"nginx": images[0], "others": images[1..], "feeds": feeds, "moved": "CVE-2023-31484"}),
     );
 }
@@ -35,29 +35,31 @@ fn a_user_signs_in_scans_nginx_replays_a_finding_and_sees_it_change_after_a_feed
 #[test]
 fn text_from_images_and_advisories_stays_text_in_the_console_and_in_a_saved_page() {
     const MARKUP: &str = "</script><img/src=x/onerror=alert(1)><!--\"'&amp;";
-    let (served, mut desk) = (Served::start(Desk::new(), ""), Desk::with_samples());
+    let (server, mut sandbox) = (TestServer::start(Sandbox::new(), ""), Sandbox::with_samples());
     let mut record = advisory("CVE-2001-0001", MARKUP);
     record["summary"] = format!("{MARKUP} \u{202e}reversed").into();
-    let feed = text(desk.path("feed.zip"));
-    let files = [desk.write("record.json", record.to_string()), text(repository().join("fixtures/sample/advisories"))];
+    let feed = text(sandbox.path("feed.zip"));
+    let files =
+        [sandbox.write("record.json", record.to_string()), text(repository().join("fixtures/sample/advisories"))];
     tool("python3", &["-m", "zipfile", "-c", &feed, &files[0], &files[1]]);
-    served.remote(&["feeds", "import", &feed]).ok();
-    let layer = debian(&[(MARKUP, "1"), ("libgreet", "2.1-1")]).file(&format!("bin/{MARKUP}"), Dice(1).bytes(1 << 15));
-    desk.layout.image("app", &[&layer.gzip()], json!({"Entrypoint": [format!("/absent/{MARKUP}")]}));
+    server.remote(&["feeds", "import", &feed]).ok();
+    let layer =
+        debian(&[(MARKUP, "1"), ("libgreet", "2.1-1")]).file(&format!("bin/{MARKUP}"), Rng::new(1).bytes(1 << 15));
+    sandbox.layout.image("app", &[&layer.gzip()], json!({"Entrypoint": [format!("/absent/{MARKUP}")]}));
     let name = format!("{MARKUP}\u{202e}\r\nSet-Cookie: a=b");
-    let scan = served.outcome(
-        &served.post("scans", json!({"upload": served.upload(&text(desk.path("layout"))), "imageRef": name})).json(),
+    let scan = server.outcome(
+        &server.post("scans", json!({"upload": server.upload(&text(sandbox.path("layout"))), "imageRef": name})).json(),
     );
 
-    let page = send(served.request("GET", &format!("sboms/{}?format=html", string(&scan["scanId"])))).ok();
+    let page = send(server.request("GET", &format!("sboms/{}?format=html", string(&scan["scanId"])))).ok();
     assert_eq!(
         page.header("content-disposition"),
         "attachment; filename=\"onerror_alert_1____--___amp____Set-Cookie__a_b.html\""
     );
-    let (saved, reachable) = (text(desk.path("saved.html")), text(desk.path("reachable.html")));
-    served.remote(&["score", "show", string(&scan["scanId"]), "--format", "html", "--output", &saved]).ok();
+    let (saved, reachable) = (text(sandbox.path("saved.html")), text(sandbox.path("reachable.html")));
+    server.remote(&["score", "show", string(&scan["scanId"]), "--format", "html", "--output", &saved]).ok();
     assert_eq!(std::fs::read(&saved).unwrap(), page.bytes);
-    desk.run(&["scan", &desk.sample_image(), "--format", "html", "--output", &reachable]).ok();
+    sandbox.run(&["scan", &sandbox.sample_image(), "--format", "html", "--output", &reachable]).ok();
     let epss = epss(1, &[("CVE-2001-0001", "0.5")]);
-    browse("hostile.js", &served, json!({"markup": MARKUP, "saved": saved, "reachable": reachable, "epss": epss}));
+    browse("hostile.js", &server, json!({"markup": MARKUP, "saved": saved, "reachable": reachable, "epss": epss}));
 }

@@ -8,14 +8,14 @@ const CHECKS: &str = "not_a_server_error,status_code_conformance,content_type_co
 
 /// The server is offline and may pull from nowhere, so no generated input can make it call out.
 fn fuzz(phases: &str, examples: u32, seed: u32) {
-    let (served, names) = furnished();
-    let document = served.desk.write("openapi.json", served.get("openapi.json").to_string());
+    let (server, names) = populated_server();
+    let document = server.sandbox.write("openapi.json", server.get("openapi.json").to_string());
     // Made-up ids only ever meet a 404, so a second run has real ones, and checks real answers against their schemas.
     let in_path = names.as_object().unwrap().iter().map(|(name, value)| format!("\"path.{name}\" = {value}\n"));
     let in_query = ["old", "new", "scan"].map(|name| format!("\"query.{name}\" = {}\n", names["id"]));
     let real = format!("[parameters]\n\"query.name\" = \"libgreet\"\n{}", in_path.chain(in_query).collect::<String>());
     for parameters in ["", &real] {
-        let config = served.desk.write("schemathesis.toml", parameters);
+        let config = server.sandbox.write("schemathesis.toml", parameters);
         let mut command = std::process::Command::new("schemathesis");
         command.args([
             "--config-file",
@@ -24,11 +24,11 @@ fn fuzz(phases: &str, examples: u32, seed: u32) {
             "run",
             &document,
             "--url",
-            &served.url,
+            &server.url,
             "--checks",
             CHECKS,
         ]);
-        command.args(["--header", &format!("Authorization: Bearer {}", served.token), "--phases", phases]);
+        command.args(["--header", &format!("Authorization: Bearer {}", server.token), "--phases", phases]);
         command.args([
             "--max-examples",
             &examples.to_string(),
@@ -38,12 +38,12 @@ fn fuzz(phases: &str, examples: u32, seed: u32) {
             "none",
         ]);
         command.args(["--suppress-health-check", "all", "--request-timeout", "120"]);
-        let ran = command.env("NO_PROXY", "127.0.0.1").current_dir(served.desk.path("")).output();
-        let said = Ran::from(ran.expect("`scripts/setup ci` installs schemathesis")).ok().stdout;
+        let output = command.env("NO_PROXY", "127.0.0.1").current_dir(server.sandbox.path("")).output();
+        let said = CommandOutput::from(output.expect("`scripts/setup ci` installs schemathesis")).ok().stdout;
         assert!(said.contains(" generated, "), "{said}");
         println!("{}", &said[said.find("SUMMARY").unwrap_or_default()..]);
     }
-    assert!(!served.log().contains("\"ERROR\""));
+    assert!(!server.log().contains("\"ERROR\""));
 }
 
 #[test]

@@ -11,7 +11,9 @@ use std::process::{Command, Stdio};
 
 const OIDC: &str = "[serve.oidc]\nissuer = 'https://issuer.test'\naudience = 'proofline'\njwks = 'keys.json'\n";
 
-struct Issuer(Process);
+struct Issuer {
+    process: Process,
+}
 
 fn merged(mut base: Value, changes: Value) -> Value {
     base.as_object_mut().unwrap().extend(changes.as_object().unwrap().clone());
@@ -25,18 +27,18 @@ fn hashed(bytes: &[u8]) -> String {
 
 impl Issuer {
     /// Its key `ec` is in `keys.json`.
-    fn start(desk: &Desk) -> Self {
+    fn start(sandbox: &Sandbox) -> Self {
         let script = repository().join("tests/end_to_end/serve/issuer.py");
-        let mut issuer = Self(Process(
-            Command::new("python3").arg(script).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap(),
-        ));
-        desk.write("keys.json", json!({"keys": [issuer.key("ec", "P-256")["jwk"]]}).to_string());
+        let child = Command::new("python3").arg(script).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+        let mut issuer = Self { process: Process { child } };
+        sandbox.write("keys.json", json!({"keys": [issuer.key("ec", "P-256")["jwk"]]}).to_string());
         issuer
     }
 
     fn ask(&mut self, request: Value) -> Value {
-        writeln!(self.0.0.stdin.as_ref().unwrap(), "{request}").unwrap();
-        let line = BufReader::new(self.0.0.stdout.as_mut().unwrap()).lines().next();
+        let child = &mut self.process.child;
+        writeln!(child.stdin.as_ref().unwrap(), "{request}").unwrap();
+        let line = BufReader::new(child.stdout.as_mut().unwrap()).lines().next();
         serde_json::from_str(&line.expect("the issuer has stopped; `make test` installs jwcrypto").unwrap()).unwrap()
     }
 
@@ -61,10 +63,10 @@ impl Issuer {
 
 #[test]
 fn an_oidc_token_is_checked_against_the_key_set_and_each_of_its_claims() {
-    let desk = Desk::new();
-    let mut issuer = Issuer::start(&desk);
-    let served = Served::start(desk, OIDC);
-    let ask = |token: &str| send(served.anonymous("GET", "session").bearer_auth(token));
+    let sandbox = Sandbox::new();
+    let mut issuer = Issuer::start(&sandbox);
+    let server = TestServer::start(sandbox, OIDC);
+    let ask = |token: &str| send(server.anonymous("GET", "session").bearer_auth(token));
     let (good, now) = (issuer.token("ec", json!({}), json!({})), Timestamp::now().0);
     let caller = ask(&good).json();
     assert_eq!(
@@ -103,7 +105,7 @@ fn an_oidc_token_is_checked_against_the_key_set_and_each_of_its_claims() {
     // The issuer changes its keys.
     let keys =
         [("rsa", "RSA"), ("p384", "P-384"), ("ed", "Ed25519")].map(|(name, kind)| issuer.key(name, kind)["jwk"].take());
-    served.desk.write("keys.json", json!({"keys": [keys[0], keys[1], keys[2], secret["jwk"]]}).to_string());
+    server.sandbox.write("keys.json", json!({"keys": [keys[0], keys[1], keys[2], secret["jwk"]]}).to_string());
     let rotated = issuer.token("ed", json!({"alg": "EdDSA"}), json!({}));
     eventually("the new keys", 30, || (ask(&rotated).status == 200).then_some(()));
     for (key, algorithm) in ["RS256", "RS384", "RS512", "PS256", "PS384", "PS512"]
@@ -119,11 +121,11 @@ fn an_oidc_token_is_checked_against_the_key_set_and_each_of_its_claims() {
 
 #[test]
 fn a_token_bound_by_dpop_needs_a_fresh_proof_of_this_very_request() {
-    let desk = Desk::new();
-    let mut issuer = Issuer::start(&desk);
-    let served = Served::start(desk, &format!("{OIDC}require_binding = true"));
+    let sandbox = Sandbox::new();
+    let mut issuer = Issuer::start(&sandbox);
+    let server = TestServer::start(sandbox, &format!("{OIDC}require_binding = true"));
     let unbound = issuer.token("ec", json!({}), json!({}));
-    send(served.anonymous("GET", "scans").bearer_auth(unbound)).refuses(401, "only tokens bound");
+    send(server.anonymous("GET", "scans").bearer_auth(unbound)).refuses(401, "only tokens bound");
     let thief = issuer.key("thief", "P-256");
 
     for (kind, algorithm) in [("P-256", "ES256"), ("RSA", "PS256"), ("Ed25519", "EdDSA")] {
@@ -131,15 +133,15 @@ fn a_token_bound_by_dpop_needs_a_fresh_proof_of_this_very_request() {
         let (token, mut serial) = (issuer.token("ec", json!({}), json!({"cnf": {"jkt": holder["thumbprint"]}})), 0);
         let mut proof = |key: &str, header: Value, changes: Value| {
             serial += 1;
-            let claims = json!({"jti": serial.to_string(), "htm": "GET", "htu": served.url_of("scans"), "iat": Timestamp::now().0, "ath": hashed(token.as_bytes())});
+            let claims = json!({"jti": serial.to_string(), "htm": "GET", "htu": server.url_of("scans"), "iat": Timestamp::now().0, "ath": hashed(token.as_bytes())});
             let header = merged(json!({"typ": "dpop+jwt", "alg": algorithm, "jwk": holder["jwk"]}), header);
             string(&issuer.ask(json!({"key": key, "header": header, "claims": merged(claims, changes)}))).to_owned()
         };
         let ask = |method, path, proof: &str| {
-            send(served.anonymous(method, path).header("Authorization", format!("DPoP {token}")).header("DPoP", proof))
+            send(server.anonymous(method, path).header("Authorization", format!("DPoP {token}")).header("DPoP", proof))
         };
         let good = proof("holder", json!({}), json!({}));
-        send(served.anonymous("GET", "scans").bearer_auth(&token).header("DPoP", &good))
+        send(server.anonymous("GET", "scans").bearer_auth(&token).header("DPoP", &good))
             .refuses(401, "scheme must be DPoP");
         ask("GET", "scans?limit=1", &good).ok();
         ask("GET", "scans", &good).refuses(401, "used before");
@@ -147,7 +149,7 @@ fn a_token_bound_by_dpop_needs_a_fresh_proof_of_this_very_request() {
         for (key, header, changes, cause) in [
             ("holder", json!({"typ": "JWT"}), json!({}), "dpop+jwt"),
             ("holder", json!({}), json!({"htm": "POST"}), "is not for GET"),
-            ("holder", json!({}), json!({"htu": served.url_of("feeds")}), "is not for GET"),
+            ("holder", json!({}), json!({"htu": server.url_of("feeds")}), "is not for GET"),
             ("holder", json!({}), json!({"iat": Timestamp::now().0 - 300}), "just now"),
             ("holder", json!({}), json!({"ath": hashed(b"another")}), "another token"),
             ("holder", json!({}), json!({"jti": null}), "no jti"),
@@ -156,40 +158,40 @@ fn a_token_bound_by_dpop_needs_a_fresh_proof_of_this_very_request() {
         ] {
             ask("GET", "scans", &proof(key, header, changes)).refuses(401, cause);
         }
-        let opening = proof("holder", json!({}), json!({"htm": "POST", "htu": served.url_of("session")}));
+        let opening = proof("holder", json!({}), json!({"htm": "POST", "htu": server.url_of("session")}));
         ask("POST", "session", &opening).refuses(403, "cannot open a session");
     }
 }
 
 #[test]
 fn with_a_client_authority_every_route_but_the_health_checks_needs_its_certificate() {
-    let desk = Desk::new();
+    let sandbox = Sandbox::new();
     let script = r#"
         new() { name=$1; shift; openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=$name -keyout $name.key -out $name.crt "$@"; }
         leaf() { new $1 -CA $2.crt -CAkey $2.key -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE; cat $1.crt $1.key >$1.pem; }
         new ca; new rogue; leaf server ca; leaf first ca; leaf second ca; leaf stranger rogue
         openssl x509 -in first.crt -outform DER -out first.der"#;
-    tool("sh", &["-ec", &format!("cd {}; {script}", text(desk.path("")))]);
-    let mut issuer = Issuer::start(&desk);
-    let mut served = Served::start(
-        desk,
+    tool("sh", &["-ec", &format!("cd {}; {script}", text(sandbox.path("")))]);
+    let mut issuer = Issuer::start(&sandbox);
+    let mut server = TestServer::start(
+        sandbox,
         &format!("tls = {{certificate = 'server.crt', key = 'server.key', client_ca = 'ca.crt'}}\n{OIDC}"),
     );
-    assert!(served.url.starts_with("https://"));
-    let read = |name: &str| std::fs::read(served.desk.path(name)).unwrap();
+    assert!(server.url.starts_with("https://"));
+    let read = |name: &str| std::fs::read(server.sandbox.path(name)).unwrap();
     let trusting = || client().tls_certs_only(reqwest::Certificate::from_pem_bundle(&read("ca.crt")).unwrap());
     let [first, second, stranger] = ["first.pem", "second.pem", "stranger.pem"]
         .map(|name| trusting().identity(reqwest::Identity::from_pem(&read(name)).unwrap()).build().unwrap());
     let bound = issuer.token("ec", json!({}), json!({"cnf": {"x5t#S256": hashed(&read("first.der"))}}));
-    served.client = trusting().build().unwrap();
+    server.client = trusting().build().unwrap();
 
-    send(served.anonymous("GET", "/healthz")).ok();
-    send(served.request("GET", "scans")).refuses(401, "client certificate");
-    let url = served.url_of("scans");
-    assert!(stranger.get(&url).bearer_auth(&served.token).send().is_err());
+    send(server.anonymous("GET", "/healthz")).ok();
+    send(server.request("GET", "scans")).refuses(401, "client certificate");
+    let url = server.url_of("scans");
+    assert!(stranger.get(&url).bearer_auth(&server.token).send().is_err());
     send(first.get(&url)).refuses(401, "send a token");
     assert!(
-        send(first.post(served.url_of("session")).bearer_auth(&served.token))
+        send(first.post(server.url_of("session")).bearer_auth(&server.token))
             .ok()
             .header("set-cookie")
             .ends_with("; Secure")
@@ -197,33 +199,34 @@ fn with_a_client_authority_every_route_but_the_health_checks_needs_its_certifica
     send(first.get(&url).bearer_auth(&bound)).ok();
     send(second.get(&url).bearer_auth(&bound)).refuses(401, "another client certificate");
 
-    served.remote(&["score", "list", "--server-ca", "rogue.crt"]).refuses("--server-ca names its authority");
-    served.remote(&["score", "list", "--server-ca", "ca.crt"]).refuses("needs a client certificate");
-    served.remote(&["score", "list", "--server-ca", "ca.crt", "--client-cert", "second.pem"]).ok();
+    server.remote(&["score", "list", "--server-ca", "rogue.crt"]).refuses("--server-ca names its authority");
+    server.remote(&["score", "list", "--server-ca", "ca.crt"]).refuses("needs a client certificate");
+    server.remote(&["score", "list", "--server-ca", "ca.crt", "--client-cert", "second.pem"]).ok();
 }
 
 #[test]
 fn a_key_set_at_a_url_is_read_again_for_a_new_key_and_outlasts_its_issuer() {
-    let (desk, address) = (Desk::new(), free_address());
-    let mut issuer = Issuer::start(&desk);
+    let (sandbox, address) = (Sandbox::new(), free_address());
+    let mut issuer = Issuer::start(&sandbox);
     let settings = |url: &str| OIDC.replace("keys.json", &format!("{url}/keys.json"));
-    let start_with =
-        |url: &str| desk.run(&["serve", "--listen", "127.0.0.1:0", "--config", &desk.write("try.toml", settings(url))]);
+    let start_with = |url: &str| {
+        sandbox.run(&["serve", "--listen", "127.0.0.1:0", "--config", &sandbox.write("try.toml", settings(url))])
+    };
     start_with(&format!("http://{address}")).refuses("cannot read the key set");
 
-    let files = file_server(&desk.path(""), &address);
-    let served = Served::start(desk, &settings(&format!("http://{address}")));
-    let ask = |token: &str| send(served.anonymous("GET", "session").bearer_auth(token));
+    let files = file_server(&sandbox.path(""), &address);
+    let server = TestServer::start(sandbox, &settings(&format!("http://{address}")));
+    let ask = |token: &str| send(server.anonymous("GET", "session").bearer_auth(token));
     let old = issuer.token("ec", json!({}), json!({}));
     ask(&old).ok();
-    served.desk.write("keys.json", json!({"keys": [issuer.key("next", "P-256")["jwk"]]}).to_string());
+    server.sandbox.write("keys.json", json!({"keys": [issuer.key("next", "P-256")["jwk"]]}).to_string());
     let new = issuer.token("next", json!({}), json!({}));
     eventually("the new key", 30, || (ask(&new).status == 200).then_some(()));
 
     drop(files);
     eventually("a failed reading", 30, || {
         ask(&old).refuses(401, "no key of the issuer");
-        served.log().contains("the last key set stays in use").then_some(())
+        server.log().contains("the last key set stays in use").then_some(())
     });
     ask(&new).ok();
 }

@@ -10,15 +10,15 @@ const FOR_EACH_ROUTE: Duration = Duration::from_secs(3);
 const GOAL: Duration = Duration::from_millis(100);
 
 /// Makes the path of each request to one route.
-type Paths<'a> = &'a (dyn Fn(&mut Dice) -> String + Sync);
+type Paths<'a> = &'a (dyn Fn(&mut Rng) -> String + Sync);
 
 /// Each client sends its next request as soon as it has the last answer. Returns every latency, sorted.
-fn latencies(served: &Served, path: Paths) -> Vec<Duration> {
+fn latencies(server: &TestServer, path: Paths) -> Vec<Duration> {
     let started = Instant::now();
     let ask = |seed| {
-        let (mut dice, mut times) = (Dice(seed), Vec::new());
+        let (mut rng, mut times) = (Rng::new(seed), Vec::new());
         while started.elapsed() < FOR_EACH_ROUTE {
-            let (request, sent) = (served.request("GET", &path(&mut dice)), Instant::now());
+            let (request, sent) = (server.request("GET", &path(&mut rng)), Instant::now());
             send(request).ok();
             times.push(sent.elapsed());
         }
@@ -35,64 +35,65 @@ fn latencies(served: &Served, path: Paths) -> Vec<Duration> {
 #[test]
 #[ignore = "a benchmark: PROOFLINE_FLEET names the data directory of a fleet of 10,000 images"]
 fn list_and_detail_routes_answer_32_clients_within_100_ms() {
-    let mut desk = Desk::new();
-    desk.environment
+    let mut sandbox = Sandbox::new();
+    sandbox
+        .environment
         .push(("PROOFLINE_DATA", std::env::var("PROOFLINE_FLEET").expect("PROOFLINE_FLEET names a data directory")));
-    let (started, served) = (Instant::now(), Served::start(desk, ""));
-    let images = served.get("scans")["total"].as_u64().unwrap();
+    let (started, server) = (Instant::now(), TestServer::start(sandbox, ""));
+    let images = server.get("scans")["total"].as_u64().unwrap();
     println!("{images} images, listed after {:.1?}", started.elapsed());
-    served.wait_until_searchable(3600);
+    server.wait_until_searchable(3600);
     println!("searchable after {:.1?}", started.elapsed());
 
-    let pages = (0..images).step_by(1000).map(|offset| served.get(&format!("scans?limit=1000&offset={offset}")));
+    let pages = (0..images).step_by(1000).map(|offset| server.get(&format!("scans?limit=1000&offset={offset}")));
     let scans: Vec<Value> = pages.flat_map(|page| items(&page["items"]).to_vec()).collect();
     let mut findings = Vec::new();
     for scan in scans.iter().step_by(scans.len().div_ceil(500)) {
-        let page = served.get(&format!("scans/{}/findings?limit=1000", string(&scan["scanId"])));
+        let page = server.get(&format!("scans/{}/findings?limit=1000", string(&scan["scanId"])));
         findings.extend(
             items(&page["items"])
                 .iter()
                 .map(|it| [&scan["scanId"], &it["key"], &it["id"], &it["package"]].map(|it| string(it).to_owned())),
         );
     }
-    let scan = |dice: &mut Dice, field| string(&scans[dice.below(images) as usize][field]).to_owned();
-    let finding = |dice: &mut Dice| &findings[dice.below(findings.len() as u64) as usize];
-    let of_scan = |rest| move |dice: &mut Dice| format!("scans/{}{rest}", scan(dice, "scanId"));
+    let scan = |rng: &mut Rng, field| string(&scans[rng.below(images) as usize][field]).to_owned();
+    let finding = |rng: &mut Rng| &findings[rng.below(findings.len() as u64) as usize];
+    let of_scan = |rest| move |rng: &mut Rng| format!("scans/{}{rest}", scan(rng, "scanId"));
     let proof = |[scan, key, ..]: &[String; 4]| format!("scans/{scan}/proofs/{key}");
 
-    let inventory = |scan: &Value| served.get(&format!("scans/{}/components?limit=1000", string(&scan["scanId"])));
+    let inventory = |scan: &Value| server.get(&format!("scans/{}/components?limit=1000", string(&scan["scanId"])));
     let inventories: Vec<_> = scans.iter().step_by(scans.len().div_ceil(20)).map(inventory).collect();
     let packages: Vec<_> = inventories.iter().flat_map(|page| column(&page["items"], "name")).collect();
 
     // Two have no goal: the download of a whole scan, and more different searches than the server remembers.
     let routes: [(&str, bool, Paths); 18] = [
-        ("a page of scans", true, &|dice| format!("scans?offset={}", dice.below(images))),
-        ("scans by name", true, &|dice| format!("scans?q={}", dice.below(1000))),
+        ("a page of scans", true, &|rng| format!("scans?offset={}", rng.below(images))),
+        ("scans by name", true, &|rng| format!("scans?q={}", rng.below(1000))),
         ("overview", true, &|_| "fleet".into()),
-        ("changes", true, &|dice| format!("fleet/changes?since=2000-01-01&offset={}", dice.below(images))),
-        ("find a CVE", true, &|dice| search_for(&finding(dice)[2])),
-        ("find a package", true, &|dice| search_for(&finding(dice)[3])),
-        ("find any package", false, &|dice| search_for(packages[dice.below(packages.len() as u64) as usize])),
+        ("changes", true, &|rng| format!("fleet/changes?since=2000-01-01&offset={}", rng.below(images))),
+        ("find a CVE", true, &|rng| search_for(&finding(rng)[2])),
+        ("find a package", true, &|rng| search_for(&finding(rng)[3])),
+        ("find any package", false, &|rng| search_for(packages[rng.below(packages.len() as u64) as usize])),
         ("upgrades", true, &|_| "fleet/upgrades".into()),
-        ("unknowns", true, &|dice| format!("unknowns?offset={}", 50 * dice.below(20))),
+        ("unknowns", true, &|rng| format!("unknowns?offset={}", 50 * rng.below(20))),
         ("a scan", true, &of_scan("")),
-        ("a scan by digest", true, &|dice| format!("scans/{}", scan(dice, "imageDigest"))),
+        ("a scan by digest", true, &|rng| format!("scans/{}", scan(rng, "imageDigest"))),
         ("its findings", true, &of_scan("/findings")),
         ("its components", true, &of_scan("/components")),
         ("its manifest", true, &of_scan("/manifest")),
         ("its proof", true, &of_scan("/proofs")),
-        ("a finding's proof", true, &|dice| proof(finding(dice))),
+        ("a finding's proof", true, &|rng| proof(finding(rng))),
         ("its history", true, &of_scan("/history")),
         ("its whole report", false, &of_scan("/report")),
     ];
     let mut slow = Vec::new();
     for (name, has_goal, path) in routes {
-        let times = latencies(&served, path);
+        let times = latencies(&server, path);
         let [median, p95] = [50, 95].map(|percentile| times[times.len() * percentile / 100]);
         println!("{name:<20} {:>6} requests, median {median:>8.1?}, p95 {p95:>8.1?}", times.len());
         slow.extend((has_goal && p95 > GOAL).then_some(name));
     }
-    let status = std::fs::read_to_string(format!("/proc/{}/status", served.process.0.id())).unwrap();
+    let status = std::fs::read_to_string(format!("/proc/{}/status", server.process.child.id())).unwrap();
     println!("{}", status.lines().find(|line| line.starts_with("VmHWM")).unwrap());
     assert!(slow.is_empty() && images >= 10_000, "too slow: {slow:?}, with {images} images");
 }

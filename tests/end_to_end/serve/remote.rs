@@ -6,7 +6,7 @@ use serde_json::json;
 
 #[test]
 fn a_command_prints_the_same_with_a_server_as_with_a_data_directory() {
-    let (served, mut local) = (Served::start(Desk::new(), ""), Desk::new());
+    let (server, mut local) = (TestServer::start(Sandbox::new(), ""), Sandbox::new());
     let (sample, numbered) = (local.sample_image(), local.numbered_image(1));
     let feed = text(local.path("feed.zip"));
     tool("python3", &["-m", "zipfile", "-c", &feed, &text(repository().join("fixtures/sample/advisories"))]);
@@ -16,7 +16,7 @@ fn a_command_prints_the_same_with_a_server_as_with_a_data_directory() {
         (local.write("waivers", "\u{feff}SAMPLE-0001\r\n"), local.write("policy.yaml", "verdict: {block: 0.55}"));
     let (sinks, sbom) = (local.write("sinks.csv", "SAMPLE-0002,main\n"), text(local.path("sbom.json")));
     let same = |arguments: &[&str], code| {
-        let (here, there) = (local.run(arguments).exits(code), served.remote(arguments).exits(code));
+        let (here, there) = (local.run(arguments).exits(code), server.remote(arguments).exits(code));
         assert!(!here.stdout.is_empty());
         assert_eq!(there.stdout, here.stdout, "{arguments:?}");
         here.stdout
@@ -59,28 +59,28 @@ fn a_command_prints_the_same_with_a_server_as_with_a_data_directory() {
     ] {
         same(arguments, 0);
     }
-    served.desk.write("key.pem", served.remote(&["keys", "public"]).ok().stdout);
-    served.remote(&["export", &sample, "--revision", "1", "--output", "bundle.zip"]).ok();
-    served.remote(&["proof", "verify", "bundle.zip", "--key", "key.pem"]).ok();
+    server.sandbox.write("key.pem", server.remote(&["keys", "public"]).ok().stdout);
+    server.remote(&["export", &sample, "--revision", "1", "--output", "bundle.zip"]).ok();
+    server.remote(&["proof", "verify", "bundle.zip", "--key", "key.pem"]).ok();
     same(&["score", "replay", &sample, "--revision", "1"], 0);
     let ids = local.json(&["score", "list"]);
     same(&["diff", string(&ids[0]["scanId"]), string(&ids[2]["scanId"]), "--format", "json"], 0);
-    assert!(served.remote(&["score", "history", &sample]).ok().stdout.contains("sinks evidence was added"));
+    assert!(server.remote(&["score", "history", &sample]).ok().stdout.contains("sinks evidence was added"));
     assert!(
-        served
+        server
             .remote(&["evidence", "add", "containment", "--seccomp", "--scan", &sample])
             .ok()
             .stderr
             .contains("Rescored")
     );
 
-    let hash = served
+    let hash = server
         .remote(&["binary", "submit", "/bin/true", "--write-graph", "graph.json", "--format", "json"])
         .ok()
         .json()["graphHash"]
         .take();
     assert_eq!(
-        local.json(&["binary", "submit", "/bin/true", "--graph", &text(served.desk.path("graph.json"))])["graphHash"],
+        local.json(&["binary", "submit", "/bin/true", "--graph", &text(server.sandbox.path("graph.json"))])["graphHash"],
         hash
     );
     same(&["binary", "symbols", "--hash", string(&hash), "--stripped-only"], 0);
@@ -89,24 +89,24 @@ fn a_command_prints_the_same_with_a_server_as_with_a_data_directory() {
 
 #[test]
 fn what_a_server_cannot_do_is_said() {
-    let mut served = Served::start(Desk::new(), "");
-    let image = served.desk.layout.image("app", &[&debian(&[("a\u{1b}[2J", "1")]).gzip()], json!({}));
+    let mut server = TestServer::start(Sandbox::new(), "");
+    let image = server.sandbox.layout.image("app", &[&debian(&[("a\u{1b}[2J", "1")]).gzip()], json!({}));
     let unlisted = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     let host = unlisted.local_addr().unwrap();
-    served.remote(&["scan", &format!("{host}/app")]).refuses(&format!("--allow-registry {host}"));
-    served.remote(&["scan", "dir:layout"]).refuses("with no --server");
-    served.remote(&["policy", "show"]).refuses("works on a data directory");
-    served.remote(&["score", "show", "abc"]).refuses("no finished scan matches");
-    served.remote(&["feeds", "import", "layout"]).refuses("is a directory");
-    served.remote(&["score", "list", "--tenant", "other"]).refuses("for the tenant default");
-    served.remote(&["score", "list", "--server", "127.0.0.1"]).refuses("not a URL");
-    served.remote(&["scan", &image, "--fail-on", "high"]).exits(3);
-    let table = served.remote(&["fleet", "find", "a\u{1b}[2J"]).ok().stdout;
+    server.remote(&["scan", &format!("{host}/app")]).refuses(&format!("--allow-registry {host}"));
+    server.remote(&["scan", "dir:layout"]).refuses("with no --server");
+    server.remote(&["policy", "show"]).refuses("works on a data directory");
+    server.remote(&["score", "show", "abc"]).refuses("no finished scan matches");
+    server.remote(&["feeds", "import", "layout"]).refuses("is a directory");
+    server.remote(&["score", "list", "--tenant", "other"]).refuses("for the tenant default");
+    server.remote(&["score", "list", "--server", "127.0.0.1"]).refuses("not a URL");
+    server.remote(&["scan", &image, "--fail-on", "high"]).exits(3);
+    let table = server.remote(&["fleet", "find", "a\u{1b}[2J"]).ok().stdout;
     assert!(table.contains("a\\u{1b}[2J") && !table.contains('\u{1b}'), "{table}");
 
-    let file = served.desk.write("token", format!("\u{feff}{}\r\n", std::mem::take(&mut served.token)));
-    served.remote(&["score", "list"]).refuses("needs a token");
-    served.remote(&["score", "list", "--token-file", &file]).ok();
-    served.process.0.kill().and_then(|()| served.process.0.wait()).unwrap();
-    served.remote(&["score", "list", "--token-file", &file]).refuses("cannot reach the server");
+    let file = server.sandbox.write("token", format!("\u{feff}{}\r\n", std::mem::take(&mut server.token)));
+    server.remote(&["score", "list"]).refuses("needs a token");
+    server.remote(&["score", "list", "--token-file", &file]).ok();
+    server.process.child.kill().and_then(|()| server.process.child.wait()).unwrap();
+    server.remote(&["score", "list", "--token-file", &file]).refuses("cannot reach the server");
 }

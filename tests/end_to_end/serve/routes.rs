@@ -7,13 +7,13 @@ use serde_json::{Value, json};
 
 #[test]
 fn lists_follow_the_commands_that_share_the_data_directory_and_come_in_pages() {
-    let mut served = Served::start(Desk::with_samples(), "");
-    assert_eq!(served.get("scans"), json!({"items": [], "total": 0, "next": null}));
+    let mut server = TestServer::start(Sandbox::with_samples(), "");
+    assert_eq!(server.get("scans"), json!({"items": [], "total": 0, "next": null}));
     for number in 0..5 {
-        let image = served.desk.numbered_image(number);
-        served.desk.scan(&image);
+        let image = server.sandbox.numbered_image(number);
+        server.sandbox.scan(&image);
     }
-    let agrees = |served: &Served| {
+    let agrees = |server: &TestServer| {
         let pairs = [
             ("fleet/find?name=LIBGREET", &["fleet", "find", "libgreet"][..]),
             ("fleet/find?name=sample-0001", &["fleet", "find", "SAMPLE-0001"]),
@@ -21,44 +21,44 @@ fn lists_follow_the_commands_that_share_the_data_directory_and_come_in_pages() {
             ("unknowns?sort=score&limit=1000", &["unknowns", "list"]),
         ];
         for (path, command) in pairs {
-            let expected = served.desk.json(command);
+            let expected = server.sandbox.json(command);
             assert!(!items(&expected).is_empty(), "{path}");
             eventually(path, 60, || {
-                Some(send(served.request("GET", path)))
+                Some(send(server.request("GET", path)))
                     .filter(|it| it.status != 503)
-                    .map(Answer::json)
+                    .map(Response::json)
                     .filter(|page| page["items"] == expected)
             });
         }
-        let pages = [0, 2, 4].map(|offset| served.get(&format!("scans?limit=2&offset={offset}")));
+        let pages = [0, 2, 4].map(|offset| server.get(&format!("scans?limit=2&offset={offset}")));
         assert_eq!(json!(pages.each_ref().map(|page| &page["next"])), json!([2, 4, null]));
         let listed: Vec<_> = pages.iter().flat_map(|page| column(&page["items"], "proofRoot")).collect();
-        assert_eq!(listed, column(&served.desk.json(&["score", "list"]), "proofRoot"));
+        assert_eq!(listed, column(&server.sandbox.json(&["score", "list"]), "proofRoot"));
     };
-    agrees(&served);
-    let before = served.fleet_of(5);
-    let holder = served.get("fleet/find?name=SAMPLE-0001")["items"][0].take();
+    agrees(&server);
+    let before = server.wait_for_fleet(5);
+    let holder = server.get("fleet/find?name=SAMPLE-0001")["items"][0].take();
     let ledger = format!("scans/{}/proofs/{}", string(&holder["scanId"]), string(&holder["findings"][0]["key"]));
-    let first_ledger = served.get(&ledger);
+    let first_ledger = server.get(&ledger);
     let mut worse = advisory("SAMPLE-0001", "libgreet");
     worse["modified"] = "2030-01-01T00:00:00Z".into();
     worse["affected"][0]["ranges"][0]["events"] = json!([{"introduced": "0"}, {"fixed": "9"}]);
-    let worse = served.desk.write("new.json", worse.to_string());
-    served.desk.run(&["feeds", "import", &worse, "--accept-loss"]).ok();
-    agrees(&served);
-    served.restart();
-    agrees(&served);
-    assert_eq!(served.get(&format!("{ledger}?revision=1")), first_ledger);
-    assert_eq!(served.get(&ledger)[0]["finding"]["fixedVersion"], "9");
+    let worse = server.sandbox.write("new.json", worse.to_string());
+    server.sandbox.run(&["feeds", "import", &worse, "--accept-loss"]).ok();
+    agrees(&server);
+    server.restart();
+    agrees(&server);
+    assert_eq!(server.get(&format!("{ledger}?revision=1")), first_ledger);
+    assert_eq!(server.get(&ledger)[0]["finding"]["fixedVersion"], "9");
 
-    let (now, changes) = (served.fleet_of(5), served.get("fleet/changes?since=2000-01-01"));
+    let (now, changes) = (server.wait_for_fleet(5), server.get("fleet/changes?since=2000-01-01"));
     for change in items(&changes["items"]) {
         let [old, new] = [&before, &now].map(|fleet| find(fleet, "scanId", string(&change["scanId"])));
         assert_eq!(json!([change["scoreBefore"], change["score"]]), json!([old["score"], new["score"]]));
         assert_eq!(json!([old["score"], new["score"]]), new["trend"]);
     }
-    assert_eq!((&changes["total"], &served.get("fleet/changes?since=2999-01-01")["total"]), (&json!(5), &json!(0)));
-    let (overview, sum) = (served.get("fleet"), |pointer| {
+    assert_eq!((&changes["total"], &server.get("fleet/changes?since=2999-01-01")["total"]), (&json!(5), &json!(0)));
+    let (overview, sum) = (server.get("fleet"), |pointer| {
         items(&now).iter().map(|scan| scan.pointer(pointer).unwrap().as_f64().unwrap()).sum::<f64>()
     });
     assert_eq!(overview["openFindings"].as_f64(), Some(sum("/findings/open")));
@@ -66,25 +66,25 @@ fn lists_follow_the_commands_that_share_the_data_directory_and_come_in_pages() {
         (items(&overview["trend"]).last().unwrap()["meanScore"].as_f64().unwrap() - sum("/score") / 5.0).abs() < 1e-6,
         "{overview}"
     );
-    assert_eq!(served.get("scans?q=IMAGE-3")["total"], 1);
+    assert_eq!(server.get("scans?q=IMAGE-3")["total"], 1);
     for (query, cause) in [
         ("limit=0", "limit must be"),
         ("limit=1001", "limit must be"),
         ("offset=-1", "offset"),
         ("verdict=good", "one of: pass"),
     ] {
-        send(served.request("GET", &format!("scans?{query}"))).refuses(400, cause);
+        send(server.request("GET", &format!("scans?{query}"))).refuses(400, cause);
     }
 }
 
 #[test]
 fn a_submission_is_idempotent_and_its_progress_is_streamed() {
-    let served = Served::start(Desk::with_samples(), "");
-    let (image, elsewhere) = (served.desk.sample_image(), Desk::with_samples());
-    let body = json!({"upload": served.upload(&image), "imageRef": "greeter:1"});
+    let server = TestServer::start(Sandbox::with_samples(), "");
+    let (image, elsewhere) = (server.sandbox.sample_image(), Sandbox::with_samples());
+    let body = json!({"upload": server.upload(&image), "imageRef": "greeter:1"});
     let submit = |key: &str| {
         send(
-            served
+            server
                 .request("POST", "/scan?deterministic=true&seed=7&emitProofs=true")
                 .header("Idempotency-Key", key)
                 .body(body.to_string()),
@@ -93,7 +93,7 @@ fn a_submission_is_idempotent_and_its_progress_is_streamed() {
     let first = submit("one");
     assert_eq!(first.status, 202);
     let first = first.json();
-    let stream = send(served.request("GET", &format!("requests/{}/events", string(&first["requestId"])))).ok();
+    let stream = send(server.request("GET", &format!("requests/{}/events", string(&first["requestId"])))).ok();
     assert_eq!(stream.header("content-type"), "text/event-stream");
     let last: Value = serde_json::from_str(stream.text().trim_end().rsplit("data: ").next().unwrap()).unwrap();
     assert_eq!(json!([last["status"], last["revision"], last["progress"]["layers"]]), json!(["succeeded", 1, 2]));
@@ -101,31 +101,31 @@ fn a_submission_is_idempotent_and_its_progress_is_streamed() {
     assert_eq!(submit("one").json(), last);
     submit("two").refuses(404, "until it is used");
     let (scan, expected) =
-        (served.get("scans/greeter:1"), elsewhere.json(&["scan", &image, "--deterministic", "--seed", "7"]));
+        (server.get("scans/greeter:1"), elsewhere.json(&["scan", &image, "--deterministic", "--seed", "7"]));
     assert_eq!(
         json!([scan["status"], scan["proofRoot"], scan["reasons"]]),
         json!(["succeeded", expected["proofRoot"], expected["reasons"]])
     );
     items(&scan["artifacts"])
         .iter()
-        .for_each(|artifact| drop(send(served.request("GET", string(&artifact["url"]))).ok()));
+        .for_each(|artifact| drop(send(server.request("GET", string(&artifact["url"]))).ok()));
 
-    served.post_bytes("scans", "{").refuses(400, "not JSON");
-    served.post("scans", json!({})).refuses(422, "name the image");
-    served.post("scans", json!({"image": "nginx"})).refuses(422, "unknown field `image`");
-    served.post("scans", json!({"upload": served.upload(&image), "vex": ["{}"]})).refuses(422, "vex[0] is not OpenVEX");
-    served.post_bytes("feeds/import", "<html>").refuses(422, "the file");
-    send(served.request("GET", &format!("requests/{}", "0".repeat(32)))).refuses(404, "no request");
-    send(served.request("PUT", "scans")).refuses(405, "method");
-    send(served.request("GET", "nothing")).refuses(404, "openapi.json");
+    server.post_bytes("scans", "{").refuses(400, "not JSON");
+    server.post("scans", json!({})).refuses(422, "name the image");
+    server.post("scans", json!({"image": "nginx"})).refuses(422, "unknown field `image`");
+    server.post("scans", json!({"upload": server.upload(&image), "vex": ["{}"]})).refuses(422, "vex[0] is not OpenVEX");
+    server.post_bytes("feeds/import", "<html>").refuses(422, "the file");
+    send(server.request("GET", &format!("requests/{}", "0".repeat(32)))).refuses(404, "no request");
+    send(server.request("PUT", "scans")).refuses(405, "method");
+    send(server.request("GET", "nothing")).refuses(404, "openapi.json");
 }
 
 #[test]
 fn reports_proofs_and_exports_equal_the_commands_own() {
-    let (served, names) = furnished();
-    let (desk, scan) = (&served.desk, string(&names["id"]));
+    let (server, names) = populated_server();
+    let (sandbox, scan) = (&server.sandbox, string(&names["id"]));
     let (of_scan, report) =
-        (|path: &str| served.get(&format!("scans/{scan}/{path}")), desk.json(&["score", "show", scan]));
+        (|path: &str| server.get(&format!("scans/{scan}/{path}")), sandbox.json(&["score", "show", scan]));
     assert_eq!((&of_scan("report"), &of_scan("findings")["items"]), (&report, &report["findings"]));
     assert_eq!(
         (&of_scan("components")["items"], &of_scan("ruby-packages")["packages"]),
@@ -135,16 +135,16 @@ fn reports_proofs_and_exports_equal_the_commands_own() {
     assert_eq!(of_scan("findings?reachability=reachable")["items"], json!(reachable));
     assert_eq!(
         of_scan(&format!("proofs/{}", string(&reachable[0]["key"]))),
-        desk.json(&["score", "explain", scan, string(&reachable[0]["id"])])
+        sandbox.json(&["score", "explain", scan, string(&reachable[0]["id"])])
     );
-    assert_eq!(served.get(&format!("/scan/{scan}/manifest")), desk.json(&["score", "explain", scan])["manifest"]);
-    assert_eq!(served.post("/score/replay", json!({"scanId": scan})).json(), desk.json(&["score", "replay", scan]));
+    assert_eq!(server.get(&format!("/scan/{scan}/manifest")), sandbox.json(&["score", "explain", scan])["manifest"]);
+    assert_eq!(server.post("/score/replay", json!({"scanId": scan})).json(), sandbox.json(&["score", "replay", scan]));
     assert_eq!(json!([of_scan("attestation")["verified"], of_scan("attestation")["isOwnKey"]]), json!([true, true]));
-    send(served.request("GET", &format!("scans/{scan}/report?revision=9"))).refuses(404, "revisions 1 to 1");
+    send(server.request("GET", &format!("scans/{scan}/report?revision=9"))).refuses(404, "revisions 1 to 1");
 
     let entropy = of_scan("entropy");
     let lines =
-        send(served.request("GET", &format!("/api/v1/scans/{scan}/entropy")).header("Accept", "application/x-ndjson"))
+        send(server.request("GET", &format!("/api/v1/scans/{scan}/entropy")).header("Accept", "application/x-ndjson"))
             .ok()
             .text();
     let lines: Vec<Value> = lines.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
@@ -155,16 +155,16 @@ fn reports_proofs_and_exports_equal_the_commands_own() {
     );
 
     let sbom =
-        send(served.request("GET", &format!("sboms/{}?format=spdx-json&view=usage", string(&names["imageDigest"]))))
+        send(server.request("GET", &format!("sboms/{}?format=spdx-json&view=usage", string(&names["imageDigest"]))))
             .ok();
-    assert_eq!(sbom.text(), desk.run(&["score", "show", scan, "--format", "spdx", "--view", "usage"]).ok().stdout);
+    assert_eq!(sbom.text(), sandbox.run(&["score", "show", scan, "--format", "spdx", "--view", "usage"]).ok().stdout);
     let asked = json!({"imageDigest": names["imageDigest"], "format": "spdx-json", "view": "usage", "attest": true});
-    let [stored, again] = [(); 2].map(|()| served.post("exports", asked.clone()).json());
+    let [stored, again] = [(); 2].map(|()| server.post("exports", asked.clone()).json());
     let place = format!("catalog/artifacts/{}", string(&stored["artifactId"]));
-    assert_eq!((&again, &served.get(&place)), (&stored, &stored));
-    assert_eq!(send(served.request("GET", &format!("{place}/content"))).ok().bytes, sbom.bytes);
+    assert_eq!((&again, &server.get(&place)), (&stored, &stored));
+    assert_eq!(send(server.request("GET", &format!("{place}/content"))).ok().bytes, sbom.bytes);
     let key =
-        proofline_proof::keys::PublicKey::all_in_pem(&send(served.request("GET", "keys/public")).ok().text()).remove(0);
+        proofline_proof::keys::PublicKey::all_in_pem(&send(server.request("GET", "keys/public")).ok().text()).remove(0);
     let envelope = serde_json::from_value(stored["attestation"].clone()).unwrap();
     let statement: Value =
         serde_json::from_slice(proofline_proof::dsse::verify(&envelope, "application/vnd.in-toto+json", &key).unwrap())
@@ -175,8 +175,8 @@ fn reports_proofs_and_exports_equal_the_commands_own() {
     );
 
     let first_policy = of_scan("manifest")["policyHash"].take();
-    desk.run(&["policy", "set", &desk.write("policy.yaml", "verdict: {warn: 0.1}")]).ok();
-    let signed = |policy: Value| served.post("reports", json!({"imageDigest": scan, "policyRevision": policy}));
+    sandbox.run(&["policy", "set", &sandbox.write("policy.yaml", "verdict: {warn: 0.1}")]).ok();
+    let signed = |policy: Value| server.post("reports", json!({"imageDigest": scan, "policyRevision": policy}));
     assert_eq!([&signed(Value::Null).json()["revision"], &signed(first_policy).json()["revision"]], [2, 1]);
     signed(report["proofRoot"].clone()).refuses(409, "under that policy");
     assert_eq!(of_scan("findings?revision=1")["items"], report["findings"]);
@@ -184,41 +184,41 @@ fn reports_proofs_and_exports_equal_the_commands_own() {
 
 #[test]
 fn a_graph_can_be_walked_and_a_corpus_measured() {
-    let (served, names) = furnished();
+    let (server, names) = populated_server();
     let (graph, scan) = (format!("/api/binary/graphs/{}", string(&names["hash"])), string(&names["id"]));
-    let (whole, around) = (served.get(&format!("{graph}/content")), served.get(&format!("{graph}/around?depth=2")));
+    let (whole, around) = (server.get(&format!("{graph}/content")), server.get(&format!("{graph}/around?depth=2")));
     assert_eq!(around["focus"]["display"], "main");
     let out_of_main: Vec<_> = items(&whole["edges"]).iter().filter(|edge| edge["from"] == names["symbolId"]).collect();
-    let edges = served.get(&format!("{graph}/edges?from={}", string(&names["symbolId"])));
+    let edges = server.get(&format!("{graph}/edges?from={}", string(&names["symbolId"])));
     assert!(
         !out_of_main.is_empty() && edges["total"] == out_of_main.len() && around["focus"]["callees"] == edges["total"]
     );
     assert!(out_of_main.iter().all(|edge| items(&around["edges"]).contains(edge)), "{around}");
-    assert_eq!(served.get(&format!("/api/binary/symbols/{}", string(&names["symbolId"]))), around["focus"]);
-    assert_eq!(served.get(&format!("{graph}/symbols?q=MAIN"))["items"][0]["id"], names["symbolId"]);
+    assert_eq!(server.get(&format!("/api/binary/symbols/{}", string(&names["symbolId"]))), around["focus"]);
+    assert_eq!(server.get(&format!("{graph}/symbols?q=MAIN"))["items"][0]["id"], names["symbolId"]);
 
     let (envelope, changed) = (
-        served.get(&graph)["envelope"].take(),
+        server.get(&graph)["envelope"].take(),
         whole.to_string().replace(r#""display":"main""#, r#""display":"harmless""#),
     );
     for (content, verified) in [(whole.to_string(), true), (changed, false)] {
-        let upload = served.post_bytes("uploads", content).json()["uploadId"].take();
+        let upload = server.post_bytes("uploads", content).json()["uploadId"].take();
         assert_eq!(
-            served.post("/api/binary/verify", json!({"graph": upload, "dsse": envelope})).json()["verified"],
+            server.post("/api/binary/verify", json!({"graph": upload, "dsse": envelope})).json()["verified"],
             verified
         );
     }
-    served.post_bytes("/api/binary/graphs", "#!/bin/sh").refuses(422, "cannot build a graph of the file");
+    server.post_bytes("/api/binary/graphs", "#!/bin/sh").refuses(422, "cannot build a graph of the file");
 
     let case = |sink: &str, reachable| json!({"scan": scan, "sink": sink, "reachable": reachable});
     let corpus = json!({"cases": [case("main", true), case("main", false), case("<b>", true), case("absent", true)], "baseline": {"precision": 0.9, "replay": 1}});
-    let measures = served.post("/bench/run", corpus.clone()).json();
+    let measures = server.post("/bench/run", corpus.clone()).json();
     assert_eq!(
         json!([measures["rates"], measures["regressions"]]),
         json!([{"precision": 0.5, "recall": 0.333333, "replay": 1.0}, ["precision"]])
     );
     let page =
-        send(served.request("POST", "bench/run").header("Accept", "text/html").body(corpus.to_string())).ok().text();
+        send(server.request("POST", "bench/run").header("Accept", "text/html").body(corpus.to_string())).ok().text();
     assert!(page.contains("precision: 0.5, a regression") && page.contains("&lt;b&gt;"), "{page}");
 }
 
@@ -226,84 +226,84 @@ fn a_graph_can_be_walked_and_a_corpus_measured() {
 fn on_kafka_it_answers_for_the_workers() {
     let mut deployment = crate::kafka::Deployment::new();
     let _worker = deployment.worker("all", &["all"], "data").ready();
-    deployment.desk.import_samples();
-    let images = [1, 2].map(|number| deployment.desk.numbered_image(number));
-    deployment.desk.environment.push(("PROOFLINE_SIGNING_KEY", "absent.pem".into()));
-    let served = Served::start(deployment.desk, "");
-    let report = served.remote(&["scan", &images[0], "--format", "json"]).ok().json();
-    assert_eq!(report, served.desk.json(&["score", "show", &images[0]]));
-    served.desk.scan(&images[1]);
-    eventually("the index", 120, || (served.get("fleet/find?name=libgreet")["total"] == 2).then_some(()));
+    deployment.sandbox.import_samples();
+    let images = [1, 2].map(|number| deployment.sandbox.numbered_image(number));
+    deployment.sandbox.environment.push(("PROOFLINE_SIGNING_KEY", "absent.pem".into()));
+    let server = TestServer::start(deployment.sandbox, "");
+    let report = server.remote(&["scan", &images[0], "--format", "json"]).ok().json();
+    assert_eq!(report, server.sandbox.json(&["score", "show", &images[0]]));
+    server.sandbox.scan(&images[1]);
+    eventually("the index", 120, || (server.get("fleet/find?name=libgreet")["total"] == 2).then_some(()));
 
     // It has no private key, so the ledger's worker signs for it.
-    let stored = served.post("reports", json!({"imageDigest": report["imageDigest"]})).json();
-    let key = proofline_proof::keys::SigningKey::load(&served.desk.path("signing.pem")).unwrap().public();
+    let stored = server.post("reports", json!({"imageDigest": report["imageDigest"]})).json();
+    let key = proofline_proof::keys::SigningKey::load(&server.sandbox.path("signing.pem")).unwrap().public();
     let envelope = serde_json::from_value(stored["attestation"].clone()).unwrap();
     assert!(proofline_proof::dsse::verify(&envelope, "application/vnd.in-toto+json", &key).is_some());
 }
 
 #[test]
 fn old_exports_and_audit_files_are_dropped_only_where_that_is_asked_for() {
-    let mut desk = Desk::with_samples();
-    let image = desk.numbered_image(1);
-    desk.scan(&image);
-    let mut served = Served::start(desk, "");
+    let mut sandbox = Sandbox::with_samples();
+    let image = sandbox.numbered_image(1);
+    sandbox.scan(&image);
+    let mut server = TestServer::start(sandbox, "");
     let [old, new] =
-        ["spdx3", "sarif"].map(|format| served.post("exports", json!({"imageDigest": image, "format": format})).json());
+        ["spdx3", "sarif"].map(|format| server.post("exports", json!({"imageDigest": image, "format": format})).json());
     let [old, new] = [&old, &new].map(|stored| &string(&stored["artifactId"])["sha256:".len()..]);
-    let audit = served.desk.write("data/serve/audit/2020-01-01.ndjson", "");
-    let content = text(served.desk.path(&format!("data/serve/artifacts/tenant-default/{old}")));
+    let audit = server.sandbox.write("data/serve/audit/2020-01-01.ndjson", "");
+    let content = text(server.sandbox.path(&format!("data/serve/artifacts/tenant-default/{old}")));
     let aged = [audit, format!("{content}.json"), content];
     aged.iter().for_each(|file| drop(tool("touch", &["-d", "3 days ago", file])));
     let status =
-        |served: &Served, id| send(served.request("GET", &format!("catalog/artifacts/sha256:{id}/content"))).status;
-    served.restart();
-    served.restart();
-    assert!(status(&served, old) == 200 && served.desk.path(&aged[0]).exists());
+        |server: &TestServer, id| send(server.request("GET", &format!("catalog/artifacts/sha256:{id}/content"))).status;
+    server.restart();
+    server.restart();
+    assert!(status(&server, old) == 200 && server.sandbox.path(&aged[0]).exists());
 
-    let config = std::fs::read_to_string(served.desk.path("config.toml")).unwrap();
-    served.desk.write("config.toml", config + "drop_audit_after = '2d'\ndrop_exports_after = '2d'");
-    served.restart();
-    eventually("the old files to go", 60, || aged.iter().all(|file| !served.desk.path(file).exists()).then_some(()));
-    assert_eq!([status(&served, old), status(&served, new)], [404, 200]);
-    assert!(served.get("audit")["total"].as_u64() >= Some(5));
+    let config = std::fs::read_to_string(server.sandbox.path("config.toml")).unwrap();
+    server.sandbox.write("config.toml", config + "drop_audit_after = '2d'\ndrop_exports_after = '2d'");
+    server.restart();
+    eventually("the old files to go", 60, || aged.iter().all(|file| !server.sandbox.path(file).exists()).then_some(()));
+    assert_eq!([status(&server, old), status(&server, new)], [404, 200]);
+    assert!(server.get("audit")["total"].as_u64() >= Some(5));
 }
 
 #[test]
 fn the_history_that_the_server_prepares_step_by_step_is_the_one_that_the_log_gives() {
-    let mut desk = Desk::with_samples();
-    let image = desk.numbered_image(1);
-    let served = Served::start(desk, "");
-    let flaw = served.desk.write("flaw.json", advisory("CVE-2001-0001", "libattic").to_string());
-    let scan = string(&served.desk.scan(&image)["scanId"]).to_owned();
-    served.fleet_of(1);
-    let days =
-        [(1, "0.41"), (2, "0.58")].map(|(day, score)| served.desk.write(score, epss(day, &[("CVE-2001-0001", score)])));
+    let mut sandbox = Sandbox::with_samples();
+    let image = sandbox.numbered_image(1);
+    let server = TestServer::start(sandbox, "");
+    let flaw = server.sandbox.write("flaw.json", advisory("CVE-2001-0001", "libattic").to_string());
+    let scan = string(&server.sandbox.scan(&image)["scanId"]).to_owned();
+    server.wait_for_fleet(1);
+    let days = [(1, "0.41"), (2, "0.58")]
+        .map(|(day, score)| server.sandbox.write(score, epss(day, &[("CVE-2001-0001", score)])));
     for (revisions, feed) in (1..).zip([None, Some(&flaw), Some(&days[0]), Some(&days[1])]) {
-        feed.into_iter().for_each(|feed| drop(served.desk.run(&["feeds", "import", feed, "--accept-loss"]).ok()));
+        feed.into_iter().for_each(|feed| drop(server.sandbox.run(&["feeds", "import", feed, "--accept-loss"]).ok()));
         eventually("the index", 60, || {
-            (items(&served.get("scans")["items"][0]["trend"]).len() == revisions).then_some(())
+            (items(&server.get("scans")["items"][0]["trend"]).len() == revisions).then_some(())
         });
     }
-    let prepared = served.get(&format!("scans/{scan}/history"));
+    let prepared = server.get(&format!("scans/{scan}/history"));
     assert!(prepared[3]["changes"].to_string().contains("EPSS rose from 0.41 to 0.58"), "{prepared}");
-    std::fs::remove_dir_all(served.desk.path("data/blobs/memo")).unwrap();
-    assert_eq!(served.get(&format!("scans/{scan}/history")), prepared);
+    std::fs::remove_dir_all(server.sandbox.path("data/blobs/memo")).unwrap();
+    assert_eq!(server.get(&format!("scans/{scan}/history")), prepared);
 }
 
 #[cfg(feature = "shared-data")]
 #[test]
 fn a_search_finds_every_package_of_a_real_image_with_just_its_own_findings() {
     use crate::real_images::{import_real_feeds, real_image};
-    let desk = Desk::new();
-    import_real_feeds(&desk);
-    let report = desk.scan(&real_image("base"));
-    let served = Served::start(desk, "");
-    served.wait_until_searchable(120);
+    let sandbox = Sandbox::new();
+    import_real_feeds(&sandbox);
+    let report = sandbox.scan(&real_image("base"));
+    let server = TestServer::start(sandbox, "");
+    server.wait_until_searchable(120);
     let mut found = 0;
     for component in items(&report["components"]) {
         let own: Vec<_> = items(&report["findings"]).iter().filter(|it| it["component"] == component["id"]).collect();
-        let page = served.get(&search_for(string(&component["name"])));
+        let page = server.get(&search_for(string(&component["name"])));
         let is_it =
             |holder: &&Value| (&holder["package"], &holder["version"]) == (&component["name"], &component["version"]);
         assert_eq!(items(&page["items"]).iter().find(is_it).unwrap()["findings"], json!(own), "{}", component["id"]);

@@ -7,8 +7,8 @@ use serde_json::{Value, json};
 
 pub const EVERY_SCOPE: &str = "read,scan,export,evidence,audit,metrics,feeds";
 
-pub struct Served {
-    pub desk: Desk,
+pub struct TestServer {
+    pub sandbox: Sandbox,
     pub url: String,
     /// Of the default tenant, with every scope.
     pub token: String,
@@ -16,7 +16,7 @@ pub struct Served {
     pub process: Process,
 }
 
-pub struct Answer {
+pub struct Response {
     pub status: u16,
     pub headers: reqwest::header::HeaderMap,
     pub bytes: Vec<u8>,
@@ -27,16 +27,16 @@ pub fn client() -> ClientBuilder {
     Client::builder().no_proxy().timeout(std::time::Duration::from_secs(300))
 }
 
-pub fn send(request: RequestBuilder) -> Answer {
+pub fn send(request: RequestBuilder) -> Response {
     let response = request.send().unwrap();
-    Answer {
+    Response {
         status: response.status().as_u16(),
         headers: response.headers().clone(),
         bytes: response.bytes().unwrap().into(),
     }
 }
 
-impl Answer {
+impl Response {
     pub fn text(&self) -> String {
         String::from_utf8_lossy(&self.bytes).into_owned()
     }
@@ -69,35 +69,36 @@ pub fn search_for(name: &str) -> String {
     format!("fleet/find?name={}", name.replace('+', "%2B"))
 }
 
-pub fn token(desk: &Desk, tenant: &str, scopes: &str, expires: &str) -> String {
-    let made = desk.run(&["token", "create", "test", "--tenant", tenant, "--scope", scopes, "--expires", expires]);
+pub fn token(sandbox: &Sandbox, tenant: &str, scopes: &str, expires: &str) -> String {
+    let made = sandbox.run(&["token", "create", "test", "--tenant", tenant, "--scope", scopes, "--expires", expires]);
     made.ok().stdout.trim().to_owned()
 }
 
-fn launch(desk: &Desk) -> (Process, String) {
-    let log = desk.path("serve.log");
+fn launch(sandbox: &Sandbox) -> (Process, String) {
+    let log = sandbox.path("serve.log");
     let _ = std::fs::remove_file(&log);
-    let mut process = Process::start(&mut desk.command(&["serve", "--listen", "127.0.0.1:0"]), &log);
+    let mut process = Process::start(&mut sandbox.command(&["serve", "--listen", "127.0.0.1:0"]), &log);
     let url = eventually("the server", 300, || {
         let said = std::fs::read_to_string(&log).unwrap();
-        assert!(process.0.try_wait().unwrap().is_none(), "{said}");
+        assert!(process.child.try_wait().unwrap().is_none(), "{said}");
         Some(said.split_once("Proofline is at ")?.1.split_once('\n')?.0.to_owned())
     });
     (process, url)
 }
 
-impl Served {
+impl TestServer {
     /// `settings` are the lines of the config file's `[serve]` section.
-    pub fn start(mut desk: Desk, settings: &str) -> Self {
-        let rest = std::fs::read_to_string(desk.path("config.toml")).unwrap_or_default();
+    pub fn start(mut sandbox: Sandbox, settings: &str) -> Self {
+        let rest = std::fs::read_to_string(sandbox.path("config.toml")).unwrap_or_default();
         let rate = if settings.contains("requests_per_second") { "" } else { "requests_per_second = 1000000" };
-        desk.environment
-            .push(("PROOFLINE_CONFIG", desk.write("config.toml", format!("{rest}\n[serve]\n{rate}\n{settings}"))));
-        let (process, url) = launch(&desk);
+        sandbox
+            .environment
+            .push(("PROOFLINE_CONFIG", sandbox.write("config.toml", format!("{rest}\n[serve]\n{rate}\n{settings}"))));
+        let (process, url) = launch(&sandbox);
         Self {
-            token: token(&desk, "default", EVERY_SCOPE, "1d"),
+            token: token(&sandbox, "default", EVERY_SCOPE, "1d"),
             client: client().build().unwrap(),
-            desk,
+            sandbox,
             url,
             process,
         }
@@ -106,11 +107,11 @@ impl Served {
     /// It must stop cleanly.
     pub fn restart(&mut self) {
         self.process.stop();
-        (self.process, self.url) = launch(&self.desk);
+        (self.process, self.url) = launch(&self.sandbox);
     }
 
     pub fn log(&self) -> String {
-        std::fs::read_to_string(self.desk.path("serve.log")).unwrap()
+        std::fs::read_to_string(self.sandbox.path("serve.log")).unwrap()
     }
 
     /// The link of the first start.
@@ -135,11 +136,11 @@ impl Served {
         send(self.request("GET", path)).json()
     }
 
-    pub fn post(&self, path: &str, body: Value) -> Answer {
+    pub fn post(&self, path: &str, body: Value) -> Response {
         self.post_bytes(path, body.to_string())
     }
 
-    pub fn post_bytes(&self, path: &str, body: impl Into<Vec<u8>>) -> Answer {
+    pub fn post_bytes(&self, path: &str, body: impl Into<Vec<u8>>) -> Response {
         send(self.request("POST", path).body(body.into()))
     }
 
@@ -150,7 +151,7 @@ impl Served {
 
     /// The fleet, once it has this many scans.
     #[track_caller]
-    pub fn fleet_of(&self, count: usize) -> Value {
+    pub fn wait_for_fleet(&self, count: usize) -> Value {
         eventually("the fleet", 120, || Some(self.get("scans")).filter(|page| page["total"] == count))["items"].take()
     }
 
@@ -165,14 +166,14 @@ impl Served {
 
     /// An OCI layout's one image, as the `upload` of a submission.
     pub fn upload(&self, layout: &str) -> Value {
-        let archive = text(self.desk.path("upload.tar"));
+        let archive = text(self.sandbox.path("upload.tar"));
         tool("tar", &["-C", layout, "-cf", &archive, "."]);
         json!({"uploadId": self.post_bytes("uploads", std::fs::read(archive).unwrap()).json()["uploadId"]})
     }
 
     /// A command with `--server`, and with no data directory that it could use.
-    pub fn remote(&self, arguments: &[&str]) -> Ran {
-        let mut command = self.desk.command(arguments);
+    pub fn remote(&self, arguments: &[&str]) -> CommandOutput {
+        let mut command = self.sandbox.command(arguments);
         command
             .env("PROOFLINE_DATA", "/dev/null/none")
             .env("PROOFLINE_SERVER", &self.url)
@@ -181,7 +182,7 @@ impl Served {
     }
 }
 
-impl Drop for Served {
+impl Drop for TestServer {
     fn drop(&mut self) {
         if std::thread::panicking() {
             eprintln!("The server's log:\n{}", self.log());
@@ -190,13 +191,13 @@ impl Drop for Served {
 }
 
 /// A server with one of everything, and a value for each path parameter that names it.
-pub fn furnished() -> (Served, Value) {
-    let served = Served::start(Desk::with_samples(), "");
-    let upload = served.upload(&served.desk.sample_image());
-    let request = served.outcome(&served.post("scans", json!({"upload": upload, "imageRef": "greeter"})).json());
+pub fn populated_server() -> (TestServer, Value) {
+    let server = TestServer::start(Sandbox::with_samples(), "");
+    let upload = server.upload(&server.sandbox.sample_image());
+    let request = server.outcome(&server.post("scans", json!({"upload": upload, "imageRef": "greeter"})).json());
     let scan = string(&request["scanId"]);
-    let artifact = served.post("exports", json!({"imageDigest": scan, "format": "cdx-json"})).json();
-    let graph = served.post_bytes(&format!("scans/{scan}/graphs?path=/usr/bin/greeter"), "").json();
+    let artifact = server.post("exports", json!({"imageDigest": scan, "format": "cdx-json"})).json();
+    let graph = server.post_bytes(&format!("scans/{scan}/graphs?path=/usr/bin/greeter"), "").json();
     let names = json!({
         "id": scan,
         "imageDigest": artifact["imageDigest"],
@@ -204,7 +205,7 @@ pub fn furnished() -> (Served, Value) {
         "requestId": request["requestId"],
         "artifactId": artifact["artifactId"],
         "hash": graph["graphHash"],
-        "symbolId": served.get(&format!("/api/binary/graphs/{}/around", string(&graph["graphHash"])))["focus"]["id"],
+        "symbolId": server.get(&format!("/api/binary/graphs/{}/around", string(&graph["graphHash"])))["focus"]["id"],
     });
-    (served, names)
+    (server, names)
 }

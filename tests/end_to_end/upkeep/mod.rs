@@ -7,30 +7,30 @@ mod sinks;
 use crate::harness::*;
 use serde_json::json;
 
-/// A desk with one advisory for each of `alpha` and `beta`, which are CVE-2001-0001 and CVE-2001-0002.
-fn advised(desk: Desk) -> Desk {
+/// A sandbox with one advisory for each of `alpha` and `beta`, which are CVE-2001-0001 and CVE-2001-0002.
+fn with_advisories(sandbox: Sandbox) -> Sandbox {
     for (id, package) in [("CVE-2001-0001", "alpha"), ("CVE-2001-0002", "beta")] {
-        std::fs::create_dir_all(desk.path("osv")).unwrap();
-        desk.write(&format!("osv/{id}.json"), advisory(id, package).to_string());
+        std::fs::create_dir_all(sandbox.path("osv")).unwrap();
+        sandbox.write(&format!("osv/{id}.json"), advisory(id, package).to_string());
     }
-    desk.run(&["feeds", "import", &text(desk.path("osv"))]).ok();
-    desk
+    sandbox.run(&["feeds", "import", &text(sandbox.path("osv"))]).ok();
+    sandbox
 }
 
-fn image(desk: &mut Desk, tag: &str, packages: &[&str]) -> String {
+fn image(sandbox: &mut Sandbox, tag: &str, packages: &[&str]) -> String {
     let packages: Vec<_> = packages.iter().map(|&name| (name, "1")).collect();
-    desk.layout.image(tag, &[&debian(&packages).file("tag", tag).gzip()], json!({}))
+    sandbox.layout.image(tag, &[&debian(&packages).file("tag", tag).gzip()], json!({}))
 }
 
 /// Imports a day's EPSS for CVE-2001-0001.
-fn import_day(desk: &Desk, day: u32, score: &str) {
-    desk.run(&["feeds", "import", &desk.write("epss.csv", epss(day, &[("CVE-2001-0001", score)]))]).ok();
+fn import_day(sandbox: &Sandbox, day: u32, score: &str) {
+    sandbox.run(&["feeds", "import", &sandbox.write("epss.csv", epss(day, &[("CVE-2001-0001", score)]))]).ok();
 }
 
 /// Adds to the config file, or makes one.
-fn configure(desk: &mut Desk, section: &str) {
-    let before = std::fs::read_to_string(desk.path("config.toml")).unwrap_or_default();
-    desk.environment.push(("PROOFLINE_CONFIG", desk.write("config.toml", format!("{before}\n{section}"))));
+fn configure(sandbox: &mut Sandbox, section: &str) {
+    let before = std::fs::read_to_string(sandbox.path("config.toml")).unwrap_or_default();
+    sandbox.environment.push(("PROOFLINE_CONFIG", sandbox.write("config.toml", format!("{before}\n{section}"))));
 }
 
 /// Times are whole seconds, so even a class of zero days lasts until the next.

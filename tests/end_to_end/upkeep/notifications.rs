@@ -1,6 +1,6 @@
 //! `notify`, against a receiver on loopback.
 
-use super::{advised, configure, image, import_day};
+use super::{configure, image, import_day, with_advisories};
 use crate::harness::servers::Process;
 use crate::harness::*;
 use serde_json::{Value, json};
@@ -61,28 +61,28 @@ impl Receiver {
 
 #[test]
 fn drift_is_silent_and_a_real_rise_in_many_images_is_one_signed_line() {
-    let (mut desk, receiver) = (advised(Desk::new()), Receiver::start());
-    configure(&mut desk, &receiver.section("team", "secret_env = 'SECRET'"));
-    desk.environment.push(("SECRET", SECRET.into()));
-    import_day(&desk, 1, "0.41");
+    let (mut sandbox, receiver) = (with_advisories(Sandbox::new()), Receiver::start());
+    configure(&mut sandbox, &receiver.section("team", "secret_env = 'SECRET'"));
+    sandbox.environment.push(("SECRET", SECRET.into()));
+    import_day(&sandbox, 1, "0.41");
     for tag in ["a", "b", "c"] {
-        let image = image(&mut desk, tag, &["alpha", "beta"]);
-        desk.scan(&image);
+        let image = image(&mut sandbox, tag, &["alpha", "beta"]);
+        sandbox.scan(&image);
     }
-    assert_eq!(desk.json(&["notify"]), json!([{"name": "team", "sent": 0, "learned": true, "error": null}]));
+    assert_eq!(sandbox.json(&["notify"]), json!([{"name": "team", "sent": 0, "learned": true, "error": null}]));
 
     // The score is 0.4925 + 0.25 × EPSS, so 0.05 is a move of 0.2 from the 0.41 that was last told.
     for (day, score) in [(2, "0.5"), (3, "0.3"), (4, "0.58")] {
-        import_day(&desk, day, score);
-        desk.run(&["notify"]).ok();
+        import_day(&sandbox, day, score);
+        sandbox.run(&["notify"]).ok();
     }
     // Nor is a jump news if it is taken back before the digest.
-    [(5, "0.99"), (6, "0.42")].iter().for_each(|(day, score)| import_day(&desk, *day, score));
-    desk.run(&["notify"]).ok();
+    [(5, "0.99"), (6, "0.42")].iter().for_each(|(day, score)| import_day(&sandbox, *day, score));
+    sandbox.run(&["notify"]).ok();
     assert!(receiver.take().is_empty());
 
-    import_day(&desk, 7, "0.66");
-    desk.run(&["notify"]).ok();
+    import_day(&sandbox, 7, "0.66");
+    sandbox.run(&["notify"]).ok();
     let [posted] = &receiver.take()[..] else { panic!("expected one digest") };
     oracle("verify_webhook.py", &[SECRET, &json!(posted.headers).to_string(), &posted.body]);
     let digest: Value = serde_json::from_str(&posted.body).unwrap();
@@ -91,15 +91,15 @@ fn drift_is_silent_and_a_real_rise_in_many_images_is_one_signed_line() {
         (&line["message"], &line["imageCount"]),
         (&json!("EPSS rose from 0.42 to 0.66, score +0.06"), &json!(3))
     );
-    let report = desk.json(&["score", "show", string(&line["examples"][0]["scanId"])]);
+    let report = sandbox.json(&["score", "show", string(&line["examples"][0]["scanId"])]);
     assert_eq!(line["proofAfter"], find(&report["findings"], "id", "CVE-2001-0001")["proofRef"]);
     assert_eq!(
         (&digest["id"], &digest["type"]),
         (&json!(posted.headers["idempotency-key"]), &json!("scanner.changes.digest"))
     );
 
-    desk.run(&["evidence", "add", "waivers", &desk.write("waivers", "CVE-2001-0001")]).ok();
-    desk.run(&["notify"]).ok();
+    sandbox.run(&["evidence", "add", "waivers", &sandbox.write("waivers", "CVE-2001-0001")]).ok();
+    sandbox.run(&["notify"]).ok();
     let data = &receiver.bodies()[0]["data"];
     assert_eq!((&data["findingCount"], &data["findings"][0]["delta"]), (&json!(1), &json!(-0.6575)));
     assert!(string(&data["findings"][0]["message"]).contains("it is suppressed"));
@@ -107,16 +107,16 @@ fn drift_is_silent_and_a_real_rise_in_many_images_is_one_signed_line() {
 
 #[test]
 fn a_message_that_cannot_be_delivered_waits_and_comes_again_with_its_key() {
-    let (mut desk, receiver) = (advised(Desk::new()), Receiver::start());
-    configure(&mut desk, &receiver.section("bus", "events = ['scanner.report.ready', 'scanner.scan.completed']"));
-    desk.run(&["notify"]).ok();
-    let image = image(&mut desk, "a", &["alpha"]);
-    let report = desk.scan(&image);
-    desk.scan(&image);
+    let (mut sandbox, receiver) = (with_advisories(Sandbox::new()), Receiver::start());
+    configure(&mut sandbox, &receiver.section("bus", "events = ['scanner.report.ready', 'scanner.scan.completed']"));
+    sandbox.run(&["notify"]).ok();
+    let image = image(&mut sandbox, "a", &["alpha"]);
+    let report = sandbox.scan(&image);
+    sandbox.scan(&image);
     receiver.1.lock().unwrap().statuses = vec![503; 5];
-    let failed = desk.run(&["notify"]).exits(2).stdout;
+    let failed = sandbox.run(&["notify"]).exits(2).stdout;
     assert!(failed.contains("answered 503") && !failed.contains("s3cret"), "{failed}");
-    desk.run(&["notify"]).ok();
+    sandbox.run(&["notify"]).ok();
     let bodies = receiver.bodies();
     assert!(
         bodies[..6].iter().all(|body| *body == bodies[0]),
@@ -126,33 +126,34 @@ fn a_message_that_cannot_be_delivered_waits_and_comes_again_with_its_key() {
     assert_eq!(column(&json!(bodies[5..]), "type"), kinds);
     assert_ne!(bodies[6]["id"], bodies[7]["id"]);
     assert_eq!((&bodies[0]["data"]["proofRoot"], &bodies[7]["data"]["image"]), (&report["proofRoot"], &json!(image)));
-    assert_eq!((desk.json(&["notify"])[0]["sent"].as_i64(), receiver.take().len()), (Some(0), 0));
+    assert_eq!((sandbox.json(&["notify"])[0]["sent"].as_i64(), receiver.take().len()), (Some(0), 0));
 }
 
 #[test]
 fn a_follower_tells_slack_of_a_new_image_and_names_stay_text() {
-    let (mut desk, slack, other) = (advised(Desk::new()), Receiver::start(), Receiver::start());
-    configure(&mut desk, &slack.section("chat", "format = 'slack'\ndigest_minutes = 0"));
-    configure(&mut desk, &other.section("other", "tenant = 'other'\ndigest_minutes = 0"));
-    import_day(&desk, 1, "0.5");
-    desk.run(&["notify"]).ok();
-    let mut follower = Process::start(&mut desk.command(&["notify", "--follow"]), &desk.path("notify.log"));
-    let image = image(&mut desk, "<!channel>&", &["alpha"]);
-    desk.scan(&image);
+    let (mut sandbox, slack, other) = (with_advisories(Sandbox::new()), Receiver::start(), Receiver::start());
+    configure(&mut sandbox, &slack.section("chat", "format = 'slack'\ndigest_minutes = 0"));
+    configure(&mut sandbox, &other.section("other", "tenant = 'other'\ndigest_minutes = 0"));
+    import_day(&sandbox, 1, "0.5");
+    sandbox.run(&["notify"]).ok();
+    let mut follower = Process::start(&mut sandbox.command(&["notify", "--follow"]), &sandbox.path("notify.log"));
+    let image = image(&mut sandbox, "<!channel>&", &["alpha"]);
+    sandbox.scan(&image);
     let posted = eventually("a digest", 60, || slack.bodies().pop());
     let name = image.replace("<!channel>&", "&lt;!channel&gt;&amp;");
-    let score = format!("{:.2}", desk.json(&["score", "list"])[0]["score"].as_f64().unwrap());
+    let score = format!("{:.2}", sandbox.json(&["score", "list"])[0]["score"].as_f64().unwrap());
     assert_eq!(posted, json!({"text": format!("Proofline: 1 image changed\n• {name}: new → warn, score {score}")}));
-    desk.run(&["notify"]).refuses("another process is sending to the endpoint chat");
+    sandbox.run(&["notify"]).refuses("another process is sending to the endpoint chat");
     follower.signal("TERM");
-    assert_eq!((follower.0.wait().unwrap().code(), other.take().len()), (Some(0), 0));
+    assert_eq!((follower.child.wait().unwrap().code(), other.take().len()), (Some(0), 0));
 }
 
 #[test]
 fn a_template_is_tried_with_a_sample_and_mistakes_are_named() {
-    let (desk, receiver) = (Desk::new(), Receiver::start());
-    let run =
-        |more: &str| desk.run(&["notify", "--test", "--config", &desk.write("c.toml", receiver.section("a", more))]);
+    let (sandbox, receiver) = (Sandbox::new(), Receiver::start());
+    let run = |more: &str| {
+        sandbox.run(&["notify", "--test", "--config", &sandbox.write("c.toml", receiver.section("a", more))])
+    };
     run("template = '{{ data.findings[0].id }} in {{ data.imageCount }}'").ok();
     assert_eq!(receiver.bodies()[0]["text"], "SAMPLE-0001 in 1");
     assert!(run("template = '{{ data.images }}'").exits(2).stdout.contains("undefined"));
@@ -160,6 +161,6 @@ fn a_template_is_tried_with_a_sample_and_mistakes_are_named() {
     run("secret_env = 'ABSENT'").refuses("the endpoint a: the variable ABSENT is not set");
     run("min_scor = 0.5").refuses("c.toml:4: unknown field `min_scor`");
     run(&receiver.section("a", "")).refuses("two [[notify]] sections are called a");
-    desk.run(&["notify"]).refuses("there is no [[notify]] section");
+    sandbox.run(&["notify"]).refuses("there is no [[notify]] section");
     assert!(receiver.take().is_empty());
 }

@@ -1,6 +1,6 @@
 //! `sink`, read back by DuckDB and by psql from a real PostgreSQL.
 
-use super::{advised, configure, image, import_day, let_a_second_pass};
+use super::{configure, image, import_day, let_a_second_pass, with_advisories};
 use crate::harness::servers::{self, Process, free_address};
 use crate::harness::*;
 use serde_json::{Value, json};
@@ -60,17 +60,17 @@ impl Postgres {
     }
 }
 
-fn duckdb(desk: &Desk, kind: &str, queries: &[&str]) -> Value {
-    let (folder, script) = (text(desk.path("lake")), format!("{kind}.sql"));
+fn duckdb(sandbox: &Sandbox, kind: &str, queries: &[&str]) -> Value {
+    let (folder, script) = (text(sandbox.path("lake")), format!("{kind}.sql"));
     serde_json::from_str(&oracle("query_duckdb.py", &[&[folder.as_str(), &script], queries].concat())).unwrap()
 }
 
 /// What `SCANS` and `FINDINGS` must give, and the number of open unknowns.
-fn expected(desk: &Desk) -> (Value, Value, usize) {
-    let (mut scans, mut findings, mut unknowns) = (items(&desk.json(&["score", "list"])).to_vec(), Vec::new(), 0);
+fn expected(sandbox: &Sandbox) -> (Value, Value, usize) {
+    let (mut scans, mut findings, mut unknowns) = (items(&sandbox.json(&["score", "list"])).to_vec(), Vec::new(), 0);
     scans.sort_by_key(|scan| scan["scanId"].to_string());
     for scan in &scans {
-        let report = desk.json(&["score", "show", string(&scan["scanId"])]);
+        let report = sandbox.json(&["score", "show", string(&scan["scanId"])]);
         let row = |it: &Value| json!([scan["scanId"], it["id"], it["score"], it["status"], it["proofRef"]]);
         findings.extend(items(&report["findings"]).iter().map(row));
         unknowns += items(&report["unknowns"]).len();
@@ -82,87 +82,87 @@ fn expected(desk: &Desk) -> (Value, Value, usize) {
 
 #[test]
 fn sinks_that_are_killed_and_restarted_agree_with_the_catalog_and_repeat_no_row() {
-    let (mut desk, postgres, mut dice) = (advised(Desk::new()), Postgres::start(), Dice(7));
-    configure(&mut desk, "[retention]\nshort = ['*:image-0']\nshort_days = 0");
-    let lake = text(desk.path("lake"));
+    let (mut sandbox, postgres, mut rng) = (with_advisories(Sandbox::new()), Postgres::start(), Rng::new(7));
+    configure(&mut sandbox, "[retention]\nshort = ['*:image-0']\nshort_days = 0");
+    let lake = text(sandbox.path("lake"));
     let sinks = [["sink", "parquet", &lake], ["sink", "ndjson", &lake], ["sink", "postgres", &postgres.url]];
     for round in 0..10 {
         let tag = if round == 9 { "it's \"quoted\" \\ é".into() } else { format!("image-{round}") };
-        let image = image(&mut desk, &tag, &["alpha", "beta"]);
-        desk.scan(&image);
-        import_day(&desk, round + 1, &format!("0.{round}1"));
+        let image = image(&mut sandbox, &tag, &["alpha", "beta"]);
+        sandbox.scan(&image);
+        import_day(&sandbox, round + 1, &format!("0.{round}1"));
         for sink in &sinks {
             // The kill falls anywhere in a run as long as that of a sink that keeps up.
             let started = std::time::Instant::now();
-            desk.run(&["sink", sink[1].replace("postgres", "parquet").as_str(), "pace"]).ok();
-            let _killed = Process::start(&mut desk.command(sink), &desk.path("sink.log"));
-            std::thread::sleep(Duration::from_micros(dice.below(started.elapsed().as_micros() as u64 * 3 / 2)));
+            sandbox.run(&["sink", sink[1].replace("postgres", "parquet").as_str(), "pace"]).ok();
+            let _killed = Process::start(&mut sandbox.command(sink), &sandbox.path("sink.log"));
+            std::thread::sleep(Duration::from_micros(rng.below(started.elapsed().as_micros() as u64 * 3 / 2)));
         }
     }
     let withdrawn =
         json!({"id": "CVE-2001-0002", "modified": "2002-01-01T00:00:00Z", "withdrawn": "2002-01-01T00:00:00Z"});
     let mut newer = advisory("CVE-2001-0001", "alpha");
     newer["modified"] = withdrawn["modified"].clone();
-    desk.write("osv/CVE-2001-0001.json", newer.to_string());
-    desk.write("osv/CVE-2001-0002.json", withdrawn.to_string());
-    desk.run(&["feeds", "import", &text(desk.path("osv"))]).ok();
+    sandbox.write("osv/CVE-2001-0001.json", newer.to_string());
+    sandbox.write("osv/CVE-2001-0002.json", withdrawn.to_string());
+    sandbox.run(&["feeds", "import", &text(sandbox.path("osv"))]).ok();
     let_a_second_pass();
-    assert_eq!(desk.json(&["gc"])["retiredScans"], 1);
+    assert_eq!(sandbox.json(&["gc"])["retiredScans"], 1);
 
-    let (scans, findings, unknowns) = expected(&desk);
+    let (scans, findings, unknowns) = expected(&sandbox);
     assert_eq!((items(&scans).len(), items(&findings).len()), (9, 9));
     // Image N is scanned once, sees 10 − N days, and then the withdrawal: 75 revisions. Each first has two changes.
     let all = json!([scans, findings, [[75, 75, 75, 75, 85, 85, 10, unknowns]]]);
     for again in [None, Some("--rebuild")] {
-        sinks.iter().for_each(|sink| drop(desk.run(&[&sink[..], again.as_slice()].concat()).ok()));
-        assert_eq!(duckdb(&desk, "parquet", &[SCANS, FINDINGS, COUNTS]), all);
-        assert_eq!(duckdb(&desk, "ndjson", &[SCANS, FINDINGS, COUNTS]), all);
+        sinks.iter().for_each(|sink| drop(sandbox.run(&[&sink[..], again.as_slice()].concat()).ok()));
+        assert_eq!(duckdb(&sandbox, "parquet", &[SCANS, FINDINGS, COUNTS]), all);
+        assert_eq!(duckdb(&sandbox, "ndjson", &[SCANS, FINDINGS, COUNTS]), all);
         assert_eq!(json!([SCANS, FINDINGS, COUNTS].map(|query| postgres.query(query))), all);
     }
-    assert!(sinks.iter().all(|sink| desk.json(sink)["rows"] == 0));
+    assert!(sinks.iter().all(|sink| sandbox.json(sink)["rows"] == 0));
 
     let manual = std::fs::read_to_string(repository().join("docs/analytics.md")).unwrap();
     let queries: Vec<_> = manual.split("```sql\n").skip(1).map(|block| block.split_once(";\n```").unwrap().0).collect();
-    let answers = duckdb(&desk, "parquet", &queries);
+    let answers = duckdb(&sandbox, "parquet", &queries);
     for (query, answer) in queries.iter().zip(items(&answers)) {
         assert!(!items(answer).is_empty() && items(answer).len() == items(&postgres.query(query)).len(), "{query}");
     }
     assert!(queries.len() >= 3);
 
-    let another = Desk::new();
+    let another = Sandbox::new();
     sinks.iter().for_each(|sink| another.run(sink).refuses("it was filled from another log"));
-    let refusal = desk.run(&["sink", "postgres", &postgres.url.replace("p%40ss", "wrong")]).exits(2).stderr;
+    let refusal = sandbox.run(&["sink", "postgres", &postgres.url.replace("p%40ss", "wrong")]).exits(2).stderr;
     assert!(refusal.contains("password authentication failed") && !refusal.contains("wrong"), "{refusal}");
 }
 
 #[test]
 fn a_sink_follows_kafka_into_s3() {
     let mut deployment = crate::kafka::Deployment::new();
-    let (_s3, section) = servers::s3(&deployment.desk);
-    configure(&mut deployment.desk, &section);
+    let (_s3, section) = servers::s3(&deployment.sandbox);
+    configure(&mut deployment.sandbox, &section);
     let _worker = deployment.worker("all", &["all"], "data");
-    let desk = &mut deployment.desk;
+    let sandbox = &mut deployment.sandbox;
     let arguments = ["sink", "parquet", "s3://blobs/lake", "--follow", "--interval", "1"];
-    let mut follower = Process::start(&mut desk.command(&arguments), &desk.path("sink.log"));
-    desk.import_samples();
+    let mut follower = Process::start(&mut sandbox.command(&arguments), &sandbox.path("sink.log"));
+    sandbox.import_samples();
     let endpoint = section.split("endpoint = 'http://").nth(1).unwrap().split('\'').next().unwrap().to_owned();
     let download = format!(
         "import boto3, os\ns3 = boto3.client('s3', 'us-east-1', endpoint_url='http://{endpoint}', aws_access_key_id='test', aws_secret_access_key='test')\n\
          for key in [item['Key'] for item in s3.list_objects_v2(Bucket='blobs', Prefix='lake/').get('Contents', [])]:\n  \
          path = '{}/' + key; os.makedirs(os.path.dirname(path), exist_ok=True); s3.download_file('blobs', key, path)",
-        text(desk.path(""))
+        text(sandbox.path(""))
     );
     for number in 0..2 {
-        let image = desk.numbered_image(number);
-        desk.scan(&image);
+        let image = sandbox.numbered_image(number);
+        sandbox.scan(&image);
     }
-    let (scans, findings, _) = expected(desk);
+    let (scans, findings, _) = expected(sandbox);
     eventually("the sink to catch up", 120, || {
         tool("python3", &["-c", &download]);
-        (desk.path("lake/_parquet.json").exists()
-            && duckdb(desk, "parquet", &[SCANS, FINDINGS]) == json!([scans, findings]))
+        (sandbox.path("lake/_parquet.json").exists()
+            && duckdb(sandbox, "parquet", &[SCANS, FINDINGS]) == json!([scans, findings]))
         .then_some(())
     });
     follower.signal("TERM");
-    assert_eq!(follower.0.wait().unwrap().code(), Some(0));
+    assert_eq!(follower.child.wait().unwrap().code(), Some(0));
 }
