@@ -38,10 +38,8 @@ fn a_wrong_path_names_itself() {
 fn a_damaged_feed_changes_nothing() {
     let sandbox = Sandbox::with_samples();
     let before = sandbox.json(&["feeds", "list"]);
-    let (whole, packed) = (
-        sandbox.write("whole.csv", epss(1, &[("CVE-2001-0001", "0.1")])),
-        proofline_image::testing::gzip(epss(2, &[]).as_bytes()),
-    );
+    let whole = sandbox.write("whole.csv", epss(1, &[("CVE-2001-0001", "0.1")]));
+    let packed = proofline_image::testing::gzip(epss(2, &[]).as_bytes());
     for (name, bytes) in [("cut.gz", &packed[..packed.len() - 9]), ("empty.json", b""), ("cut.zip", b"PK\x03\x04cut")] {
         sandbox.run(&["feeds", "import", &whole, &sandbox.write(name, bytes)]).refuses(name);
     }
@@ -54,8 +52,10 @@ fn a_damaged_blob_is_named_and_the_remedy_works() {
     let image = sandbox.numbered_image(1);
     let report = sandbox.scan(&image);
     let nodes = sandbox.json(&["score", "explain", &image])["nodes"].clone();
-    let damage =
-        |node| std::fs::write(sandbox.blob(string(&find(&nodes, "id", node)["evidenceRefs"][0])), "x").unwrap();
+    let damage = |node: &str| {
+        let reference = string(&find(&nodes, "id", node)["evidenceRefs"][0]);
+        std::fs::write(sandbox.blob(reference), "x").unwrap();
+    };
 
     damage("in:graph");
     sandbox.run(&["score", "show", &image]).refuses("scan the image again");
@@ -65,10 +65,8 @@ fn a_damaged_blob_is_named_and_the_remedy_works() {
     sandbox.run(&["scan", &image]).refuses("import the feed osv/Debian again");
     sandbox.import_samples();
     assert_eq!(items(&sandbox.json(&["dead-letters", "retry"])).len(), 1);
-    assert_eq!(
-        (items(&sandbox.json(&["score", "list"])).len(), sandbox.json(&["dead-letters", "list"])),
-        (2, json!([]))
-    );
+    assert_eq!(items(&sandbox.json(&["score", "list"])).len(), 2);
+    assert_eq!(sandbox.json(&["dead-letters", "list"]), json!([]));
 }
 
 #[test]

@@ -8,10 +8,15 @@ use std::time::Instant;
 fn commands_on_one_data_directory_all_finish() {
     let mut sandbox = Sandbox::with_samples();
     let images: Vec<_> = (0..6).map(|number| sandbox.numbered_image(number)).collect();
-    let scans = images.iter().chain(&images[..2]).map(|image| vec!["scan", image]);
-    let children: Vec<_> =
-        scans.chain([vec!["score", "list"]]).map(|arguments| sandbox.command(&arguments).spawn().unwrap()).collect();
-    children.into_iter().for_each(|child| drop(CommandOutput::from(child.wait_with_output().unwrap()).ok()));
+    let mut children = Vec::new();
+    // The first two images are scanned twice.
+    for image in images.iter().chain(&images[..2]) {
+        children.push(sandbox.command(&["scan", image]).spawn().unwrap());
+    }
+    children.push(sandbox.command(&["score", "list"]).spawn().unwrap());
+    for child in children {
+        CommandOutput::from(child.wait_with_output().unwrap()).ok();
+    }
     assert_eq!(items(&sandbox.json(&["score", "list"])).len(), 6);
 }
 
@@ -30,19 +35,26 @@ fn a_worker_finishes_what_was_queued_after_the_image_is_gone_and_stops_on_sigter
 
 /// Kills up to three scans in a row, at seeded moments within the time that an undisturbed one takes.
 pub fn survives_kills(image: &str, prepare: impl Fn() -> Sandbox, rounds: u64) {
-    let (sandbox, mut killed) = (prepare(), 0);
+    let sandbox = prepare();
+    let mut killed: u64 = 0;
     let started = Instant::now();
-    let (root, micros) = (sandbox.scan(image)["proofRoot"].clone(), started.elapsed().as_micros() as u64);
+    let root = sandbox.scan(image)["proofRoot"].clone();
+    let micros = started.elapsed().as_micros() as u64;
     for round in 0..rounds {
-        let (sandbox, mut rng) = (prepare(), Rng::new(round));
+        let sandbox = prepare();
+        let mut rng = Rng::new(round);
         for _ in 0..=rng.below(3) {
             let mut scan = sandbox.command(&["scan", image, "--deterministic"]).spawn().unwrap();
             std::thread::sleep(std::time::Duration::from_micros(rng.below(micros)));
             scan.kill().unwrap();
-            killed += u64::from(scan.wait().unwrap().code().is_none());
+            let status = scan.wait().unwrap();
+            if status.code().is_none() {
+                killed += 1;
+            }
         }
         let report = sandbox.scan(image);
-        assert_eq!((&report["proofRoot"], &report["revision"]), (&root, &json!(1)), "round {round}");
+        assert_eq!(report["proofRoot"], root, "round {round}");
+        assert_eq!(report["revision"], json!(1), "round {round}");
         sandbox.run(&["score", "replay", image]).ok();
     }
     assert!(killed >= rounds / 4, "only {killed} scans were still running when killed");

@@ -35,13 +35,15 @@ fn openvex(status: &str, time: &str, product: &str) -> String {
 
 /// The sample image with a packed entrypoint on top.
 fn packed_image(sandbox: &mut Sandbox) -> String {
-    let (sample, packed) = (sandbox.sample_image(), text(sandbox.path("packed")));
+    let sample = sandbox.sample_image();
+    let packed = text(sandbox.path("packed"));
     tool(repository().join("fixtures/packed/build"), &["/bin/echo", &packed]);
     assert_eq!(tool(&packed, &["unpacked"]), "unpacked\n");
     let blob = |digest: &Value| std::fs::read(format!("{sample}/blobs/sha256/{}", &string(digest)[7..])).unwrap();
     let index: Value = serde_json::from_slice(&std::fs::read(format!("{sample}/index.json")).unwrap()).unwrap();
     let manifest: Value = serde_json::from_slice(&blob(&index["manifests"][0]["digest"])).unwrap();
-    let [base, app] = [0, 1].map(|layer| blob(&manifest["layers"][layer]["digest"]));
+    let base = blob(&manifest["layers"][0]["digest"]);
+    let app = blob(&manifest["layers"][1]["digest"]);
     let top = Layer::default().executable("app", std::fs::read(packed).unwrap()).gzip();
     sandbox.layout.image("packed", &[&base, &app, &top], json!({"Entrypoint": ["/app"]}))
 }
@@ -49,18 +51,16 @@ fn packed_image(sandbox: &mut Sandbox) -> String {
 #[test]
 fn windows_agree_with_floating_point_and_both_reports_fit_their_schemas() {
     let (sandbox, image) = scanned();
-    for library in ["libm.so.6", "libcrypto.so"].map(|name| tool("cc", &[&format!("-print-file-name={name}")])) {
+    for name in ["libm.so.6", "libcrypto.so"] {
+        let library = tool("cc", &[&format!("-print-file-name={name}")]);
         let report = sandbox.run(&["entropy", library.trim(), "--format", "json"]).ok().stdout;
         validate(&sandbox, &own_schema("entropy-report"), &report);
         let worst: f64 = oracle("window_entropy.py", &[&text(sandbox.path("validated.json"))]).trim().parse().unwrap();
         assert!(worst < 0.001, "{worst}");
         eprintln!("{}: at most {worst} bits apart", library.trim());
     }
-    validate(
-        &sandbox,
-        &own_schema("layer-summary"),
-        &sandbox.run(&["entropy", &image, "--summary", "--format", "json"]).ok().stdout,
-    );
+    let summary = sandbox.run(&["entropy", &image, "--summary", "--format", "json"]).ok().stdout;
+    validate(&sandbox, &own_schema("layer-summary"), &summary);
 }
 
 #[test]
@@ -79,7 +79,8 @@ fn a_packed_program_blocks_and_a_waiver_lifts_that_until_it_expires() {
     sandbox.run(&["evidence", "add", "waivers", &sandbox.write("waivers.yaml", waiver)]).ok();
     assert_eq!(sandbox.json(&["score", "show", &image, "--revision", "2"])["verdict"], "warn");
     eventually("the waiver to expire", 30, || {
-        Some(sandbox.json(&["score", "show", &image])).filter(|report| report["verdict"] == "block")
+        let report = sandbox.json(&["score", "show", &image]);
+        (report["verdict"] == "block").then_some(())
     });
     assert!(Timestamp::now() >= expires);
     for revision in ["1", "2", "3"] {
@@ -100,10 +101,8 @@ fn each_vex_format_suppresses_a_finding_visibly() {
     for document in [openvex("not_affected", "2020-01-01", ATTIC), csaf.to_string(), cyclonedx.to_string()] {
         let report = sandbox.json(&["scan", &image, "--vex", &sandbox.write("vex.json", &document)]);
         let found = find(&report["findings"], "id", "SAMPLE-0002");
-        assert!(
-            found["status"] == "suppressed" && string(&found["reason"]).contains("states not_affected"),
-            "{document}: {found}"
-        );
+        assert_eq!(found["status"], "suppressed", "{document}: {found}");
+        assert!(string(&found["reason"]).contains("states not_affected"), "{document}: {found}");
         sandbox.run(&["score", "replay", string(&report["scanId"])]).ok();
     }
     let stray = sandbox.write("vex.json", openvex("not_affected", "2020-01-01", "pkg:deb/debian/libattic@9"));
@@ -128,10 +127,8 @@ fn conflicting_statements_merge_by_trust_and_then_by_time() {
         assert_eq!(finding(&sandbox, &image, "SAMPLE-0002")["status"], outcome, "{status} of {time}");
     }
     let nodes = sandbox.json(&["score", "explain", &image, "SAMPLE-0002"])[0]["nodes"].clone();
-    assert_eq!(
-        items(&nodes).iter().filter(|node| node["ruleId"] == "vex.merge.v1" && node["kind"] == "Transform").count(),
-        4
-    );
+    let is_merge = |node: &&Value| node["ruleId"] == "vex.merge.v1" && node["kind"] == "Transform";
+    assert_eq!(items(&nodes).iter().filter(is_merge).count(), 4);
 }
 
 #[test]
@@ -142,22 +139,17 @@ fn a_new_policy_rescores_and_a_mistaken_one_changes_nothing() {
     std::fs::remove_dir_all(sandbox.path("data/cache")).unwrap();
     let set = sandbox.json(&["policy", "set", &sandbox.write("policy.yaml", utf16)]);
     let report = sandbox.json(&["score", "show", &image]);
-    assert_eq!(
-        (&find(&report["findings"], "id", "SAMPLE-0002")["score"], &report["reasons"][0]["rule"]),
-        (&json!(0.098), &json!("rule:fixable"))
-    );
+    assert_eq!(find(&report["findings"], "id", "SAMPLE-0002")["score"], json!(0.098));
+    assert_eq!(report["reasons"][0]["rule"], json!("rule:fixable"));
     assert_eq!(sandbox.json(&["score", "explain", &image])["manifest"]["policyHash"], set["policyHash"]);
     sandbox.run(&["score", "show", &image, "--fail-on", "block"]).exits(1);
     validate(&sandbox, &own_schema("policy"), &set["policy"].to_string());
 
-    sandbox
-        .run(&["policy", "set", &sandbox.write("policy.yaml", "weights:\n  cvs: 0.2\n")])
-        .refuses("policy.yaml: line 2: cvs");
+    let mistaken = sandbox.write("policy.yaml", "weights:\n  cvs: 0.2\n");
+    sandbox.run(&["policy", "set", &mistaken]).refuses("policy.yaml: line 2: cvs");
     assert_eq!(sandbox.json(&["policy", "show"]), set);
-    assert_eq!(
-        sandbox.json(&["policy", "check", &sandbox.write("shown.yaml", sandbox.run(&["policy", "show"]).stdout)]),
-        set
-    );
+    let shown = sandbox.write("shown.yaml", sandbox.run(&["policy", "show"]).stdout);
+    assert_eq!(sandbox.json(&["policy", "check", &shown]), set);
     let own = sandbox.json(&["scan", &image, "--policy", &sandbox.write("own.yaml", "{}")]);
     assert_eq!(find(&own["findings"], "id", "SAMPLE-0002")["score"], 0.539);
 }
@@ -179,8 +171,8 @@ fn the_least_contained_workload_counts() {
             "kind: Pod\nmetadata: {{name: {name}}}\nspec:\n  containers:\n  - {{name: c, image: '{image}', securityContext: {{{context}}}}}\n"
         )
     };
-    let (confined, read_only) =
-        ("seccompProfile: {type: RuntimeDefault}, readOnlyRootFilesystem: true", "readOnlyRootFilesystem: true");
+    let confined = "seccompProfile: {type: RuntimeDefault}, readOnlyRootFilesystem: true";
+    let read_only = "readOnlyRootFilesystem: true";
     for (manifest, score) in [(pod("a", confined), 0.459), (pod("b", read_only), 0.509), (pod("b", confined), 0.459)] {
         sandbox.run(&["evidence", "add", "containment", &sandbox.write("pod.yaml", manifest)]).ok();
         assert_eq!(finding(&sandbox, &image, "SAMPLE-0002")["score"], score);
@@ -193,7 +185,8 @@ fn the_least_contained_workload_counts() {
 #[test]
 fn only_a_trusted_key_s_signature_of_this_image_makes_it_attested() {
     let (sandbox, image) = scanned();
-    let [trusted, other] = [(); 2].map(|()| SigningKey::generate(Algorithm::EcdsaP256).unwrap());
+    let trusted = SigningKey::generate(Algorithm::EcdsaP256).unwrap();
+    let other = SigningKey::generate(Algorithm::EcdsaP256).unwrap();
     let policy = json!({"provenance": {"required": true, "trustedKeys": [trusted.public().to_pem()]}});
     sandbox.run(&["policy", "set", &sandbox.write("policy.json", policy.to_string())]).ok();
     let digest = string(&sandbox.json(&["score", "show", &image])["imageDigest"]).to_owned();
@@ -209,20 +202,12 @@ fn only_a_trusted_key_s_signature_of_this_image_makes_it_attested() {
         (signature(&other, &digest), "default", 1),
         (signature(&trusted, &elsewhere), "default", 1),
         (slsa(&other), "default", 1),
+        (slsa(&trusted), "default", 0),
+        (signature(&trusted, &digest), "second", 0),
     ];
-    for (evidence, tenant, code) in
-        cases.into_iter().chain([(slsa(&trusted), "default", 0), (signature(&trusted, &digest), "second", 0)])
-    {
-        sandbox
-            .run(&[
-                "evidence",
-                "add",
-                "provenance",
-                &sandbox.write("signed.json", evidence.to_string()),
-                "--tenant",
-                tenant,
-            ])
-            .ok();
+    for (evidence, tenant, code) in cases {
+        let file = sandbox.write("signed.json", evidence.to_string());
+        sandbox.run(&["evidence", "add", "provenance", &file, "--tenant", tenant]).ok();
         sandbox.run(&["scan", &image, "--fail-on", "block", "--tenant", tenant]).exits(code);
     }
 }
@@ -242,23 +227,19 @@ fn evidence_lowers_the_tier_and_opens_the_gate_and_the_history_says_why() {
     };
     assert_eq!(state(), "T2 block under_investigation open");
 
-    sandbox
-        .run(&[
-            "evidence",
-            "add",
-            "sinks",
-            &sandbox.write("sinks.json", r#"{"SAMPLE-0003": ["greet_parse_template"]}"#),
-        ])
-        .ok();
+    let sinks = sandbox.write("sinks.json", r#"{"SAMPLE-0003": ["greet_parse_template"]}"#);
+    sandbox.run(&["evidence", "add", "sinks", &sinks]).ok();
     assert_eq!(state(), "T3 note not_affected suppressed");
     let history = sandbox.run(&["score", "history", &image]).ok().stdout;
-    let told = [
+    let phrases = [
         "after sinks evidence was added",
         "no-sink-data to function-dead",
         "the tier went from T2 to T3",
         "the gate went from block to note",
     ];
-    assert!(told.iter().all(|words| history.contains(words)), "{history}");
+    for phrase in phrases {
+        assert!(history.contains(phrase), "{history}");
+    }
 }
 
 #[cfg(feature = "shared-data")]
@@ -271,7 +252,9 @@ mod real {
         let (sandbox, image) = scanned();
         let files = tool("find", &[&shared("vex"), "-name", "*.json"]);
         assert!(files.lines().count() > 80);
-        sandbox.run(&[&["feeds", "import"], &files.lines().collect::<Vec<_>>()[..]].concat()).ok();
+        let mut import = vec!["feeds", "import"];
+        import.extend(files.lines());
+        sandbox.run(&import).ok();
         let ours = sandbox.run(&["score", "show", &image, "--format", "openvex"]).ok();
         validate(&sandbox, &shared("schemas/openvex/openvex_json_schema.json"), &ours.stdout);
         assert_eq!(items(&ours.json()["statements"]).len(), 4);
@@ -294,17 +277,14 @@ mod real {
         let sandbox = Sandbox::new();
         for name in ["base", "curl", "nginx", "redis", "apps"] {
             let report = sandbox.json(&["scan", &real_image(name)]);
-            let (entropy, is_quiet) =
-                (&report["entropy"], |reason: &Value| reason["level"] == "pass" || reason["rule"] == "uncertainty");
+            let entropy = &report["entropy"];
+            let is_quiet = |reason: &Value| reason["level"] == "pass" || reason["rule"] == "uncertainty";
             eprintln!("{name}: {}", entropy["imageOpaqueRatio"]);
-            assert!(
-                entropy["imageOpaqueRatio"].as_f64() < Some(0.01) && items(&report["reasons"]).iter().all(is_quiet),
-                "{}",
-                report["reasons"]
-            );
-            assert!(
-                items(&entropy["layers"]).iter().all(|layer| !items(&layer["indicators"]).contains(&json!("packed")))
-            );
+            assert!(entropy["imageOpaqueRatio"].as_f64() < Some(0.01), "{}", report["reasons"]);
+            assert!(items(&report["reasons"]).iter().all(is_quiet), "{}", report["reasons"]);
+            for layer in items(&entropy["layers"]) {
+                assert!(!items(&layer["indicators"]).contains(&json!("packed")));
+            }
         }
     }
 }

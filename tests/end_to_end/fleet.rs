@@ -7,98 +7,109 @@ use std::io::{BufRead, BufReader, Write};
 use std::sync::{Arc, Mutex};
 
 #[derive(Default)]
-struct Served {
+struct MirrorState {
     files: BTreeMap<String, Vec<u8>>,
     /// Each request's status and path.
     log: Vec<String>,
     /// The next answers go wrong in these ways.
-    faults: Vec<&'static str>,
+    faults: Vec<Fault>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Fault {
+    /// The status is 503.
+    Busy,
+    /// Only half of the body is sent.
+    Cut,
 }
 
 /// A feed mirror with entity tags, and a sandbox that downloads from it.
 struct Mirror {
-    served: Arc<Mutex<Served>>,
+    state: Arc<Mutex<MirrorState>>,
     sandbox: Sandbox,
 }
 
 impl Mirror {
     fn start() -> Self {
-        let (listener, served) = (std::net::TcpListener::bind("127.0.0.1:0").unwrap(), Arc::<Mutex<Served>>::default());
-        let (mut sandbox, base, shared) =
-            (Sandbox::new(), format!("http://{}", listener.local_addr().unwrap()), served.clone());
-        sandbox.environment.extend(
-            [("PROOFLINE_OSV_URL", "osv"), ("PROOFLINE_EPSS_URL", "epss"), ("PROOFLINE_KEV_URL", "kev")]
-                .map(|(name, path)| (name, format!("{base}/{path}"))),
-        );
+        let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+        let base = format!("http://{}", listener.local_addr().unwrap());
+        let mut sandbox = Sandbox::new();
+        for (name, path) in [("PROOFLINE_OSV_URL", "osv"), ("PROOFLINE_EPSS_URL", "epss"), ("PROOFLINE_KEV_URL", "kev")]
+        {
+            sandbox.environment.push((name, format!("{base}/{path}")));
+        }
         sandbox.offline = false;
+        let state = Arc::<Mutex<MirrorState>>::default();
+        let shared = state.clone();
         std::thread::spawn(move || {
-            listener.incoming().flatten().for_each(|stream| answer(stream, &mut shared.lock().unwrap()))
+            for stream in listener.incoming().flatten() {
+                answer(stream, &mut shared.lock().unwrap());
+            }
         });
-        let mirror = Self { served, sandbox };
+        let mirror = Self { state, sandbox };
         mirror.put("/kev", json!({"catalogVersion": "1", "dateReleased": "2025-01-01T00:00:00Z", "count": 1, "vulnerabilities": [{"cveID": "CVE-1999-0001"}]}).to_string());
         mirror.put("/epss", epss(1, &[("CVE-2001-0001", "0.41")]));
-        mirror.put_zip(
-            &["alpha", "beta", "gamma", "delta"]
-                .into_iter()
-                .zip(1..)
-                .map(|(name, number)| advisory(&format!("CVE-2001-000{number}"), name))
-                .collect::<Vec<_>>(),
-        );
+        mirror.put_zip(&[
+            advisory("CVE-2001-0001", "alpha"),
+            advisory("CVE-2001-0002", "beta"),
+            advisory("CVE-2001-0003", "gamma"),
+            advisory("CVE-2001-0004", "delta"),
+        ]);
         mirror
     }
 
     fn put(&self, path: &str, content: impl Into<Vec<u8>>) {
-        self.served.lock().unwrap().files.insert(path.into(), content.into());
+        self.state.lock().unwrap().files.insert(path.into(), content.into());
     }
 
     fn put_zip(&self, records: &[Value]) {
-        let (zip, files) = (
-            text(self.sandbox.path("all.zip")),
-            records
-                .iter()
-                .map(|record| self.sandbox.write(&format!("{}.json", string(&record["id"])), record.to_string())),
-        );
-        let files: Vec<_> = files.collect();
-        tool("python3", &[vec!["-m", "zipfile", "-c", &zip], files.iter().map(String::as_str).collect()].concat());
+        let zip = text(self.sandbox.path("all.zip"));
+        let mut files = Vec::new();
+        for record in records {
+            let name = format!("{}.json", string(&record["id"]));
+            files.push(self.sandbox.write(&name, record.to_string()));
+        }
+        let mut arguments = vec!["-m", "zipfile", "-c", zip.as_str()];
+        arguments.extend(files.iter().map(String::as_str));
+        tool("python3", &arguments);
         self.put("/osv/Debian/all.zip", std::fs::read(zip).unwrap());
     }
 
     fn requests(&self) -> Vec<String> {
-        let mut log = std::mem::take(&mut self.served.lock().unwrap().log);
+        let mut log = std::mem::take(&mut self.state.lock().unwrap().log);
         log.sort();
         log
     }
 }
 
-fn answer(mut stream: std::net::TcpStream, served: &mut Served) {
+fn answer(mut stream: std::net::TcpStream, state: &mut MirrorState) {
     let head: Vec<_> =
         BufReader::new(&stream).lines().map_while(Result::ok).take_while(|line| !line.is_empty()).collect();
-    let (path, fault) = (head[0].split(' ').nth(1).unwrap(), served.faults.pop());
-    let body = served.files.get(path).cloned();
+    let path = head[0].split(' ').nth(1).unwrap();
+    let fault = state.faults.pop();
+    let body = state.files.get(path).cloned();
     let tag =
         body.as_ref().map(|body| format!("\"{}\"", proofline_schemas::Digest::of(body).hex())).unwrap_or_default();
     let (status, body) = match body {
-        _ if fault == Some("busy") => (503, Vec::new()),
+        _ if fault == Some(Fault::Busy) => (503, Vec::new()),
         None => (404, Vec::new()),
         Some(_) if head.iter().any(|line| line.ends_with(&tag)) => (304, Vec::new()),
         Some(body) => (200, body),
     };
-    served.log.push(format!("{status} {path}"));
+    state.log.push(format!("{status} {path}"));
     let _ = write!(
         stream,
         "HTTP/1.1 {status} X\r\nConnection: close\r\nETag: {tag}\r\nContent-Length: {}\r\n\r\n",
         body.len()
     );
-    let _ = stream.write_all(&body[..body.len() / if fault == Some("cut") { 2 } else { 1 }]);
+    let length = if fault == Some(Fault::Cut) { body.len() / 2 } else { body.len() };
+    let _ = stream.write_all(&body[..length]);
 }
 
 fn image(sandbox: &mut Sandbox, packages: &[&str]) -> String {
+    let tag = packages.concat();
     let packages: Vec<_> = packages.iter().map(|&name| (name, "1")).collect();
-    sandbox.layout.image(
-        &packages.iter().map(|(name, _)| *name).collect::<String>(),
-        &[&debian(&packages).gzip()],
-        json!({}),
-    )
+    sandbox.layout.image(&tag, &[&debian(&packages).gzip()], json!({}))
 }
 
 #[test]
@@ -112,8 +123,12 @@ fn a_first_scan_downloads_what_it_needs_and_updates_fetch_only_what_changed() {
     assert!(sandbox.run(&["scan", &image]).ok().stdout.contains("STALE"));
     assert_eq!(mirror.requests(), ["200 /epss", "200 /kev", "200 /osv/Debian/all.zip"]);
 
-    let (mut withdrawn, mut new) = (advisory("CVE-2001-0002", "beta"), advisory("CVE-2001-0005", "epsilon"));
-    [withdrawn["withdrawn"], withdrawn["modified"], new["modified"]] = [(); 3].map(|()| json!("2002-01-01T00:00:00Z"));
+    let changed_at = "2002-01-01T00:00:00Z";
+    let mut withdrawn = advisory("CVE-2001-0002", "beta");
+    withdrawn["withdrawn"] = json!(changed_at);
+    withdrawn["modified"] = json!(changed_at);
+    let mut new = advisory("CVE-2001-0005", "epsilon");
+    new["modified"] = json!(changed_at);
     mirror.put("/osv/Debian/modified_id.csv", "2002-01-01T00:00:00.5Z,CVE-2001-0005\r\n2002-01-01T00:00:00Z,CVE-2001-0002\r\n2000-01-01T00:00:00Z,CVE-2001-0001\r\n");
     mirror.put("/osv/Debian/CVE-2001-0002.json", withdrawn.to_string());
     mirror.put("/osv/Debian/CVE-2001-0005.json", new.to_string());
@@ -128,8 +143,9 @@ fn a_first_scan_downloads_what_it_needs_and_updates_fetch_only_what_changed() {
     ];
     assert_eq!(mirror.requests(), increment);
     let history = sandbox.run(&["score", "history", &image]).ok().stdout;
-    let told = ["alpha: EPSS rose from 0.41 to 0.58, score +0.04", "beta: it is gone", "epsilon: it is new"];
-    assert!(told.iter().all(|words| history.contains(words)), "{history}");
+    for phrase in ["alpha: EPSS rose from 0.41 to 0.58, score +0.04", "beta: it is gone", "epsilon: it is new"] {
+        assert!(history.contains(phrase), "{history}");
+    }
 
     sandbox.run(&["feeds", "update"]).ok();
     assert_eq!(mirror.requests(), ["304 /epss", "304 /kev", "304 /osv/Debian/modified_id.csv"]);
@@ -138,7 +154,7 @@ fn a_first_scan_downloads_what_it_needs_and_updates_fetch_only_what_changed() {
 #[test]
 fn a_bad_download_is_retried_or_refused_and_the_last_good_feed_stays() {
     let mirror = Mirror::start();
-    mirror.served.lock().unwrap().faults = vec!["cut", "busy"];
+    mirror.state.lock().unwrap().faults = vec![Fault::Cut, Fault::Busy];
     let before = mirror.sandbox.json(&["feeds", "update", "debian", "epss"]);
     assert_eq!(mirror.requests(), ["200 /epss", "200 /epss", "200 /osv/Debian/all.zip", "503 /epss"]);
 
@@ -147,23 +163,23 @@ fn a_bad_download_is_retried_or_refused_and_the_last_good_feed_stays() {
         mirror.sandbox.run(&["feeds", "update", "epss"]).refuses(cause);
     }
     mirror.put("/epss", epss(2, &[("CVE-2001-0001", "0.5")]));
-    mirror.served.lock().unwrap().faults = vec!["cut"; 4];
+    mirror.state.lock().unwrap().faults = vec![Fault::Cut; 4];
     mirror.sandbox.run(&["feeds", "update", "epss"]).refuses("it was cut after");
     let mut only = advisory("CVE-2001-0001", "alpha");
     only["modified"] = json!("2003-01-01T00:00:00Z");
     mirror.put_zip(&[only]);
     mirror.sandbox.run(&["feeds", "update", "Debian"]).refuses("has 1 record, and the copy in force 4");
     assert_eq!(mirror.sandbox.json(&["feeds", "list"]), before);
-    assert_eq!(
-        find(&mirror.sandbox.json(&["feeds", "update", "Debian", "--accept-loss"]), "name", "osv/Debian")["records"],
-        1
-    );
+    let accepted = mirror.sandbox.json(&["feeds", "update", "Debian", "--accept-loss"]);
+    assert_eq!(find(&accepted, "name", "osv/Debian")["records"], 1);
 }
 
 #[test]
 fn an_exported_snapshot_gives_another_site_the_same_proofs() {
-    let (mut online, apart) = (Sandbox::with_samples(), Sandbox::new());
-    let (image, file) = (online.numbered_image(1), text(apart.path("snapshot")));
+    let mut online = Sandbox::with_samples();
+    let apart = Sandbox::new();
+    let image = online.numbered_image(1);
+    let file = text(apart.path("snapshot"));
     online.run(&["feeds", "export", "--output", &file]).ok();
     let whole = std::fs::read(&file).unwrap();
     apart.run(&["feeds", "import", &apart.write("cut", &whole[..whole.len() / 2])]).refuses("is damaged");
@@ -171,21 +187,27 @@ fn an_exported_snapshot_gives_another_site_the_same_proofs() {
     assert_eq!(apart.scan(&image)["proofRoot"], online.scan(&image)["proofRoot"]);
 }
 
+/// What an image's report says, apart from its history.
+#[derive(Debug, PartialEq)]
+struct Scores {
+    score: Value,
+    findings: Value,
+}
+
 #[test]
 fn any_order_of_feeds_evidence_and_scans_ends_with_the_same_scores() {
     let mut source = Sandbox::new();
     let images = [image(&mut source, &["alpha"]), image(&mut source, &["alpha", "beta"])];
-    let records =
-        [("CVE-2001-0001", "alpha"), ("CVE-2001-0002", "beta")].map(|(id, name)| advisory(id, name).to_string());
     std::fs::create_dir(source.path("osv")).unwrap();
-    records.iter().zip(1..).for_each(|(record, number)| drop(source.write(&format!("osv/{number}.json"), record)));
-    let days = [(1, "0.1"), (2, "0.9")]
-        .map(|(day, score)| source.write(&format!("day{day}"), epss(day, &[("CVE-2001-0001", score)])));
-    let (osv, waivers, policy) = (
-        text(source.path("osv")),
-        source.write("waivers", "CVE-2001-0002\n"),
-        source.write("policy", "weights: {epss: 0.3}"),
-    );
+    source.write("osv/1.json", advisory("CVE-2001-0001", "alpha").to_string());
+    source.write("osv/2.json", advisory("CVE-2001-0002", "beta").to_string());
+    let days = [
+        source.write("day1", epss(1, &[("CVE-2001-0001", "0.1")])),
+        source.write("day2", epss(2, &[("CVE-2001-0001", "0.9")])),
+    ];
+    let osv = text(source.path("osv"));
+    let waivers = source.write("waivers", "CVE-2001-0002\n");
+    let policy = source.write("policy", "weights: {epss: 0.3}");
     let steps: [&[&str]; 7] = [
         &["feeds", "import", &osv],
         &["feeds", "import", &days[0]],
@@ -196,19 +218,25 @@ fn any_order_of_feeds_evidence_and_scans_ends_with_the_same_scores() {
         &["scan", &images[1], "--deterministic"],
     ];
     let outcome = |seed| {
-        let (sandbox, mut rng, mut steps) = (Sandbox::new(), Rng::new(seed), steps.to_vec());
+        let sandbox = Sandbox::new();
+        let mut rng = Rng::new(seed);
+        let mut steps = steps.to_vec();
         while !steps.is_empty() {
-            sandbox.run(steps.remove(rng.below(steps.len() as u64) as usize)).ok();
+            let next = rng.below(steps.len() as u64) as usize;
+            sandbox.run(steps.remove(next)).ok();
         }
-        images
-            .each_ref()
-            .map(|image| sandbox.json(&["score", "show", image]))
-            .map(|report| (report["score"].clone(), report["findings"].clone()))
+        images.each_ref().map(|image| {
+            let report = sandbox.json(&["score", "show", image]);
+            Scores { score: report["score"].clone(), findings: report["findings"].clone() }
+        })
     };
     let first = outcome(0);
     // 0.55 × 0.75 + 0.3 × 0.9 + 0.08.
-    assert_eq!((&first[1].1[0]["score"], &first[1].1[1]["status"]), (&json!(0.7625), &json!("suppressed")));
-    (1..8).for_each(|seed| assert_eq!(outcome(seed), first, "seed {seed}"));
+    assert_eq!(first[1].findings[0]["score"], json!(0.7625));
+    assert_eq!(first[1].findings[1]["status"], json!("suppressed"));
+    for seed in 1..8 {
+        assert_eq!(outcome(seed), first, "seed {seed}");
+    }
 }
 
 #[test]
@@ -219,20 +247,18 @@ fn a_sweep_goes_on_past_a_broken_image_and_the_fleet_can_be_asked_about() {
         sandbox.write("images.txt", format!("\u{feff}# the fleet\r\n{}\r\n\r\noci:nowhere\r\n", images.join("\r\n")));
     for (scanned, skipped) in [(6, 0), (0, 6)] {
         let summary = sandbox.run(&["sweep", "--from", &list, "--format", "json"]).exits(2).json();
-        assert_eq!(
-            (&summary["scanned"], &summary["skipped"], column(&summary["failed"], "image")),
-            (&json!(scanned), &json!(skipped), vec!["oci:nowhere"])
-        );
+        assert_eq!(summary["scanned"], json!(scanned));
+        assert_eq!(summary["skipped"], json!(skipped));
+        assert_eq!(column(&summary["failed"], "image"), ["oci:nowhere"]);
     }
     // SAMPLE-0001 is fixed in 2.1-4, and SAMPLE-0005 in 2.1-1.
     assert_eq!(items(&sandbox.json(&["fleet", "find", "sample-0001"])).len(), 4);
     assert_eq!(items(&sandbox.json(&["fleet", "find", "libgreet"])).len(), 6);
     assert_eq!(sandbox.json(&["fleet", "find", "libgreet", "--reachable"]), json!([]));
     let upgrades = sandbox.json(&["fleet", "upgrades"]);
-    assert_eq!(
-        (column(&upgrades, "to"), &upgrades[0]["riskRemoved"], &upgrades[1]["findings"]),
-        (vec!["1:0.9-1", "2.1-4"], &json!(3.714), &json!(5))
-    );
+    assert_eq!(column(&upgrades, "to"), ["1:0.9-1", "2.1-4"]);
+    assert_eq!(upgrades[0]["riskRemoved"], json!(3.714));
+    assert_eq!(upgrades[1]["findings"], json!(5));
 }
 
 #[cfg(feature = "shared-data")]
@@ -243,7 +269,9 @@ fn newer_epss_and_kev_give_the_findings_of_a_fresh_scan_on_both_logs() {
         shared("feeds/epss/epss_scores-2025-04-22.csv.gz"),
         shared("feeds/kev/known_exploited_vulnerabilities-2026.08.07.json"),
     ];
-    let (fresh, embedded, kafka) = (Sandbox::new(), Sandbox::new(), crate::kafka::Deployment::new());
+    let fresh = Sandbox::new();
+    let embedded = Sandbox::new();
+    let kafka = crate::kafka::Deployment::new();
     let _worker = kafka.worker("all", &["all"], "data");
     fresh.run(&["feeds", "import", &shared("feeds/osv/Debian/all.zip"), &newer[0], &newer[1]]).ok();
     let expected = fresh.scan(&real_image("curl"));
@@ -252,10 +280,12 @@ fn newer_epss_and_kev_give_the_findings_of_a_fresh_scan_on_both_logs() {
         let copy = format!("oci:{}:curl", text(sandbox.path("copy")));
         tool("skopeo", &["--insecure-policy", "copy", "-q", &real_image("curl"), &copy]);
         let before = sandbox.scan(&copy);
-        ["copy", "data/cache"].iter().for_each(|name| std::fs::remove_dir_all(sandbox.path(name)).unwrap());
+        std::fs::remove_dir_all(sandbox.path("copy")).unwrap();
+        std::fs::remove_dir_all(sandbox.path("data/cache")).unwrap();
         sandbox.run(&["feeds", "import", &newer[0], &newer[1]]).ok();
         let after = sandbox.json(&["score", "show", &copy]);
-        assert!(after["findings"] == expected["findings"] && after["findings"] != before["findings"]);
+        assert!(after["findings"] == expected["findings"]);
+        assert!(after["findings"] != before["findings"]);
         sandbox.run(&["score", "replay", &copy, "--revision", "1"]).ok();
     }
 }

@@ -6,7 +6,8 @@ use std::os::unix::fs::PermissionsExt;
 
 #[test]
 fn the_root_is_the_same_whatever_the_key_threads_or_place_of_the_image() {
-    let (first, mut second) = (Sandbox::with_samples(), Sandbox::new());
+    let first = Sandbox::with_samples();
+    let mut second = Sandbox::new();
     let image = first.sample_image();
     second.environment.push(("RAYON_NUM_THREADS", "1".into()));
     second.run(&["keys", "generate", "--algorithm", "p256"]).ok();
@@ -27,10 +28,8 @@ fn independent_libraries_verify_the_envelopes_and_every_hash() {
     assert_eq!(sandbox.path("data/keys/signing.pem").metadata().unwrap().permissions().mode() & 0o777, 0o600);
     sandbox.run(&["keys", "public", "--output", "key.pem"]).ok();
     sandbox.run(&["score", "explain", &image, "--format", "json", "--output", "explained.json"]).ok();
-    assert_eq!(
-        oracle("check_proof.py", &[&text(sandbox.path("explained.json")), &text(sandbox.path("key.pem"))]).trim(),
-        root
-    );
+    let checked = oracle("check_proof.py", &[&text(sandbox.path("explained.json")), &text(sandbox.path("key.pem"))]);
+    assert_eq!(checked.trim(), root);
 }
 
 #[test]
@@ -66,19 +65,19 @@ fn a_new_feed_rescores_only_what_it_touches_and_old_revisions_still_replay() {
         sandbox.write(&format!("osv/{id}.json"), advisory(id, name).to_string());
     }
     sandbox.run(&["feeds", "import", "osv", &sandbox.write("day1", epss(1, &[("CVE-2001-0001", "0.41")]))]).ok();
-    let [touched, spared] =
-        ["alpha", "beta"].map(|name| sandbox.layout.image(name, &[&debian(&[(name, "1")]).gzip()], json!({})));
-    let (before, _) = (sandbox.scan(&touched), sandbox.scan(&spared));
+    let touched = sandbox.layout.image("alpha", &[&debian(&[("alpha", "1")]).gzip()], json!({}));
+    let spared = sandbox.layout.image("beta", &[&debian(&[("beta", "1")]).gzip()], json!({}));
+    let before = sandbox.scan(&touched);
+    sandbox.scan(&spared);
 
     std::fs::remove_dir_all(sandbox.path("layout")).unwrap();
     std::fs::remove_dir_all(sandbox.path("data/cache")).unwrap();
     sandbox.run(&["feeds", "import", &sandbox.write("day2", epss(2, &[("CVE-2001-0001", "0.58")]))]).ok();
     let after = sandbox.json(&["score", "show", &touched]);
     // 0.55 × 0.75 + 0.08, and a quarter of EPSS.
-    assert_eq!(
-        [&before["findings"][0]["score"], &after["findings"][0]["score"], &after["revision"]],
-        [&json!(0.595), &json!(0.6375), &json!(2)]
-    );
+    assert_eq!(before["findings"][0]["score"], json!(0.595));
+    assert_eq!(after["findings"][0]["score"], json!(0.6375));
+    assert_eq!(after["revision"], json!(2));
     assert_eq!(sandbox.json(&["score", "show", &spared])["revision"], 1);
     assert_eq!(sandbox.json(&["score", "show", &touched, "--revision", "1"]), before);
     for revision in ["1", "2"] {

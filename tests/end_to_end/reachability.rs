@@ -66,17 +66,18 @@ fn evidence_sharpens_a_finished_scan_with_no_image() {
     assert_eq!(reasons(&named), ["path", "function-dead", "path", "not-loaded"]);
     let path = &named["paths"][string(&find(&named["findings"], "id", "CVE-2001-3")["key"])]["frames"];
     let sink = items(path).last().unwrap();
-    assert_eq!((&sink["function"], &sink["file"]), (&json!("copy_hidden"), &json!(LIBRARY)));
+    assert_eq!(sink["function"], json!("copy_hidden"));
+    assert_eq!(sink["file"], json!(LIBRARY));
     assert!(string(&sink["purl"]).starts_with("pkg:deb/debian/libparse@1"));
-    assert!(
-        sandbox.run(&["score", "explain", scan, "CVE-2001-3"]).ok().stdout.contains(string(&sink["callSite"]["text"]))
-    );
+    let explained = sandbox.run(&["score", "explain", scan, "CVE-2001-3"]).ok().stdout;
+    assert!(explained.contains(string(&sink["callSite"]["text"])));
     assert_eq!(sandbox.json(&["reach", scan, "--sink", "copy_hidden"])["path"]["frames"], *path);
 
     let map = "1000-2000 r-xp 0 08:01 1 /usr/bin/server\n3000-4000 r-xp 0 08:01 2 /mounted/at/usr/lib/libidle.so\n";
     let observed = add("runtime", &sandbox.write("maps", map));
     assert_eq!(reasons(&observed), ["path", "possible-path", "path", "sink-not-located"]);
-    assert_eq!((&observed["revision"], items(&sandbox.json(&["evidence", "list"])).len()), (&json!(4), 4));
+    assert_eq!(observed["revision"], json!(4));
+    assert_eq!(items(&sandbox.json(&["evidence", "list"])).len(), 4);
     assert_eq!(sandbox.json(&["score", "replay", scan, "--revision", "1"])["matches"], true);
     assert_eq!(sandbox.json(&["--tenant", "other", "evidence", "list"]), json!([]));
 }
@@ -90,7 +91,8 @@ fn reach_shows_paths_and_classes() {
     };
     let answer = reach("server", &["--sink", "printf"]);
     assert_eq!(answer["class"], "reachable");
-    assert!(string(&answer["snippet"]).contains("legacy(") && string(&answer["transcript"]).contains("call 0x"));
+    assert!(string(&answer["snippet"]).contains("legacy("));
+    assert!(string(&answer["transcript"]).contains("call 0x"));
     assert_eq!(items(&answer["subgraph"]["edges"]).len() + 1, items(&answer["path"]["frames"]).len());
     assert_eq!(reach("server", &["--sink", "absent"])["class"], "unknown");
 
@@ -122,7 +124,8 @@ fn evidence_that_cannot_be_used_is_refused() {
 fn a_submitted_graph_verifies_until_it_is_changed() {
     let sandbox = Sandbox::new();
     image(&sandbox);
-    let (library, group) = (format!("root{LIBRARY}"), format!("sha256:{}", "a".repeat(64)));
+    let library = format!("root{LIBRARY}");
+    let group = format!("sha256:{}", "a".repeat(64));
     let submit = [
         "binary",
         "submit",
@@ -134,11 +137,10 @@ fn a_submitted_graph_verifies_until_it_is_changed() {
         "--write-dsse",
         "graph.dsse",
     ];
-    let (first, again) = (sandbox.json(&submit), sandbox.json(&submit));
-    assert_eq!(
-        (&first["existingEntry"], &again["existingEntry"]),
-        (&json!(false), &json!(again["key"] == first["key"]))
-    );
+    let first = sandbox.json(&submit);
+    let again = sandbox.json(&submit);
+    assert_eq!(first["existingEntry"], json!(false));
+    assert_eq!(again["existingEntry"], json!(again["key"] == first["key"]));
     let hash = string(&first["graphHash"]);
     assert_eq!(sandbox.json(&["binary", "submit", "--graph", "graph.json", "--binary", &library])["graphHash"], hash);
 
@@ -154,7 +156,8 @@ fn a_submitted_graph_verifies_until_it_is_changed() {
         "--variant-type",
         "debug",
     ]);
-    assert!(stripped(hash) > 0 && stripped(string(&named["graphHash"])) == 0);
+    assert!(stripped(hash) > 0);
+    assert_eq!(stripped(string(&named["graphHash"])), 0);
     assert_eq!(
         column(&sandbox.json(&["binary", "info", "--hash", &hash[..20]])["variants"], "variant_type"),
         ["debug", "release-x86_64"]
@@ -176,7 +179,8 @@ fn an_image_on_a_known_base_gets_the_trace_that_it_would_get_alone() {
     let mut sandbox = Sandbox::new();
     image(&sandbox);
     tool("tar", &["-C", &text(sandbox.path("root")), "-cf", &text(sandbox.path("base.tar")), "."]);
-    let [base, idle] = ["base.tar", "root/usr/lib/libidle.so"].map(|name| std::fs::read(sandbox.path(name)).unwrap());
+    let base = std::fs::read(sandbox.path("base.tar")).unwrap();
+    let idle = std::fs::read(sandbox.path("root/usr/lib/libidle.so")).unwrap();
     let tops = [
         Layer::default().file("srv/notes", "nothing that the loader reads"),
         Layer::default().file("srv/other", "nor this"),
@@ -193,8 +197,6 @@ fn an_image_on_a_known_base_gets_the_trace_that_it_would_get_alone() {
         assert_eq!(report["closure"], Sandbox::new().scan(&image)["closure"], "image {number}");
         graphs.push(report["closure"]["graph"].clone());
     }
-    assert_eq!(
-        graphs.iter().map(|graph| *graph == graphs[0]).collect::<Vec<_>>(),
-        [true, true, false, false, false, true]
-    );
+    let equals_first: Vec<bool> = graphs.iter().map(|graph| *graph == graphs[0]).collect();
+    assert_eq!(equals_first, [true, true, false, false, false, true]);
 }

@@ -17,12 +17,9 @@ pub fn real_image(name: &str) -> String {
 }
 
 pub fn import_real_feeds(sandbox: &Sandbox) {
-    let feeds = [
-        "osv/Debian/all.zip",
-        "epss/epss_scores-2024-01-13.csv.gz",
-        "kev/known_exploited_vulnerabilities-2025.02.13.json",
-    ];
-    let [osv, epss, kev] = feeds.map(|feed| shared(&format!("feeds/{feed}")));
+    let osv = shared("feeds/osv/Debian/all.zip");
+    let epss = shared("feeds/epss/epss_scores-2024-01-13.csv.gz");
+    let kev = shared("feeds/kev/known_exploited_vulnerabilities-2025.02.13.json");
     sandbox.run(&["feeds", "import", &osv, &epss, &kev]).ok();
 }
 
@@ -33,7 +30,8 @@ fn packages_equal_dpkg_s_and_findings_equal_apt_s() {
     for (name, new_layers) in [("base", "1 of 1"), ("curl", "1 of 2"), ("nginx", "2 of 3"), ("redis", "1 of 2")] {
         let output = sandbox.run(&["scan", &real_image(name), "--format", "json"]).ok();
         assert!(output.stderr.contains(&format!("Analysed {new_layers} layer")), "{}", output.stderr);
-        let (report, bundle) = (output.json(), text(sandbox.path(name)));
+        let report = output.json();
+        let bundle = text(sandbox.path(name));
         tool("umoci", &["unpack", "--rootless", "--image", &format!("{}:{name}", layout()), &bundle]);
         let lines = |text: String| text.lines().map(str::to_owned).collect::<BTreeSet<_>>();
         let pairs = |array: &str, [first, second]: [&str; 2]| {
@@ -44,10 +42,8 @@ fn packages_equal_dpkg_s_and_findings_equal_apt_s() {
         };
 
         let admin = format!("--admindir={bundle}/rootfs/var/lib/dpkg");
-        assert_eq!(
-            pairs("components", ["name", "version"]),
-            lines(tool("dpkg-query", &[&admin, "-W", "-f=${Package} ${Version}\n"]))
-        );
+        let installed = tool("dpkg-query", &[&admin, "-W", "-f=${Package} ${Version}\n"]);
+        assert_eq!(pairs("components", ["name", "version"]), lines(installed));
         let script = text(repository().join("tests/oracles/debian_findings.py"));
         let expected = lines(tool(
             "/usr/bin/python3",
@@ -67,7 +63,9 @@ fn packages_equal_dpkg_s_and_findings_equal_apt_s() {
 fn skopeo_s_archives_and_umoci_s_root_hold_the_same_packages() {
     let sandbox = Sandbox::new();
     let layout = sandbox.scan(&real_image("redis"));
-    let [oci, docker, bundle] = ["oci.tar", "docker.tar", "bundle"].map(|name| text(sandbox.path(name)));
+    let oci = text(sandbox.path("oci.tar"));
+    let docker = text(sandbox.path("docker.tar"));
+    let bundle = text(sandbox.path("bundle"));
     for target in [format!("oci-archive:{oci}"), format!("docker-archive:{docker}:redis:7")] {
         tool("skopeo", &["--insecure-policy", "copy", "-q", &real_image("redis"), &target]);
     }
@@ -81,12 +79,12 @@ fn skopeo_s_archives_and_umoci_s_root_hold_the_same_packages() {
 #[test]
 #[ignore = "takes minutes; the same test runs on the sample image"]
 fn a_killed_scan_of_nginx_gives_the_undisturbed_root() {
-    let (prepared, prepare) = (Sandbox::new(), Sandbox::new);
+    let prepared = Sandbox::new();
     import_real_feeds(&prepared);
     let copy = || {
-        Some(prepare())
-            .inspect(|sandbox| drop(tool("cp", &["-a", &text(prepared.path("data")), &text(sandbox.path("data"))])))
-            .unwrap()
+        let sandbox = Sandbox::new();
+        tool("cp", &["-a", &text(prepared.path("data")), &text(sandbox.path("data"))]);
+        sandbox
     };
     crate::concurrency::survives_kills(&real_image("nginx"), copy, 20);
 }
@@ -94,16 +92,22 @@ fn a_killed_scan_of_nginx_gives_the_undisturbed_root() {
 #[test]
 #[ignore = "depends on what this machine has installed"]
 fn no_executable_under_usr_is_packed() {
-    let (sandbox, files) = (Sandbox::new(), tool("find", &["/usr", "-xdev", "-type", "f", "-size", "+0"]));
+    let sandbox = Sandbox::new();
+    let files = tool("find", &["/usr", "-xdev", "-type", "f", "-size", "+0"]);
     let is_executable = |path: &&str| {
         let mut start = Vec::new();
         std::fs::File::open(path).and_then(|file| file.take(4096).read_to_end(&mut start)).is_ok()
             && proofline_image::executable_format(&start).is_some()
     };
     let executables: Vec<_> = files.lines().filter(is_executable).collect();
-    let is_packed =
-        |path: &&&str| items(&sandbox.json(&["entropy", path])["files"][0]["flags"]).contains(&"packed".into());
-    assert_eq!(executables.iter().filter(is_packed).collect::<Vec<_>>(), [&""; 0]);
+    let mut packed: Vec<&str> = Vec::new();
+    for &path in &executables {
+        let report = sandbox.json(&["entropy", path]);
+        if items(&report["files"][0]["flags"]).contains(&"packed".into()) {
+            packed.push(path);
+        }
+    }
+    assert!(packed.is_empty(), "{packed:?}");
     assert!(executables.len() > 100);
     eprintln!("{} executables", executables.len());
 }

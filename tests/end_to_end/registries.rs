@@ -19,7 +19,8 @@ struct Registry {
 impl Registry {
     /// Leaves its authority's certificate in `certs/ca.crt`. Its catalogue comes in pages of two.
     fn start(sandbox: &Sandbox) -> Self {
-        let (host, root) = (free_address(), text(sandbox.path("")));
+        let host = free_address();
+        let root = text(sandbox.path(""));
         let new = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes";
         let leaf =
             "-CA certs/ca.crt -CAkey ca.key -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE";
@@ -36,16 +37,16 @@ impl Registry {
             "catalog": {"maxentries": 2},
         });
         let config = sandbox.write("registry.yml", config.to_string());
-        let server = Process::start(
-            std::process::Command::new("docker-registry").args(["serve", &config]),
-            &sandbox.path("registry.log"),
-        );
+        let mut command = std::process::Command::new("docker-registry");
+        command.args(["serve", &config]);
+        let server = Process::start(&mut command, &sandbox.path("registry.log"));
         eventually("the registry", 60, || std::net::TcpStream::connect(&host).ok());
         Self { host, _server: server }
     }
 
     fn push(&self, sandbox: &Sandbox, image: &str, name: &str) -> String {
-        let (name, login) = (format!("{}/{name}", self.host), format!("me:{PASSWORD}"));
+        let name = format!("{}/{name}", self.host);
+        let login = format!("me:{PASSWORD}");
         let options = [
             "-q",
             "--all",
@@ -71,7 +72,8 @@ fn trust(sandbox: &mut Sandbox, authority: String) {
 
 #[test]
 fn a_pull_gives_the_proof_root_of_the_image_on_disk_and_each_refusal_its_own_message() {
-    let (mut sandbox, on_disk) = (Sandbox::with_samples(), Sandbox::with_samples());
+    let mut sandbox = Sandbox::with_samples();
+    let on_disk = Sandbox::with_samples();
     let registry = Registry::start(&sandbox);
     let manifests = [("amd64", "2.1-1"), ("arm64", "2.1-2")].map(|(architecture, version)| {
         let mut entry = sandbox.layout.manifest(architecture, &[&debian(&[("libgreet", version)]).gzip()], json!({}));
@@ -121,25 +123,26 @@ fn a_pull_gives_the_proof_root_of_the_image_on_disk_and_each_refusal_its_own_mes
 #[cfg(feature = "shared-data")]
 #[test]
 fn a_real_image_has_one_proof_root_in_a_registry_and_on_disk() {
-    let (mut sandbox, local) = (Sandbox::new(), crate::real_images::real_image("nginx"));
+    let mut sandbox = Sandbox::new();
+    let local = crate::real_images::real_image("nginx");
     let registry = Registry::start(&sandbox);
     let authority = text(sandbox.path("certs/ca.crt"));
     registry.log_in(&sandbox, AUTH);
     trust(&mut sandbox, authority);
-    assert_eq!(
-        sandbox.scan(&registry.push(&sandbox, &local, "nginx"))["proofRoot"],
-        Sandbox::new().scan(&local)["proofRoot"]
-    );
+    let remote = registry.push(&sandbox, &local, "nginx");
+    assert_eq!(sandbox.scan(&remote)["proofRoot"], Sandbox::new().scan(&local)["proofRoot"]);
 }
 
 #[test]
 fn an_attached_sbom_names_a_file_by_hash_and_a_signed_one_stands_in_where_policy_says_so() {
-    let (mut sandbox, program) = (Sandbox::new(), b"\x7fELF of no package");
+    let mut sandbox = Sandbox::new();
+    let program = b"\x7fELF of no package";
     let registry = Registry::start(&sandbox);
     let local =
         sandbox.layout.image("app", &[&debian(&[("libgreet", "1")]).executable("tool", program).gzip()], json!({}));
     let names = ["a:1", "a:2", "b:1", "c:1"].map(|name| registry.push(&sandbox, &local, name));
-    let (authority, login) = (text(sandbox.path("certs/ca.crt")), registry.log_in(&sandbox, AUTH));
+    let authority = text(sandbox.path("certs/ca.crt"));
+    let login = registry.log_in(&sandbox, AUTH);
     let tenant_logins = [("t".into(), login.into())].into();
     let client = Registries::new(RegistrySettings {
         ca_files: vec![authority.clone().into()],
@@ -147,13 +150,12 @@ fn an_attached_sbom_names_a_file_by_hash_and_a_signed_one_stands_in_where_policy
         ..Default::default()
     });
     let remote = client.repository("t", &names[0].parse().unwrap()).unwrap();
-    assert_eq!(
-        (client.catalogue("t", &registry.host).unwrap().concat(), remote.tags().unwrap().concat()),
-        ("abc".into(), "12".into())
-    );
+    assert_eq!(client.catalogue("t", &registry.host).unwrap().concat(), "abc");
+    assert_eq!(remote.tags().unwrap().concat(), "12");
 
     trust(&mut sandbox, authority);
-    let (image, key) = (remote.image("1", None).unwrap().digest, SigningKey::generate(Algorithm::EcdsaP256).unwrap());
+    let image = remote.image("1", None).unwrap().digest;
+    let key = SigningKey::generate(Algorithm::EcdsaP256).unwrap();
     let tool = json!({"name": "tool", "purl": "pkg:cargo/named@1.0.0", "hashes": [{"alg": "SHA-256", "content": Digest::of(program).hex()}]});
     let sbom = json!({"bomFormat": "CycloneDX", "components": [tool, {"purl": "pkg:npm/declared@1.0.0"}]});
     let statement = json!({"subject": [{"digest": {"sha256": image.hex()}}], "predicate": sbom}).to_string();
@@ -198,7 +200,8 @@ fn a_sweep_fetches_each_layer_once_and_then_follows_only_the_tags_that_moved() {
 
     let log = std::fs::read_to_string(sandbox.path("registry.log")).unwrap();
     for scan in items(&sandbox.json(&["score", "list"])) {
-        for layer in column(&sandbox.json(&["score", "show", string(&scan["scanId"])])["entropy"]["layers"], "digest") {
+        let report = sandbox.json(&["score", "show", string(&scan["scanId"])]);
+        for layer in column(&report["entropy"]["layers"], "digest") {
             let is_download = |line: &&str| {
                 line.contains("\"GET ") && line.contains(&format!("/blobs/{layer} HTTP")) && line.contains("\" 200 ")
             };

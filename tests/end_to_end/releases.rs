@@ -13,7 +13,8 @@ fn each_release_s_data_directory_replays_and_takes_new_feeds() {
         tool("tar", &["-xzf", &text(archive), "-C", &text(sandbox.path(""))]);
         let stored: serde_json::Value =
             serde_json::from_slice(&std::fs::read(sandbox.path("list.json")).unwrap()).unwrap();
-        let (scan, revisions) = (string(&stored[0]["scanId"]), stored[0]["revision"].as_i64().unwrap());
+        let scan = string(&stored[0]["scanId"]);
+        let revisions = stored[0]["revision"].as_i64().unwrap();
         assert_eq!(sandbox.json(&["score", "show", scan])["proofRoot"], stored[0]["proofRoot"]);
 
         sandbox.run(&["score", "replay", "--from", "0"]).ok();

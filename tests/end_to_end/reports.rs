@@ -13,46 +13,40 @@ fn the_sample_image_gets_ranked_findings_with_their_classes() {
     assert_eq!(items(&report["findings"]).len(), 4, "the fifth advisory was fixed before the installed version");
     // 0.55 × 9.8 / 10, and nothing for code that is not loaded.
     let attic = finding("SAMPLE-0002");
-    assert_eq!(
-        (&attic["score"], string(&attic["reachabilityReason"]), string(&attic["fixedVersion"])),
-        (&json!(0.539), "not-loaded", "1:0.9-1")
-    );
+    assert_eq!(attic["score"], json!(0.539));
+    assert_eq!(string(&attic["reachabilityReason"]), "not-loaded");
+    assert_eq!(string(&attic["fixedVersion"]), "1:0.9-1");
     // 0.55 × 5.5 / 10 + 0.08.
-    assert_eq!(
-        (&finding("SAMPLE-0003")["score"], string(&finding("SAMPLE-0003")["reachability"])),
-        (&json!(0.3825), "unknown")
-    );
+    assert_eq!(finding("SAMPLE-0003")["score"], json!(0.3825));
+    assert_eq!(string(&finding("SAMPLE-0003")["reachability"]), "unknown");
     assert_eq!(finding("SAMPLE-0004")["status"], "suppressed");
 
     let component = |name| find(&report["components"], "name", name);
-    assert_eq!([&component("libgreet")["usedByEntrypoint"], &component("libattic")["usedByEntrypoint"]], [true, false]);
-    assert_eq!(
-        [&component("sample-libc")["layer"], &component("greeter")["layer"]].map(string)[..],
-        column(&report["entropy"]["layers"], "digest")
-    );
+    assert_eq!(component("libgreet")["usedByEntrypoint"], json!(true));
+    assert_eq!(component("libattic")["usedByEntrypoint"], json!(false));
+    let layers = vec![string(&component("sample-libc")["layer"]), string(&component("greeter")["layer"])];
+    assert_eq!(layers, column(&report["entropy"]["layers"], "digest"));
 
     let table = sandbox.run(&["score", "show", &image]).ok().stdout;
-    assert!(table.starts_with("WARN  score 0.") && table.lines().count() <= 24, "{table}");
-    assert!(
-        table.contains("1 in code that the entrypoint does not load")
-            && table.contains("Next: proofline score explain")
-    );
+    assert!(table.starts_with("WARN  score 0."), "{table}");
+    assert!(table.lines().count() <= 24, "{table}");
+    assert!(table.contains("1 in code that the entrypoint does not load"));
+    assert!(table.contains("Next: proofline score explain"));
 }
 
 #[test]
 fn with_no_feed_the_report_says_u4_and_a_gate_cannot_decide() {
     let mut sandbox = Sandbox::new();
-    for image in
-        [sandbox.numbered_image(1), sandbox.layout.image("empty", &[&Layer::default().file("a", "").gzip()], json!({}))]
-    {
+    let numbered = sandbox.numbered_image(1);
+    let empty = sandbox.layout.image("empty", &[&Layer::default().file("a", "").gzip()], json!({}));
+    for image in [numbered, empty] {
         let report = sandbox.scan(&image);
-        assert_eq!(
-            (&find(&report["uncertainty"]["states"], "code", "U4")["tier"], &report["verdict"]),
-            (&json!("T1"), &json!("warn"))
-        );
+        assert_eq!(find(&report["uncertainty"]["states"], "code", "U4")["tier"], json!("T1"));
+        assert_eq!(report["verdict"], json!("warn"));
         for threshold in ["critical", "0.5", "warn", "block"] {
             let table = sandbox.run(&["scan", &image, "--fail-on", threshold]).exits(3).stdout;
-            assert!(table.contains("U4") && !table.contains("0 open findings"), "{table}");
+            assert!(table.contains("U4"), "{table}");
+            assert!(!table.contains("0 open findings"), "{table}");
         }
     }
 }
@@ -74,25 +68,23 @@ fn gates_look_at_the_open_findings_that_are_not_left_out() {
         sandbox.run(&[&["scan", &image, "--fail-on"], gate].concat()).exits(code);
     }
     let fixable = sandbox.json(&["scan", &image, "--ignore-unfixed"]);
-    assert!(
-        items(&fixable["findings"]).len() == 2
-            && items(&fixable["findings"]).iter().all(|finding| finding["fixedVersion"].is_string())
-    );
+    assert_eq!(items(&fixable["findings"]).len(), 2);
+    assert!(items(&fixable["findings"]).iter().all(|finding| finding["fixedVersion"].is_string()));
 }
 
 #[test]
 fn a_second_image_analyses_only_the_layers_that_the_first_lacked() {
     let mut sandbox = Sandbox::new();
-    let (first, second) = (sandbox.numbered_image(1), sandbox.numbered_image(2));
-    for (arguments, analysed) in [(&[&first[..]][..], 2), (&[&second], 1), (&[&second], 0), (&[&second, "--force"], 2)]
-    {
+    let first = sandbox.numbered_image(1);
+    let second = sandbox.numbered_image(2);
+    let cases: [(&[&str], usize); 4] = [(&[&first], 2), (&[&second], 1), (&[&second], 0), (&[&second, "--force"], 2)];
+    for (arguments, analysed) in cases {
         let note = sandbox.run(&[&["scan"], arguments].concat()).ok().stderr;
         assert!(note.starts_with(&format!("Analysed {analysed} of 2 layers")), "{note}");
     }
-    assert_eq!(
-        items(&sandbox.json(&["score", "list"])).iter().map(|scan| &scan["revision"]).collect::<Vec<_>>(),
-        [1, 1]
-    );
+    let scans = sandbox.json(&["score", "list"]);
+    let revisions: Vec<_> = items(&scans).iter().map(|scan| &scan["revision"]).collect();
+    assert_eq!(revisions, [1, 1]);
 }
 
 #[test]
@@ -102,7 +94,8 @@ fn text_from_an_image_cannot_drive_the_terminal() {
     sandbox.run(&["feeds", "import", &sandbox.write("osv.json", advisory("SAMPLE-\u{1b}]0;x", name).to_string())]).ok();
     let image = sandbox.layout.image("evil", &[&debian(&[(name, "1")]).gzip()], json!({}));
     let printed = sandbox.run(&["scan", &image]).ok().stdout + &sandbox.run(&["score", "explain", &image]).ok().stdout;
-    assert!(printed.contains("evil\\u{1b}[2J") && !printed.contains(['\u{1b}', '\u{202e}']), "{printed}");
+    assert!(printed.contains("evil\\u{1b}[2J"), "{printed}");
+    assert!(!printed.contains(['\u{1b}', '\u{202e}']), "{printed}");
 }
 
 #[test]

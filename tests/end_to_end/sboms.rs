@@ -18,18 +18,24 @@ fn import(sandbox: &Sandbox, advisories: &[Value]) {
 
 #[test]
 fn every_format_and_view_has_the_same_bytes_in_another_data_directory() {
-    let (sandbox, other) = (Sandbox::with_samples(), Sandbox::with_samples());
+    let sandbox = Sandbox::with_samples();
+    let other = Sandbox::with_samples();
     let image = sandbox.sample_image();
     for format in ["cyclonedx", "cyclonedx-pb", "spdx", "spdx3", "sarif", "bom-index"] {
-        let [inventory, usage] = ["inventory", "usage"].map(|view| {
-            let [first, second] = [&sandbox, &other].map(|sandbox| {
+        let checked_length = |view: &str| {
+            let written = |sandbox: &Sandbox| {
                 sandbox.run(&["scan", &image, "--deterministic", "-f", format, "--view", view, "-o", "out"]).ok();
                 std::fs::read(sandbox.path("out")).unwrap()
-            });
+            };
+            let first = written(&sandbox);
+            let second = written(&other);
             assert!(first == second, "{format} {view}");
             first.len()
-        });
-        assert!(inventory > usage && usage > 100, "{format}");
+        };
+        let inventory = checked_length("inventory");
+        let usage = checked_length("usage");
+        assert!(inventory > usage, "{format}");
+        assert!(usage > 100, "{format}");
     }
     sandbox.run(&["scan", &image, "-f", "cyclonedx", "--fragments", "layers"]).ok();
     assert!(sandbox.path("layers").read_dir().unwrap().count() > 0);
@@ -61,50 +67,34 @@ fn a_diff_lists_changes_by_layer_and_a_baseline_gates_only_new_findings() {
         &[advisory("CVE-2001-1001", "kept"), advisory("CVE-2001-1002", "gone"), advisory("CVE-2001-1003", "new")],
     );
     let old = image(&mut sandbox, "old", &[("kept", "1.9"), ("gone", "1")]);
-    let (upgraded, grown) = (
-        image(&mut sandbox, "up", &[("kept", "1.10")]),
-        image(&mut sandbox, "grown", &[("kept", "1.10"), ("new", "1")]),
-    );
+    let upgraded = image(&mut sandbox, "up", &[("kept", "1.10")]);
+    let grown = image(&mut sandbox, "grown", &[("kept", "1.10"), ("new", "1")]);
     let diff = sandbox.json(&["diff", &old, &grown]);
-    assert_eq!(
-        [column(&diff["layers"][0]["changes"], "kind"), column(&diff["layers"][1]["changes"], "kind")],
-        [vec!["added", "upgraded"], vec!["removed"]]
-    );
-    assert_eq!(
-        [column(&diff["findingsGained"], "id"), column(&diff["findingsLost"], "id")],
-        [["CVE-2001-1003"], ["CVE-2001-1002"]]
-    );
-    assert!(
-        sandbox
-            .run(&["diff", string(&diff["old"]["scanId"]), &grown])
-            .ok()
-            .stdout
-            .contains("1 added, 1 removed, 1 upgraded")
-    );
+    assert_eq!(column(&diff["layers"][0]["changes"], "kind"), ["added", "upgraded"]);
+    assert_eq!(column(&diff["layers"][1]["changes"], "kind"), ["removed"]);
+    assert_eq!(column(&diff["findingsGained"], "id"), ["CVE-2001-1003"]);
+    assert_eq!(column(&diff["findingsLost"], "id"), ["CVE-2001-1002"]);
+    let table = sandbox.run(&["diff", string(&diff["old"]["scanId"]), &grown]).ok().stdout;
+    assert!(table.contains("1 added, 1 removed, 1 upgraded"));
 
     sandbox.run(&["scan", &upgraded, "--fail-on", "high"]).exits(1);
     sandbox.run(&["scan", &upgraded, "--fail-on", "high", "--baseline", &old]).ok();
-    assert!(
-        sandbox
-            .run(&["scan", &grown, "--fail-on", "high", "--baseline", &old])
-            .exits(1)
-            .stderr
-            .contains("1 open, such as CVE-2001-1003")
-    );
+    let gated = sandbox.run(&["scan", &grown, "--fail-on", "high", "--baseline", &old]).exits(1);
+    assert!(gated.stderr.contains("1 open, such as CVE-2001-1003"));
     sandbox.run(&["scan", &grown, "--baseline", "abcdef123"]).refuses("no finished scan matches");
 }
 
 #[test]
 fn a_distributions_ruling_wins_only_for_the_copy_that_it_installed() {
     let mut sandbox = Sandbox::new();
-    let [mut fixed, mut upstream, mut unruled] =
-        [("CVE-2001-1001", "python3-a"), ("GHSA-aaaa-aaaa-aaaa", "a"), ("CVE-2001-1002", "a")]
-            .map(|(id, package)| advisory(id, package));
+    let mut fixed = advisory("CVE-2001-1001", "python3-a");
     fixed["affected"][0]["ranges"][0]["events"] = json!([{"introduced": "0"}, {"fixed": "1.0-2"}]);
+    let mut upstream = advisory("GHSA-aaaa-aaaa-aaaa", "a");
     upstream["aliases"] = json!(["CVE-2001-1001"]);
-    [&mut upstream, &mut unruled]
-        .into_iter()
-        .for_each(|record| record["affected"][0]["package"]["ecosystem"] = "PyPI".into());
+    let mut unruled = advisory("CVE-2001-1002", "a");
+    for record in [&mut upstream, &mut unruled] {
+        record["affected"][0]["package"]["ecosystem"] = "PyPI".into();
+    }
     import(&sandbox, &[fixed]);
     import(&sandbox, &[upstream, unruled]);
     let metadata = "Name: a\nVersion: 1.0\n";
@@ -125,7 +115,8 @@ fn a_crate_is_used_exactly_when_the_program_that_holds_it_runs() {
     let program = |name: &str| {
         let list = json!({"packages": [{"name": name, "version": "1.0.0", "dependencies": [1]}, {"name": "cc", "version": "1.0.0", "kind": "build"}]});
         let script = "import sys, zlib; open(sys.argv[1], 'wb').write(zlib.compress(sys.argv[2].encode()))";
-        let [section, program] = ["section", name].map(|name| text(sandbox.path(name)));
+        let section = text(sandbox.path("section"));
+        let program = text(sandbox.path(name));
         tool("python3", &["-c", script, &section, &list.to_string()]);
         tool("objcopy", &["--add-section", &format!(".dep-v0={section}"), "/bin/true", &program]);
         std::fs::read(program).unwrap()
@@ -141,10 +132,8 @@ fn buildkit_gets_a_statement_for_the_image_and_for_each_stage() {
     let mut sandbox = Sandbox::new();
     for (root, package) in [("core/sbom", "built"), ("extras/sbom-stage", "compiler")] {
         std::fs::create_dir_all(sandbox.path(root)).unwrap();
-        tool(
-            "tar",
-            &["-xf", &sandbox.write("root.tar", debian(&[(package, "1")]).tar()), "-C", &text(sandbox.path(root))],
-        );
+        let archive = sandbox.write("root.tar", debian(&[(package, "1")]).tar());
+        tool("tar", &["-xf", &archive, "-C", &text(sandbox.path(root))]);
     }
     let places = [
         ("BUILDKIT_SCAN_SOURCE", "core/sbom"),
@@ -169,19 +158,17 @@ mod peers {
 
     #[test]
     fn what_trivy_or_syft_finds_is_found_or_explained_and_syft_reads_our_sboms() {
-        let (sandbox, image) = (Sandbox::new(), real_image("apps"));
+        let sandbox = Sandbox::new();
+        let image = real_image("apps");
         let report = sandbox.scan(&image);
         let compared = oracle("compare_peers.py", &[&sandbox.write("report", report.to_string()), &layout(), "apps"]);
         let compared: Value = serde_json::from_str(&compared).unwrap();
         assert!(compared["both"].as_u64() > Some(200), "{compared}");
-        assert!(
-            items(&compared["missed"]).iter().all(|missed| match missed["reason"].as_str() {
-                // Both take folders such as `terser/dist` for packages.
-                Some(reason) => missed["both"] == false || reason == "a package.json inside another package",
-                None => false,
-            }),
-            "{compared}"
-        );
+        for missed in items(&compared["missed"]) {
+            let Some(reason) = missed["reason"].as_str() else { panic!("a miss has no reason: {compared}") };
+            // Both take folders such as `terser/dist` for packages.
+            assert!(missed["both"] == false || reason == "a package.json inside another package", "{compared}");
+        }
 
         let purls = |list: &Value| {
             items(list)
@@ -193,22 +180,10 @@ mod peers {
         };
         for format in ["cyclonedx", "spdx"] {
             sandbox.run(&["scan", &image, "--deterministic", "-f", format, "-o", format]).ok();
-            let read = tool(
-                "env",
-                &[
-                    "SYFT_CHECK_FOR_APP_UPDATE=false",
-                    "syft",
-                    "convert",
-                    "-q",
-                    &text(sandbox.path(format)),
-                    "-o",
-                    "syft-json",
-                ],
-            );
-            assert_eq!(
-                purls(&serde_json::from_str::<Value>(&read).unwrap()["artifacts"]),
-                purls(&report["components"])
-            );
+            let sbom = text(sandbox.path(format));
+            let convert = ["SYFT_CHECK_FOR_APP_UPDATE=false", "syft", "convert", "-q", &sbom, "-o", "syft-json"];
+            let converted: Value = serde_json::from_str(&tool("env", &convert)).unwrap();
+            assert_eq!(purls(&converted["artifacts"]), purls(&report["components"]));
         }
     }
 
@@ -219,16 +194,9 @@ mod peers {
         sandbox.write("main.go", "package main\nfunc main() {}\n");
         let release = tool("go", &["env", "GOVERSION"]);
         for target in ["GOOS=linux GOARCH=amd64", "GOOS=linux GOARCH=mips", "GOOS=windows GOARCH=amd64"] {
-            tool(
-                "sh",
-                &[
-                    "-ec",
-                    &format!(
-                        "cd {}; {target} go build -buildvcs=false -ldflags='-s -w' -o app",
-                        text(sandbox.path(""))
-                    ),
-                ],
-            );
+            let build =
+                format!("cd {}; {target} go build -buildvcs=false -ldflags='-s -w' -o app", text(sandbox.path("")));
+            tool("sh", &["-ec", &build]);
             let layer = Layer::default().executable("app", std::fs::read(sandbox.path("app")).unwrap()).gzip();
             let image = sandbox.layout.image(&target.replace([' ', '='], "-"), &[&layer], json!({}));
             assert_eq!(

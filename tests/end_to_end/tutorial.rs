@@ -42,11 +42,7 @@ fn run(sandbox: &Sandbox, steps: &[Step]) -> Vec<Outcome> {
     let proofline = sandbox.command(&[]);
     let mut shell = Command::new("bash");
     shell.env_clear();
-    for (name, value) in proofline.get_envs() {
-        if let Some(value) = value {
-            shell.env(name, value);
-        }
-    }
+    copy_environment(&proofline, &mut shell);
     shell.env("TMPDIR", sandbox.path("")).current_dir(repository());
     shell.arg("-c").arg(&script).arg(proofline.get_program());
     let output = CommandOutput::from(shell.output().unwrap());

@@ -201,6 +201,15 @@ impl Sandbox {
     }
 }
 
+/// Gives `target` the environment variables that are set on `source`.
+pub fn copy_environment(source: &Command, target: &mut Command) {
+    for (name, value) in source.get_envs() {
+        if let Some(value) = value {
+            target.env(name, value);
+        }
+    }
+}
+
 /// A layer of Debian 12 with these packages and versions.
 pub fn debian(packages: &[(&str, &str)]) -> Layer {
     let stanza = |(name, version): &(&str, &str)| {
