@@ -12,9 +12,14 @@ use serde_json::json;
 const VERIFY: [&str; 5] = ["proof", "verify", "edited.zip", "--key", "key.pem"];
 
 fn members(sandbox: &Sandbox) -> Members {
-    let (directory, names) =
-        (unpack(sandbox, "bundle.zip"), tool("unzip", &["-Z1", &text(sandbox.path("bundle.zip"))]));
-    names.lines().map(|name| (name.to_owned(), std::fs::read(format!("{directory}/{name}")).unwrap().into())).collect()
+    let directory = unpack(sandbox, "bundle.zip");
+    let names = tool("unzip", &["-Z1", &text(sandbox.path("bundle.zip"))]);
+    let mut members = Members::new();
+    for name in names.lines() {
+        let content = std::fs::read(format!("{directory}/{name}")).unwrap();
+        members.insert(name.to_owned(), content.into());
+    }
+    members
 }
 
 fn write_edited(sandbox: &Sandbox, members: Members) {
@@ -34,7 +39,8 @@ fn independent_libraries_verify_every_envelope_and_node_hash_of_a_bundle() {
         let checked = oracle("check_bundle.py", &[&text(sandbox.path("bundle.zip")), &text(sandbox.path("key.pem"))]);
         let checked: Value = serde_json::from_str(&checked).unwrap();
         let replayed = sandbox.json(&["score", "replay", &image]);
-        assert_eq!((&checked["proofRoot"], &checked["nodes"]), (&replayed["proofRoot"], &replayed["nodesCompared"]));
+        assert_eq!(checked["proofRoot"], replayed["proofRoot"]);
+        assert_eq!(checked["nodes"], replayed["nodesCompared"]);
         let attestations =
             ["edges-001", "graph", "sbom", "score"].map(|name| format!("attestations/{name}.sigstore.json"));
         let envelopes = ["index", "manifest", "proof_root"].map(|name| format!("{name}.dsse.json"));
@@ -63,11 +69,10 @@ fn a_bundle_has_the_same_bytes_later_and_is_checked_with_no_data_directory() {
     let verified = auditor.json(&["proof", "verify", "bundle.zip", "--key", "key.pem"]);
     let replayed = auditor.json(&["score", "replay", "--bundle", "bundle.zip", "--key", "key.pem", "--image", &image]);
     let report = sandbox.json(&["score", "show", &image]);
-    assert!(
-        [&verified, &replayed]
-            .iter()
-            .all(|it| it["proofRoot"] == report["proofRoot"] && it["score"] == report["score"])
-    );
+    for checked in [&verified, &replayed] {
+        assert_eq!(checked["proofRoot"], report["proofRoot"]);
+        assert_eq!(checked["score"], report["score"]);
+    }
     assert_eq!(replayed["reanalysed"], true);
     assert!(!auditor.path("data").exists());
 }
@@ -87,27 +92,31 @@ fn changing_removing_or_adding_any_one_member_fails_and_so_does_the_wrong_key() 
     };
     assert!(original.len() > 30);
     for (name, content) in &original {
-        blames(name, &|members| drop(members.insert(name.clone(), [content, &b" "[..]].concat().into())));
-        blames(name, &|members| drop(members.remove(name)));
+        blames(name, &|members| {
+            members.insert(name.clone(), [content, &b" "[..]].concat().into());
+        });
+        blames(name, &|members| {
+            members.remove(name);
+        });
     }
-    blames("extra.json", &|members| drop(members.insert("extra.json".into(), "{}".into())));
+    blames("extra.json", &|members| {
+        members.insert("extra.json".into(), "{}".into());
+    });
 
-    let (edited, directory) = (text(sandbox.path("edited.zip")), unpack(&sandbox, "bundle.zip"));
-    tool(
-        "python3",
-        &["-c", "import shutil, sys; shutil.make_archive(sys.argv[1][:-4], 'zip', sys.argv[2])", &edited, &directory],
-    );
+    let edited = text(sandbox.path("edited.zip"));
+    let directory = unpack(&sandbox, "bundle.zip");
+    let zip_again = "import shutil, sys; shutil.make_archive(sys.argv[1][:-4], 'zip', sys.argv[2])";
+    tool("python3", &["-c", zip_again, &edited, &directory]);
     sandbox.run(&VERIFY).ok();
-    tool(
-        "python3",
-        &["-c", "import zipfile, sys; zipfile.ZipFile(sys.argv[1], 'a').writestr('policy.json', '{}')", &edited],
-    );
+    let add_duplicate = "import zipfile, sys; zipfile.ZipFile(sys.argv[1], 'a').writestr('policy.json', '{}')";
+    tool("python3", &["-c", add_duplicate, &edited]);
     assert_eq!(find(&mismatches(&sandbox, &VERIFY), "ledger", "policy.json")["actual"], "two");
 
     let stranger = sandbox.write("stranger.pem", Sandbox::new().run(&["keys", "public"]).ok().stdout);
     for command in [&["proof", "verify"][..], &["score", "replay", "--bundle"]] {
         let found = mismatches(&sandbox, &[command, &["bundle.zip", "--key", &stranger]].concat());
-        assert_eq!((&found[0]["ledger"], &found[0]["field"]), (&json!("index.dsse.json"), &json!("signature")));
+        assert_eq!(found[0]["ledger"], json!("index.dsse.json"));
+        assert_eq!(found[0]["field"], json!("signature"));
     }
 }
 
@@ -120,8 +129,8 @@ fn a_new_index_cannot_leave_out_the_entropy_evidence_or_any_other_member() {
         serde_json::from_slice(&original["index.dsse.json"]).unwrap();
     assert!(original.keys().any(|name| name.ends_with("/entropy.report.json")));
     for name in original.keys().filter(|name| *name != "index.dsse.json") {
-        let (mut members, mut index) =
-            (original.clone(), serde_json::from_slice::<Value>(&envelope.payload.0).unwrap());
+        let mut members = original.clone();
+        let mut index = serde_json::from_slice::<Value>(&envelope.payload.0).unwrap();
         members.remove(name);
         index["members"].as_object_mut().unwrap().remove(name);
         let signed = dsse::sign(&signing_key(&sandbox), dsse::BUNDLE_INDEX_TYPE, canonical::to_vec(&index));
@@ -136,22 +145,29 @@ fn a_new_index_cannot_leave_out_the_entropy_evidence_or_any_other_member() {
 fn a_bundle_signed_again_with_a_wrong_total_verifies_but_fails_replay() {
     let sandbox = Sandbox::new();
     export_sample(&sandbox);
-    let (key, zip) = (signing_key(&sandbox), std::fs::read(sandbox.path("bundle.zip")).unwrap());
+    let key = signing_key(&sandbox);
+    let zip = std::fs::read(sandbox.path("bundle.zip")).unwrap();
     let mut contents = proofline_audit::verify(&zip, &[key.public()], &[]).unwrap().contents;
-    let (mut stated, nodes) = (contents.root().unwrap(), &mut contents.image.ledger);
-    let (worst, discount) = (nodes.iter().position(|node| node.id == "d:worst").unwrap(), Score::hundredths(10));
+    let mut stated = contents.root().unwrap();
+    let nodes = &mut contents.image.ledger;
+    let worst = nodes.iter().position(|node| node.id == "d:worst").unwrap();
+    let discount = Score::hundredths(10);
     let honest = nodes[worst].delta;
     nodes[worst].delta = honest - discount;
     for node in &mut nodes[worst..] {
         node.total = node.total - discount;
         node.node_hash = node_hash(node);
     }
-    (stated.score, stated.score_root) = (stated.score - discount, root(nodes));
+    stated.score = stated.score - discount;
+    stated.score_root = root(nodes);
     contents.root = dsse::sign(&key, dsse::PROOF_ROOT_TYPE, canonical::to_vec(&stated));
     let checkpoint = Checkpoint { size: 1, root: record_hash(&contents.leaf().unwrap().to_bytes()) }.sign(&key);
     contents.inclusion = Inclusion { index: 0, hashes: Vec::new(), checkpoint };
     let forged = proofline_audit::seal::<Mismatch>(contents, &mut |envelopes| {
-        envelopes.into_iter().for_each(|envelope| envelope.signatures.push(dsse::signature(&key, envelope)));
+        for envelope in envelopes {
+            let signature = dsse::signature(&key, envelope);
+            envelope.signatures.push(signature);
+        }
         Ok(())
     });
     write_edited(&sandbox, forged.unwrap().members);
@@ -165,15 +181,17 @@ fn a_bundle_signed_again_with_a_wrong_total_verifies_but_fails_replay() {
 fn a_damaged_bundle_never_verifies_or_panics_and_a_wrong_file_is_named() {
     let sandbox = Sandbox::new();
     export_sample(&sandbox);
-    let (zip, keys, mut rng) =
-        (std::fs::read(sandbox.path("bundle.zip")).unwrap(), [signing_key(&sandbox).public()], Rng::new(8));
+    let zip = std::fs::read(sandbox.path("bundle.zip")).unwrap();
+    let keys = [signing_key(&sandbox).public()];
+    let mut rng = Rng::new(8);
     let honest = proofline_audit::verify(&zip, &keys, &[]).unwrap();
     for _ in 0..150 {
         let mut damaged = zip.clone();
         damaged[rng.below(zip.len() as u64) as usize] ^= 1 << rng.below(8);
         // Some bytes of a zip, such as a member's time, are no part of any member.
         if let Ok(verified) = proofline_audit::verify(&damaged, &keys, &[]) {
-            assert_eq!((verified.members, verified.contents.blobs), (honest.members, honest.contents.blobs.clone()));
+            assert_eq!(verified.members, honest.members);
+            assert_eq!(verified.contents.blobs, honest.contents.blobs);
         }
     }
     sandbox.write("edited.zip", &zip[..zip.len() / 2]);
@@ -186,7 +204,8 @@ fn a_damaged_bundle_never_verifies_or_panics_and_a_wrong_file_is_named() {
 #[test]
 fn a_deep_replay_analyses_the_image_again_and_tells_another_one_apart() {
     let mut sandbox = Sandbox::with_samples();
-    let (image, other) = (sandbox.sample_image(), sandbox.numbered_image(1));
+    let image = sandbox.sample_image();
+    let other = sandbox.numbered_image(1);
     let policy = sandbox.write("policy.yaml", "verdict: {block: 0.9}");
     sandbox.run(&["scan", &image, "--entrypoint", "/bin/sh", "--policy", &policy, "--seed", "7"]).ok();
     assert_eq!(sandbox.json(&["score", "replay", &image, "--deep"])["reanalysed"], true);
@@ -203,14 +222,21 @@ fn a_data_directory_of_the_first_release_exports_and_replays_from_zero() {
     let sandbox = Sandbox::new();
     tool("tar", &["-xzf", &text(repository().join("tests/releases/0.1.0.tar.gz")), "-C", &text(sandbox.path(""))]);
     // The archive has no private key, so a new one signs the bundles, and the old public one is on the log.
-    let scores = (0..8).flat_map(|partition| records(&open_log(&sandbox, "data"), "score-ledger", partition));
-    let old: String =
-        scores.filter_map(|record| Some(record.decode::<events::ImageScored>().ok()?.body.public_key)).collect();
-    sandbox.write("key.pem", sandbox.run(&["keys", "public"]).ok().stdout + &old);
+    let mut old_keys = String::new();
+    for partition in 0..8 {
+        let scores = records(&open_log(&sandbox, "data"), "score-ledger", partition);
+        for record in scores {
+            if let Ok(scored) = record.decode::<events::ImageScored>() {
+                old_keys.push_str(&scored.body.public_key);
+            }
+        }
+    }
+    sandbox.write("key.pem", sandbox.run(&["keys", "public"]).ok().stdout + &old_keys);
     let replayed = sandbox.json(&["score", "replay", "--from", "0"]);
     assert!(items(&replayed["revisions"]).len() > 1);
     for revision in items(&replayed["revisions"]) {
-        let (scan, number) = (string(&revision["scanId"]), revision["revision"].to_string());
+        let scan = string(&revision["scanId"]);
+        let number = revision["revision"].to_string();
         sandbox.run(&["export", scan, "--revision", &number, "--output", "bundle.zip"]).ok();
         let replayed = sandbox.json(&["score", "replay", "--bundle", "bundle.zip", "--key", "key.pem"]);
         assert_eq!(replayed["proofRoot"], revision["proofRoot"]);

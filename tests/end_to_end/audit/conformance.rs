@@ -25,7 +25,8 @@ fn cosign(sandbox: &Sandbox, arguments: &[&str]) -> CommandOutput {
 
 /// Checks one attestation that `attest --directory signed` wrote.
 fn verify_blob(sandbox: &Sandbox, attested: &Value, file: &str, key: &str, log: &[&str]) -> CommandOutput {
-    let (bundle, kind) = (string(&attested["file"]), string(&attested["predicateType"]));
+    let bundle = string(&attested["file"]);
+    let kind = string(&attested["predicateType"]);
     let file = format!("signed/{file}.json");
     cosign(
         sandbox,
@@ -48,13 +49,12 @@ fn cosign_accepts_our_bundles_with_the_key_as_files_and_in_a_registry() {
             let name = string(&attested["name"]);
             verify_blob(&sandbox, attested, name, "key.pem", &NO_LOG).ok();
             verify_blob(&sandbox, attested, name, "stranger.pem", &NO_LOG).exits(1);
-            verify_blob(&sandbox, attested, if name == "sbom" { "score" } else { "sbom" }, "key.pem", &NO_LOG).exits(1);
+            let another_file = if name == "sbom" { "score" } else { "sbom" };
+            verify_blob(&sandbox, attested, another_file, "key.pem", &NO_LOG).exits(1);
             let kind = string(&attested["predicateType"]);
-            cosign(
-                &sandbox,
-                &["verify-attestation", "--key", "key.pem", "--type", kind, "--allow-http-registry", NO_LOG[0], &image],
-            )
-            .ok();
+            let verify =
+                ["verify-attestation", "--key", "key.pem", "--type", kind, "--allow-http-registry", NO_LOG[0], &image];
+            cosign(&sandbox, &verify).ok();
         }
     }
 }
@@ -69,7 +69,8 @@ struct Rekor {
 
 impl Rekor {
     fn new() -> Self {
-        let (sandbox, tiles) = (with_key("ed25519"), free_address());
+        let sandbox = with_key("ed25519");
+        let tiles = free_address();
         sandbox.run(&["keys", "public", "--output", "rekor.pem"]).ok();
         std::fs::create_dir(sandbox.path("log")).unwrap();
         let _files = servers::file_server(&sandbox.path("log"), &tiles);
@@ -78,21 +79,10 @@ impl Rekor {
 
     fn start(&self) -> Process {
         let mut command = Command::new(format!("{}/rekor-server", tools()));
-        command.env_clear().current_dir(self.sandbox.path("")).args([
-            "serve",
-            "--hostname",
-            "rekor.test",
-            "--storage-dir",
-            "log",
-        ]);
-        command.args([
-            "--signer-filepath",
-            "data/keys/signing.pem",
-            "--checkpoint-interval",
-            "1s",
-            "--http-port",
-            &port(&self.address),
-        ]);
+        command.env_clear().current_dir(self.sandbox.path(""));
+        command.args(["serve", "--hostname", "rekor.test", "--storage-dir", "log"]);
+        command.args(["--signer-filepath", "data/keys/signing.pem", "--checkpoint-interval", "1s"]);
+        command.args(["--http-port", &port(&self.address)]);
         command.args(["--grpc-port", &port(&free_address()), "--http-metrics-port", &port(&free_address())]);
         let server = Process::start(&mut command, &self.sandbox.path("rekor.log"));
         eventually("Rekor", 120, || http("GET", &self.address, "/healthz").filter(|response| response.status == 200));
@@ -104,7 +94,9 @@ impl Rekor {
     }
 
     fn section(&self) -> String {
-        let (address, tiles, key) = (&self.address, &self.tiles, self.key());
+        let address = &self.address;
+        let tiles = &self.tiles;
+        let key = self.key();
         format!(
             "[rekor]\nurl = 'http://{address}'\nread_url = 'http://{tiles}'\npublic_key = '{key}'\nwait_seconds = 60"
         )
@@ -118,7 +110,8 @@ impl Rekor {
     }
 
     fn size(&self) -> u64 {
-        std::fs::read_to_string(self.sandbox.path("log/checkpoint")).unwrap().lines().nth(1).unwrap().parse().unwrap()
+        let checkpoint = std::fs::read_to_string(self.sandbox.path("log/checkpoint")).unwrap();
+        checkpoint.lines().nth(1).unwrap().parse().unwrap()
     }
 
     /// A Sigstore trusted root with this log alone. The log's id is that which its own entry gives.
@@ -127,11 +120,8 @@ impl Rekor {
             std::fs::read_to_string(self.key()).unwrap().lines().filter(|line| !line.starts_with('-')).collect();
         let key = json!({"rawBytes": der, "keyDetails": "PKIX_ED25519", "validFor": {"start": "2020-01-01T00:00:00Z"}});
         let log = json!({"baseUrl": "https://rekor.test", "hashAlgorithm": "SHA2_256", "publicKey": key, "logId": entry["logId"]});
-        self.sandbox.write(
-            "root.json",
-            json!({"mediaType": "application/vnd.dev.sigstore.trustedroot+json;version=0.1", "tlogs": [log]})
-                .to_string(),
-        )
+        let root = json!({"mediaType": "application/vnd.dev.sigstore.trustedroot+json;version=0.1", "tlogs": [log]});
+        self.sandbox.write("root.json", root.to_string())
     }
 }
 
@@ -143,19 +133,12 @@ fn port(address: &str) -> String {
 #[ignore = "needs rekor-tiles and cosign"]
 fn rekor_takes_each_entry_once_whether_it_was_up_down_or_had_its_answer_lost() {
     let rekor = Rekor::new();
-    let (mut sandbox, server) = (rekor.client(), rekor.start());
+    let mut sandbox = rekor.client();
+    let server = rekor.start();
     let verify = |sandbox: &Sandbox, bundle: &str, rekor_key: &str| {
-        Sandbox::new().run(&[
-            "proof",
-            "verify",
-            &text(sandbox.path(bundle)),
-            "--key",
-            &text(sandbox.path("key.pem")),
-            "--rekor-key",
-            rekor_key,
-            "--format",
-            "json",
-        ])
+        let bundle = text(sandbox.path(bundle));
+        let key = text(sandbox.path("key.pem"));
+        Sandbox::new().run(&["proof", "verify", &bundle, "--key", &key, "--rekor-key", rekor_key, "--format", "json"])
     };
     let image = export_sample(&sandbox);
     drop(server);
@@ -166,7 +149,8 @@ fn rekor_takes_each_entry_once_whether_it_was_up_down_or_had_its_answer_lost() {
     assert_eq!(items(&sandbox.scan(&later)["unattested"]).len(), 1);
     let status = |sandbox: &Sandbox| sandbox.json(&["proof", "status", &later])["rekor"].take();
     assert_eq!(items(&sandbox.json(&["export", &later, "--output", "later.zip"])["unattested"]).len(), 1);
-    assert_eq!((status(&sandbox)["status"].clone(), rekor.size()), (json!("deferred"), 1));
+    assert_eq!(status(&sandbox)["status"], json!("deferred"));
+    assert_eq!(rekor.size(), 1);
     let _server = rekor.start();
     let worker =
         Process::start(&mut sandbox.command(&["run", "all", "--listen", &free_address()]), &sandbox.path("worker.log"));
@@ -174,10 +158,8 @@ fn rekor_takes_each_entry_once_whether_it_was_up_down_or_had_its_answer_lost() {
     drop(worker);
     assert_eq!(sandbox.scan(&later)["unattested"], json!(null));
     export(&sandbox, &later, "later.zip");
-    assert_eq!(
-        (verify(&sandbox, "later.zip", &rekor.key()).ok().json()["rekorIndex"].clone(), rekor.size()),
-        (json!(1), 2)
-    );
+    assert_eq!(verify(&sandbox, "later.zip", &rekor.key()).ok().json()["rekorIndex"], json!(1));
+    assert_eq!(rekor.size(), 2);
 
     // With the same key and no memory of the answer, it submits the same signature, and reads its proof from the tiles.
     let mut forgetful = rekor.client();
@@ -185,13 +167,12 @@ fn rekor_takes_each_entry_once_whether_it_was_up_down_or_had_its_answer_lost() {
     forgetful.import_samples();
     forgetful.scan(&later);
     export(&forgetful, &later, "bundle.zip");
-    assert_eq!(
-        (verify(&forgetful, "bundle.zip", &rekor.key()).ok().json()["rekorIndex"].clone(), rekor.size()),
-        (json!(1), 2)
-    );
+    assert_eq!(verify(&forgetful, "bundle.zip", &rekor.key()).ok().json()["rekorIndex"], json!(1));
+    assert_eq!(rekor.size(), 2);
 
     let attested = sandbox.json(&["attest", &image, "--directory", "signed"]);
-    assert_eq!((sandbox.json(&["attest", &image, "--directory", "signed"]), rekor.size()), (attested.clone(), 6));
+    assert_eq!(sandbox.json(&["attest", &image, "--directory", "signed"]), attested);
+    assert_eq!(rekor.size(), 6);
     let bundle: Value =
         serde_json::from_slice(&std::fs::read(sandbox.path("signed/score.sigstore.json")).unwrap()).unwrap();
     let root = rekor.trusted_root(&bundle["verificationMaterial"]["tlogEntries"][0]);
@@ -202,7 +183,8 @@ fn rekor_takes_each_entry_once_whether_it_was_up_down_or_had_its_answer_lost() {
     let receipt = sandbox.json(&["binary", "submit", "/bin/true"]);
     assert_eq!(receipt["rekor"][0]["key"], receipt["key"]);
     let attested = sandbox.json(&["attest", "--graph", string(&receipt["graphHash"]), "--directory", "signed"]);
-    assert!(items(&attested).len() > 1 && rekor.size() as usize == 6 + items(&attested).len(), "{attested}");
+    assert!(items(&attested).len() > 1, "{attested}");
+    assert_eq!(rekor.size() as usize, 6 + items(&attested).len(), "{attested}");
     for attested in items(&attested) {
         verify_blob(&sandbox, attested, string(&attested["name"]), "key.pem", &["--trusted-root", &root]).ok();
     }
@@ -224,5 +206,6 @@ fn a_worker_on_kafka_submits_what_was_scored_while_rekor_was_down() {
     });
     export(sandbox, &image, "bundle.zip");
     let verified = sandbox.json(&["proof", "verify", "bundle.zip", "--key", "key.pem", "--rekor-key", &rekor.key()]);
-    assert_eq!((&verified["rekorIndex"], rekor.size()), (&json!(0), 1));
+    assert_eq!(verified["rekorIndex"], json!(0));
+    assert_eq!(rekor.size(), 1);
 }

@@ -7,19 +7,34 @@ use proofline_schemas::Score;
 use proofline_schemas::events::{FindingsScored, ImageScored};
 use std::collections::BTreeSet;
 
-pub type Roots = BTreeSet<[String; 3]>;
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct RevisionRoot {
+    scan_id: String,
+    revision: String,
+    proof_root: String,
+}
 
-fn root(scan: &Value, revision: &Value) -> [String; 3] {
-    [scan["scanId"].to_string(), revision["revision"].to_string(), revision["proofRoot"].to_string()]
+pub type Roots = BTreeSet<RevisionRoot>;
+
+fn root(scan: &Value, revision: &Value) -> RevisionRoot {
+    RevisionRoot {
+        scan_id: scan["scanId"].to_string(),
+        revision: revision["revision"].to_string(),
+        proof_root: revision["proofRoot"].to_string(),
+    }
 }
 
 /// Every revision, as the catalog lists it.
 pub fn recorded(sandbox: &Sandbox) -> Roots {
-    let history = |scan: &Value| {
+    let mut roots = Roots::new();
+    let scans = sandbox.json(&["score", "list", "--all"]);
+    for scan in items(&scans) {
         let revisions = sandbox.json(&["score", "history", string(&scan["scanId"])]);
-        items(&revisions).iter().map(|revision| root(scan, revision)).collect::<Vec<_>>()
-    };
-    items(&sandbox.json(&["score", "list", "--all"])).iter().flat_map(history).collect()
+        for revision in items(&revisions) {
+            roots.insert(root(scan, revision));
+        }
+    }
+    roots
 }
 
 fn replayed(summary: &Value) -> Roots {
@@ -41,7 +56,8 @@ pub fn make_history(sandbox: &mut Sandbox) -> (Roots, Roots) {
     sandbox.run(&["feeds", "import", &sandbox.write("day2", epss(2, &[("CVE-2001-0001", "0.58")]))]).ok();
     sandbox.run(&["evidence", "add", "waivers", &sandbox.write("waivers", "CVE-2001-0001")]).ok();
     let after = &recorded(sandbox) - &before;
-    assert_eq!((before.len(), after.len()), (6, 12));
+    assert_eq!(before.len(), 6);
+    assert_eq!(after.len(), 12);
     (before, after)
 }
 
@@ -72,13 +88,13 @@ fn on_kafka_with_all_state_deleted_replay_from_zero_and_from_a_snapshot_gives_ev
     drop(worker);
 
     let config: toml::Table = toml::from_str(&config).unwrap();
-    let (prefix, schemas) = (config["kafka"]["prefix"].as_str().unwrap(), text(repository().join("schemas/avro")));
+    let prefix = config["kafka"]["prefix"].as_str().unwrap();
+    let schemas = text(repository().join("schemas/avro"));
     let events = || serde_json::from_str::<Value>(&oracle("decode_topics.py", &[brokers(), prefix, &schemas])).unwrap();
     let counts = events();
-    assert_eq!(
-        ["SigningRequested", "SubmissionRequested", "LedgerSnapshotTaken"].map(|event| &counts[event]),
-        [3, 3, 1]
-    );
+    assert_eq!(counts["SigningRequested"], 3);
+    assert_eq!(counts["SubmissionRequested"], 3);
+    assert_eq!(counts["LedgerSnapshotTaken"], 1);
     std::fs::remove_file(sandbox.path("signing.pem")).unwrap();
     for gone in ["layout", "data/cache"] {
         std::fs::remove_dir_all(sandbox.path(gone)).unwrap();
@@ -89,7 +105,8 @@ fn on_kafka_with_all_state_deleted_replay_from_zero_and_from_a_snapshot_gives_ev
         assert_eq!(replayed(&summary), expected);
         let all = Topology::standard().processor_names();
         let compared: BTreeSet<_> = items(&summary["stateCompared"]).iter().map(string).collect();
-        assert_eq!(compared, all[if from == "0" { 0 } else { 4 }..].iter().map(String::as_str).collect());
+        let first_compared: usize = if from == "0" { 0 } else { 4 };
+        assert_eq!(compared, all[first_compared..].iter().map(String::as_str).collect());
     }
     assert_eq!(sandbox.json(&["ledger", "verify", "--key", "key.pem"])["size"], 18);
     assert_eq!(events(), counts);
@@ -101,34 +118,36 @@ fn replay_from_the_log_names_a_revision_whose_record_was_edited() {
     let (before, after) = make_history(&mut sandbox);
     assert_eq!(replayed(&sandbox.json(&["score", "replay", "--from", "before-policy"])), after);
     let replay = |name: &str, topic: &str, edit: &dyn Fn(&mut Vec<Incoming>)| {
-        sandbox.run(&[
-            "score",
-            "replay",
-            "--from",
-            "0",
-            "--format",
-            "json",
-            "--data",
-            &edited_copy(&sandbox, name, topic, edit),
-        ])
+        let data = edited_copy(&sandbox, name, topic, edit);
+        sandbox.run(&["score", "replay", "--from", "0", "--format", "json", "--data", &data])
     };
     assert_eq!(replayed(&replay("same", "", &|_| {}).ok().json()), &before | &after);
 
     let found =
         |name, topic, edit: &dyn Fn(&mut Vec<Incoming>)| replay(name, topic, edit).exits(1).json()["mismatches"].take();
-    let lower = |scored: &mut ImageScored| scored.score = if scored.revision == 2 { Score::ZERO } else { scored.score };
-    let lowered =
-        found("lowered", "score-ledger", &|records| records.iter_mut().for_each(|record| rewrite(record, lower)));
-    assert!(
-        items(&lowered).len() == 4
-            && column(&lowered, "ledger").iter().all(|name| name.starts_with("revision 2 of scan")),
-        "{lowered}"
-    );
+    let lower = |scored: &mut ImageScored| {
+        if scored.revision == 2 {
+            scored.score = Score::ZERO;
+        }
+    };
+    let lowered = found("lowered", "score-ledger", &|records| {
+        for record in records.iter_mut() {
+            rewrite(record, lower);
+        }
+    });
+    assert_eq!(items(&lowered).len(), 4, "{lowered}");
+    assert!(column(&lowered, "ledger").iter().all(|name| name.starts_with("revision 2 of scan")), "{lowered}");
     let hide = |part: &mut FindingsScored| part.changed.retain(|scored| scored.finding.id != "CVE-2001-0001");
-    let hidden =
-        found("hidden", "score-ledger", &|records| records.iter_mut().for_each(|record| rewrite(record, hide)));
+    let hidden = found("hidden", "score-ledger", &|records| {
+        for record in records.iter_mut() {
+            rewrite(record, hide);
+        }
+    });
     assert!(string(&hidden[0]["ledger"]).contains("finding CVE-2001-0001 in libattic"), "{hidden}");
-    assert_eq!(found("no-import", "feed-imports", &|imports| drop(imports.pop()))[0]["node"], "in:feeds");
+    let without_import = found("no-import", "feed-imports", &|imports| {
+        imports.pop();
+    });
+    assert_eq!(without_import[0]["node"], "in:feeds");
     assert_eq!(found("no-waiver", "evidence", &Vec::clear)[0]["node"], "in:evidence");
 }
 
@@ -143,8 +162,8 @@ fn a_snapshot_keeps_its_name_and_builds_on_the_one_before() {
     assert_eq!(sandbox.json(&["ledger", "snapshot", "second"])["revisions"], 2);
     sandbox.run(&["ledger", "snapshot", "second"]).refuses("has that name already");
     assert_eq!(column(&sandbox.json(&["ledger", "snapshot", "--list"]), "name"), [string(&first["name"]), "second"]);
-    let counts = [string(&first["name"]), "second"]
-        .map(|from| replayed(&sandbox.json(&["score", "replay", "--from", from])).len());
-    assert_eq!(counts, [1, 0]);
+    let replayed_from = |snapshot: &str| replayed(&sandbox.json(&["score", "replay", "--from", snapshot]));
+    assert_eq!(replayed_from(string(&first["name"])).len(), 1);
+    assert_eq!(replayed_from("second").len(), 0);
     sandbox.run(&["score", "replay", "--from", "third"]).refuses("there is no snapshot \"third\"");
 }

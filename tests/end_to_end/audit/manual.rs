@@ -7,17 +7,23 @@ pub fn follow(sandbox: &Sandbox, wanted: impl Fn(&str) -> bool) -> usize {
     sandbox.import_samples();
     tool("tar", &["-C", &sandbox.sample_image(), "-cf", &text(sandbox.path("app.tar")), "."]);
     let page = std::fs::read_to_string(repository().join("docs/audit.md")).unwrap();
-    let blocks = page.split("```sh\n").skip(1).filter_map(|rest| Some(rest.split_once("```")?.0));
     let proofline = sandbox.command(&[]);
-    let run = |block: &str| {
+    let mut count = 0;
+    for rest in page.split("```sh\n").skip(1) {
+        let Some((block, _)) = rest.split_once("```") else { continue };
+        if !wanted(block) {
+            continue;
+        }
         let mut shell = std::process::Command::new("bash");
-        shell.env_clear().envs(proofline.get_envs().filter_map(|(name, value)| Some((name, value?))));
+        shell.env_clear();
+        copy_environment(&proofline, &mut shell);
         let script = format!("proofline() {{ \"$0\" \"$@\"; }}\n{block}");
         shell.args(["-euo", "pipefail", "-c", &script]).arg(proofline.get_program()).current_dir(sandbox.path(""));
         let output = CommandOutput::from(shell.output().unwrap());
         assert_eq!(output.code, Some(0), "{block}\n{}{}", output.stdout, output.stderr);
-    };
-    blocks.filter(|block| wanted(block)).map(run).count()
+        count += 1;
+    }
+    count
 }
 
 #[test]

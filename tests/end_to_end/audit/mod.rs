@@ -58,7 +58,9 @@ fn mismatches(sandbox: &Sandbox, arguments: &[&str]) -> Value {
 /// Scans the numbered images, each of which adds a leaf to the ledger.
 fn scan_numbered(sandbox: &mut Sandbox, numbers: std::ops::Range<usize>) -> Vec<String> {
     let images: Vec<_> = numbers.map(|number| sandbox.numbered_image(number)).collect();
-    images.iter().for_each(|image| drop(sandbox.scan(image)));
+    for image in &images {
+        sandbox.scan(image);
+    }
     images
 }
 
@@ -83,7 +85,8 @@ fn edited_copy(sandbox: &Sandbox, name: &str, topic: &str, edit: impl Fn(&mut Ve
 
 /// The same, with an edit of every topic.
 fn filtered_copy(sandbox: &Sandbox, name: &str, edit: impl Fn(&str, &mut Vec<Incoming>)) -> String {
-    let (from, to) = (open_log(sandbox, "data"), open_log(sandbox, name));
+    let from = open_log(sandbox, "data");
+    let to = open_log(sandbox, name);
     for each in from.topology().topics() {
         for partition in 0..from.topology().partitions_of(&each) {
             let mut records = records(&from, &each, partition);
@@ -108,14 +111,16 @@ fn rewrite<E: Event>(input: &mut Incoming, edit: impl Fn(&mut E)) {
 
 /// A real registry that holds the sample image, and that image's reference.
 fn registry_with_sample(sandbox: &Sandbox) -> (Process, String) {
-    let (address, storage) = (free_address(), text(sandbox.path("registry")));
+    let address = free_address();
+    let storage = text(sandbox.path("registry"));
     let config =
         format!("version: 0.1\nstorage: {{filesystem: {{rootdirectory: '{storage}'}}}}\nhttp: {{addr: '{address}'}}\n");
     let mut command = std::process::Command::new("docker-registry");
-    let server =
-        Process::start(command.args(["serve", &sandbox.write("registry.yml", config)]), &sandbox.path("registry.log"));
+    command.args(["serve", &sandbox.write("registry.yml", config)]);
+    let server = Process::start(&mut command, &sandbox.path("registry.log"));
     eventually("the registry", 60, || http("GET", &address, "/v2/"));
-    let (from, reference) = (format!("oci:{}", sandbox.sample_image()), format!("{address}/sample:1"));
+    let from = format!("oci:{}", sandbox.sample_image());
+    let reference = format!("{address}/sample:1");
     tool("skopeo", &["--insecure-policy", "copy", "--dest-tls-verify=false", &from, &format!("docker://{reference}")]);
     (server, reference)
 }

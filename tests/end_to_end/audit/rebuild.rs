@@ -11,8 +11,10 @@ use std::collections::BTreeMap;
 fn state(log: &dyn Log) -> BTreeMap<String, Vec<Value>> {
     let mut state = BTreeMap::<_, Vec<_>>::new();
     for name in log.topology().processor_names() {
-        let entries = log.state(&name, "").unwrap().into_iter();
-        for (key, json) in entries.filter(|(key, _)| ["@", "file/", "signed/"].iter().all(|it| !key.starts_with(it))) {
+        for (key, json) in log.state(&name, "").unwrap() {
+            if ["@", "file/", "signed/"].iter().any(|prefix| key.starts_with(prefix)) {
+                continue;
+            }
             state.entry(format!("{name} {key}")).or_default().push(serde_json::from_slice(&json).unwrap());
         }
     }
@@ -21,7 +23,9 @@ fn state(log: &dyn Log) -> BTreeMap<String, Vec<Value>> {
 
 #[track_caller]
 fn assert_same(rebuilt: &BTreeMap<String, Vec<Value>>, live: &BTreeMap<String, Vec<Value>>) {
-    rebuilt.keys().chain(live.keys()).for_each(|key| assert_eq!(rebuilt.get(key), live.get(key), "{key}"));
+    for key in rebuilt.keys().chain(live.keys()) {
+        assert_eq!(rebuilt.get(key), live.get(key), "{key}");
+    }
 }
 
 fn run_until_idle(sandbox: &Sandbox) {
@@ -42,7 +46,8 @@ fn the_events_alone_give_every_stage_its_state_with_no_image_and_no_key() {
     sandbox.run(&["ledger", "verify"]).ok();
     run_until_idle(&sandbox);
     drop(registry);
-    let (live, revisions) = (state(&open_log(&sandbox, "data")), recorded(&sandbox));
+    let live = state(&open_log(&sandbox, "data"));
+    let revisions = recorded(&sandbox);
     for kind in
         ["resolve seen/", "extract download/", "entropy layer/", "graph scan/", "score answered/", "ledger key/"]
     {
@@ -54,7 +59,8 @@ fn the_events_alone_give_every_stage_its_state_with_no_image_and_no_key() {
     std::fs::rename(sandbox.path("layout"), sandbox.path("away")).unwrap();
     sandbox.environment.push(("PROOFLINE_DATA", events_only));
     let stages = sandbox.json(&["topology", "rebuild"]);
-    assert!(items(&stages).len() == 9 && items(&stages).iter().all(|it| it["changed"].as_u64() > Some(0)), "{stages}");
+    assert_eq!(items(&stages).len(), 9, "{stages}");
+    assert!(items(&stages).iter().all(|stage| stage["changed"].as_u64() > Some(0)), "{stages}");
     assert!(!sandbox.path("events-only/keys").exists());
 
     // What was left waiting changes nothing, and so nothing is scored or signed twice.
@@ -80,18 +86,18 @@ fn work_that_was_under_way_is_finished_after_a_rebuild() {
     for cut in [0, 2, 4, 5] {
         let name = format!("cut-{cut}");
         let is_lost = |topic: &str| flow[cut..].iter().any(|lost| topic.starts_with(lost));
-        let copy = filtered_copy(&sandbox, &name, |topic, records| records.retain(|_| !is_lost(topic)));
+        let copy = filtered_copy(&sandbox, &name, |topic, records| {
+            if is_lost(topic) {
+                records.clear();
+            }
+        });
         std::os::unix::fs::symlink(sandbox.path("data/keys"), sandbox.path(&name).join("keys")).unwrap();
         sandbox.environment.push(("PROOFLINE_DATA", copy));
         let stages = sandbox.json(&["topology", "rebuild"]);
         assert!(items(&stages).iter().any(|stage| stage["waiting"].as_u64() > Some(0)), "{stages}");
         run_until_idle(&sandbox);
-        assert_eq!(
-            column(&sandbox.json(&["score", "list"]), "proofRoot"),
-            column(&expected, "proofRoot"),
-            "{}",
-            flow[cut]
-        );
+        let scans = sandbox.json(&["score", "list"]);
+        assert_eq!(column(&scans, "proofRoot"), column(&expected, "proofRoot"), "{}", flow[cut]);
         sandbox.run(&["ledger", "verify"]).ok();
     }
 }
@@ -105,11 +111,12 @@ fn replay_names_damaged_state_of_an_analysis_stage_and_a_rebuild_mends_it() {
         let spec = log.topology().processor(stage).unwrap();
         let partitions = (0..log.topology().partitions).map(|partition| log.seize(spec, partition).unwrap());
         let mut holder = partitions.into_iter().find(|partition| !partition.scan(prefix).unwrap().is_empty()).unwrap();
-        let key = holder.scan(prefix).unwrap().remove(0).0;
+        let (key, _) = holder.scan(prefix).unwrap().remove(0);
         let state = [(key.clone(), Some("\"wrong\"".into()))].into();
         holder.commit(proofline_core::Commit { state, ..Default::default() }).unwrap();
         sandbox.run(&["topology", "rebuild"]).refuses("another command is using");
-        drop((holder, log));
+        drop(holder);
+        drop(log);
 
         assert_eq!(mismatches(&sandbox, &["score", "replay", "--from", "0"])[0]["field"], key);
         assert_eq!(
@@ -129,15 +136,15 @@ fn on_kafka_it_makes_good_the_loss_of_every_changelog_and_every_disk() {
     deployment.sandbox.wait_until_idle();
     deployment.sandbox.run(&["topology", "rebuild"]).refuses("resolve has a worker; stop it first");
     worker.process.stop();
-    let (sandbox, live) = (&deployment.sandbox, state(&deployment.log()));
+    let sandbox = &deployment.sandbox;
+    let live = state(&deployment.log());
     let revisions = recorded(sandbox);
 
     let names = Topology::standard().processor_names().into_iter();
     let changelogs: Vec<_> = names.map(|name| format!("{}{name}-changelog", deployment.prefix)).collect();
-    oracle(
-        "delete_topics.py",
-        &[brokers()].into_iter().chain(changelogs.iter().map(String::as_str)).collect::<Vec<_>>(),
-    );
+    let mut arguments: Vec<&str> = vec![brokers()];
+    arguments.extend(changelogs.iter().map(String::as_str));
+    oracle("delete_topics.py", &arguments);
     for gone in ["layout", "data/cache", "data/state", "observer"] {
         std::fs::remove_dir_all(sandbox.path(gone)).unwrap();
     }

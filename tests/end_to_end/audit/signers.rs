@@ -40,10 +40,9 @@ fn a_scan_with_no_readable_key_is_kept_as_unattested_and_signed_when_it_is_expor
     let report = sandbox.scan(&image);
     assert!(string(&report["unattested"][0]).starts_with("the signing key could not be read"), "{report}");
     let status = sandbox.json(&["proof", "status", &image]);
-    assert_eq!(
-        (&status["keyId"], &status["ledgerIndex"], items(&status["unattested"]).len()),
-        (&json!(null), &json!(null), 2)
-    );
+    assert_eq!(status["keyId"], json!(null));
+    assert_eq!(status["ledgerIndex"], json!(null));
+    assert_eq!(items(&status["unattested"]).len(), 2);
     assert_eq!(sandbox.json(&["score", "replay", &image])["signed"], false);
     sandbox.run(&["export", &image]).refuses("there is no signing key");
 
@@ -57,7 +56,8 @@ fn a_scan_with_no_readable_key_is_kept_as_unattested_and_signed_when_it_is_expor
 
 #[test]
 fn while_rekor_is_down_scans_finish_as_unattested_and_the_submission_is_never_given_up() {
-    let (mut sandbox, rekor) = (Sandbox::with_samples(), free_address());
+    let mut sandbox = Sandbox::with_samples();
+    let rekor = free_address();
     sandbox.write("rekor.pem", Sandbox::new().run(&["keys", "public"]).ok().stdout);
     sandbox.run(&["run", "rekor"]).refuses("add [rekor] to the config file");
     let retry = "[retry]\nattempts = 2\nfirst_backoff_ms = 10\nmax_backoff_ms = 20";
@@ -74,7 +74,8 @@ fn while_rekor_is_down_scans_finish_as_unattested_and_the_submission_is_never_gi
     assert_eq!(report["unattested"], exported["unattested"]);
     let rekor = sandbox.json(&["proof", "status", &image])["rekor"].take();
     let key = format!("submit:default:{}:{}:", string(&report["imageDigest"]), string(&report["proofRoot"]));
-    assert!(rekor["status"] == "deferred" && string(&rekor["key"]).strip_prefix(&key).unwrap().len() == 10, "{rekor}");
+    assert_eq!(rekor["status"], "deferred", "{rekor}");
+    assert_eq!(string(&rekor["key"]).strip_prefix(&key).unwrap().len(), 10, "{rekor}");
     eventually("more failures than a dead letter takes", 60, || {
         let metrics = http("GET", &address, "/metrics")?.body;
         let count = metrics.lines().find_map(|line| line.strip_prefix("scanner_rekor_failures_total "))?;
