@@ -6,10 +6,20 @@ use serde_json::{Value, json};
 use std::collections::BTreeMap;
 use std::net::TcpListener;
 
-/// The query and body with which a route does its work on the populated server, and whether they name something of its tenant's.
-fn example(operation: &str, server: &TestServer, names: &Value) -> (String, Vec<u8>, bool) {
-    let (scan, query) = (string(&names["id"]), |text: &str| text.to_owned());
-    let document = |value: Value| (String::new(), value.to_string().into_bytes(), true);
+/// The query and body with which a route does its work on the populated server.
+struct Example {
+    query: String,
+    body: Vec<u8>,
+    /// Whether they name something of the server's tenant.
+    names_ours: bool,
+}
+
+fn example(operation: &str, server: &TestServer, names: &Value) -> Example {
+    let scan = string(&names["id"]);
+    let document =
+        |value: Value| Example { query: String::new(), body: value.to_string().into_bytes(), names_ours: true };
+    let query = |query: String| Example { query, body: Vec::new(), names_ours: true };
+    let body = |body: Vec<u8>| Example { query: String::new(), body, names_ours: false };
     let file = |name: &str| std::fs::read(repository().join(name)).unwrap();
     match operation.trim_end_matches(['_', '2', '3']) {
         "requests_submit" => document(json!({"upload": server.upload(&text(server.sandbox.path("sample")))})),
@@ -18,32 +28,36 @@ fn example(operation: &str, server: &TestServer, names: &Value) -> (String, Vec<
         "proofs_replay_named" => document(json!({"scanId": scan})),
         "binaries_verify" => document(json!({"graphHash": names["hash"]})),
         "bench_run" => document(json!({"cases": [{"scan": scan, "sink": "main", "reachable": true}]})),
-        "scans_diff" => (format!("old={scan}&new={scan}"), Vec::new(), true),
-        "inputs_add_evidence" => (format!("kind=containment&user=app&scan={scan}"), Vec::new(), true),
-        "binaries_submit_loaded" => (query("path=/usr/bin/greeter"), Vec::new(), true),
-        "binaries_submit" => (String::new(), std::fs::read("/bin/true").unwrap(), false),
-        "inputs_import_feed" => (String::new(), file("fixtures/sample/advisories/SAMPLE-0001.json"), false),
-        "hooks_registry" => (String::new(), br#"{"events": []}"#.into(), false),
-        "fleet_find" => (query("name=libgreet"), Vec::new(), false),
-        _ => (String::new(), Vec::new(), false),
+        "scans_diff" => query(format!("old={scan}&new={scan}")),
+        "inputs_add_evidence" => query(format!("kind=containment&user=app&scan={scan}")),
+        "binaries_submit_loaded" => query("path=/usr/bin/greeter".to_owned()),
+        "binaries_submit" => body(std::fs::read("/bin/true").unwrap()),
+        "inputs_import_feed" => body(file("fixtures/sample/advisories/SAMPLE-0001.json")),
+        "hooks_registry" => body(br#"{"events": []}"#.to_vec()),
+        "fleet_find" => Example { query: "name=libgreet".to_owned(), body: Vec::new(), names_ours: false },
+        _ => body(Vec::new()),
     }
 }
 
 #[test]
 fn every_route_refuses_no_token_a_wrong_scope_an_expired_token_and_another_tenant() {
     let (server, names) = populated_server();
-    let (expired, stranger) =
-        (token(&server.sandbox, "default", EVERY_SCOPE, "1s"), token(&server.sandbox, "other", EVERY_SCOPE, "1d"));
+    let expired = token(&server.sandbox, "default", EVERY_SCOPE, "1s");
+    let stranger = token(&server.sandbox, "other", EVERY_SCOPE, "1d");
     eventually("the token to expire", 10, || {
         (send(server.anonymous("GET", "scans").bearer_auth(&expired)).status == 401).then_some(())
     });
     let document = server.get("openapi.json");
     assert_eq!(document, server.sandbox.run(&["serve", "--openapi"]).ok().json());
-    let (mut by_scope, mut open, mut walked) = (BTreeMap::new(), Vec::new(), 0);
+    let mut by_scope = BTreeMap::new();
+    let mut open = Vec::new();
+    let mut walked = 0;
 
     for (template, methods) in document["paths"].as_object().unwrap() {
-        let fill = |path: String, (name, value): (&String, &Value)| path.replace(&format!("{{{name}}}"), string(value));
-        let path = names.as_object().unwrap().iter().fold(template.clone(), fill);
+        let mut path = template.clone();
+        for (name, value) in names.as_object().unwrap() {
+            path = path.replace(&format!("{{{name}}}"), string(value));
+        }
         assert!(!path.contains('{'), "{path}");
         for (method, operation) in methods.as_object().unwrap() {
             eprintln!("{method} {template}");
@@ -52,7 +66,7 @@ fn every_route_refuses_no_token_a_wrong_scope_an_expired_token_and_another_tenan
                 open.push(template.as_str());
                 continue;
             };
-            let (query, body, names_ours) = example(string(&operation["operationId"]), &server, &names);
+            let Example { query, body, names_ours } = example(string(&operation["operationId"]), &server, &names);
             let request = || server.anonymous(method, &format!("{path}?{query}")).body(body.clone());
             let (only, all_but) = &*by_scope.entry(scope).or_insert_with(|| {
                 let others: Vec<_> = EVERY_SCOPE.split(',').filter(|other| !scope.ends_with(other)).collect();
@@ -74,27 +88,26 @@ fn every_route_refuses_no_token_a_wrong_scope_an_expired_token_and_another_tenan
                 theirs.refuses(404, "");
             } else if !template.ends_with("/audit") {
                 let ours = ["id", "imageDigest", "hash", "artifactId"].map(|name| string(&names[name]));
-                assert!(
-                    !ours.into_iter().chain(["greeter"]).any(|name| theirs.text().contains(name)),
-                    "{}",
-                    theirs.text()
-                );
+                for name in ours.into_iter().chain(["greeter"]) {
+                    assert!(!theirs.text().contains(name), "{}", theirs.text());
+                }
             }
             // So each refusal above was for its own reason.
-            match send(request().bearer_auth(only)) {
-                answer if template.ends_with("/feeds/update") => answer.refuses(409, "--offline"),
-                answer => drop(answer.ok()),
+            let entitled = send(request().bearer_auth(only));
+            if template.ends_with("/feeds/update") {
+                entitled.refuses(409, "--offline");
+            } else {
+                entitled.ok();
             }
             walked += 1;
         }
     }
     assert_eq!(open, ["/api/v1/scanner/healthz", "/api/v1/scanner/readyz", "/healthz", "/readyz"]);
-    assert!(walked > 50 && by_scope.len() == EVERY_SCOPE.split(',').count(), "{walked}");
+    assert!(walked > 50, "{walked}");
+    assert_eq!(by_scope.len(), EVERY_SCOPE.split(',').count(), "{walked}");
     let audit = send(server.anonymous("GET", "audit?limit=1000").bearer_auth(&stranger)).json();
-    assert!(
-        items(&audit["items"]).len() > walked
-            && column(&audit["items"], "tenant").iter().all(|tenant| *tenant == "other")
-    );
+    assert!(items(&audit["items"]).len() > walked);
+    assert!(column(&audit["items"], "tenant").iter().all(|tenant| *tenant == "other"));
 }
 
 #[test]
@@ -106,7 +119,8 @@ fn the_first_start_prints_a_link_that_opens_one_session_and_no_secret_is_stored(
     let opened = send(server.anonymous("POST", "session").bearer_auth(secret)).ok();
     send(server.anonymous("POST", "session").bearer_auth(secret)).refuses(401, "not known");
     let (cookie, attributes) = opened.header("set-cookie").split_once(';').unwrap();
-    assert!(attributes.contains("HttpOnly") && attributes.contains("SameSite=Strict"), "{attributes}");
+    assert!(attributes.contains("HttpOnly"), "{attributes}");
+    assert!(attributes.contains("SameSite=Strict"), "{attributes}");
 
     server.restart();
     assert!(!server.log().contains("sign-in"), "{}", server.log());
@@ -115,7 +129,8 @@ fn the_first_start_prints_a_link_that_opens_one_session_and_no_secret_is_stored(
     assert_eq!(send(with("GET", "session", cookie)).json()["tenant"], "default");
     send(with("POST", "uploads", cookie)).refuses(403, "x-proofline-console");
     send(with("POST", "session", cookie).header("X-Proofline-Console", "1")).refuses(403, "cannot open another");
-    for secret in [secret, &server.token, cookie.split_once('=').unwrap().1] {
+    let (_, cookie_value) = cookie.split_once('=').unwrap();
+    for secret in [secret, &server.token, cookie_value] {
         let found =
             std::process::Command::new("grep").args(["-rqF", secret, &text(server.sandbox.path("data"))]).status();
         assert_eq!(found.unwrap().code(), Some(1));
@@ -135,8 +150,10 @@ fn the_first_start_prints_a_link_that_opens_one_session_and_no_secret_is_stored(
 #[test]
 fn a_caller_cannot_make_the_server_read_a_path_or_call_a_host_outside_the_allow_list() {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    let (host, mut sandbox) = (listener.local_addr().unwrap(), Sandbox::with_samples());
-    let (image, layout) = (sandbox.numbered_image(1), text(sandbox.path("layout")));
+    let host = listener.local_addr().unwrap();
+    let mut sandbox = Sandbox::with_samples();
+    let image = sandbox.numbered_image(1);
+    let layout = text(sandbox.path("layout"));
     sandbox.scan(&image);
     let server =
         TestServer::start(sandbox, &format!("registries = ['{host}/team']\ntenant_registries.other = ['{host}']"));
@@ -153,10 +170,10 @@ fn a_caller_cannot_make_the_server_read_a_path_or_call_a_host_outside_the_allow_
     server.post("scans", json!({"upload": {"uploadId": "../../../../layout"}})).refuses(422, "upload.uploadId");
 
     // A link in an archive is followed inside the archive alone.
-    let links =
-        ["index.json", "blobs"].into_iter().fold(proofline_image::testing::Layer::default(), |archive, name| {
-            archive.symlink(name, &format!("{layout}/{name}"))
-        });
+    let mut links = proofline_image::testing::Layer::default();
+    for name in ["index.json", "blobs"] {
+        links = links.symlink(name, &format!("{layout}/{name}"));
+    }
     let upload = server.post_bytes("uploads", links.tar()).json();
     let refused = server.post("scans", json!({"upload": upload}));
     refused.refuses(422, "the upload is not an OCI layout");
@@ -183,14 +200,17 @@ fn bodies_and_rates_are_limited_and_each_request_is_in_the_audit_log() {
     let server = TestServer::start(Sandbox::new(), "max_body_mib = 1\nmax_upload_mib = 2\nrequests_per_second = 2");
     let head = |path: &str, rest: &str| {
         use std::io::{Read, Write};
-        let (mut stream, mut answer) = (std::net::TcpStream::connect(&server.url["http://".len()..]).unwrap(), [0; 12]);
+        let address = &server.url["http://".len()..];
+        let mut stream = std::net::TcpStream::connect(address).unwrap();
         write!(
             stream,
             "POST /api/v1/scanner/{path} HTTP/1.1\r\nHost: here\r\nAuthorization: Bearer {}\r\n{rest}",
             server.token
         )
         .unwrap();
-        stream.read_exact(&mut answer).map(|()| String::from_utf8_lossy(&answer).into_owned()).unwrap()
+        let mut status_line = [0; 12];
+        stream.read_exact(&mut status_line).unwrap();
+        String::from_utf8_lossy(&status_line).into_owned()
     };
     assert_eq!(head("scans", "Content-Length: 1048577\r\n\r\n"), "HTTP/1.1 413");
     let chunk = " ".repeat((2 << 20) + 1);
@@ -213,6 +233,7 @@ fn bodies_and_rates_are_limited_and_each_request_is_in_the_audit_log() {
     let lines: String = files.iter().map(|file| std::fs::read_to_string(file).unwrap()).collect();
     let entries: Vec<Value> = lines.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
     assert_eq!(Vec::from_iter(entries[..5].iter().map(|entry| entry["status"].clone())), [413, 413, 200, 401, 200]);
-    assert!(string(&entries[2]["caller"]).starts_with("test (") && entries[3]["caller"].is_null());
+    assert!(string(&entries[2]["caller"]).starts_with("test ("));
+    assert!(entries[3]["caller"].is_null());
     assert_eq!([&entries[2]["path"], &entries[2]["address"]], ["/api/v1/scanner/uploads", "127.0.0.1"]);
 }

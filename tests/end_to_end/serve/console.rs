@@ -10,32 +10,34 @@ use serde_json::{Value, json};
 fn browse(script: &str, server: &TestServer, mut given: Value) {
     let console = repository().join("app/console");
     given["tools"] = tool(console.join("tools"), &[]).trim().into();
-    (given["url"], given["link"]) = (server.url.clone().into(), server.link().into());
+    given["url"] = server.url.clone().into();
+    given["link"] = server.link().into();
     print!("{}", tool("node", &[&text(console.join("tests").join(script)), &given.to_string()]));
 }
 
 #[test]
 fn a_user_signs_in_scans_nginx_replays_a_finding_and_sees_it_change_after_a_feed_import() {
-    let (host, sandbox) = (free_address(), Sandbox::new());
+    let host = free_address();
+    let sandbox = Sandbox::new();
     import_real_feeds(&sandbox);
     let names = ["nginx", "curl"];
     let _registry = registry(&sandbox, &host, &[]);
     let images: Vec<_> = names.iter().map(|name| format!("{host}/team/{name}:1")).collect();
-    names.iter().zip(&images).for_each(|(name, image)| push(&real_image(name), image));
+    for (name, image) in names.iter().zip(&images) {
+        push(&real_image(name), image);
+    }
     let server = TestServer::start(sandbox, &format!("registries = ['{host}/team']"));
     let feeds = ["epss/epss_scores-2025-04-22.csv.gz", "kev/known_exploited_vulnerabilities-2026.08.07.json"];
     let feeds = feeds.map(|feed| shared(&format!("feeds/{feed}")));
-    browse(
-        "journey.js",
-        &server,
-        json!({"nginx": images[0], "others": images[1..], "feeds": feeds, "moved": "CVE-2023-31484"}),
-    );
+    let given = json!({"nginx": images[0], "others": images[1..], "feeds": feeds, "moved": "CVE-2023-31484"});
+    browse("journey.js", &server, given);
 }
 
 #[test]
 fn text_from_images_and_advisories_stays_text_in_the_console_and_in_a_saved_page() {
     const MARKUP: &str = "</script><img/src=x/onerror=alert(1)><!--\"'&amp;";
-    let (server, mut sandbox) = (TestServer::start(Sandbox::new(), ""), Sandbox::with_samples());
+    let server = TestServer::start(Sandbox::new(), "");
+    let mut sandbox = Sandbox::with_samples();
     let mut record = advisory("CVE-2001-0001", MARKUP);
     record["summary"] = format!("{MARKUP} \u{202e}reversed").into();
     let feed = text(sandbox.path("feed.zip"));
@@ -47,16 +49,17 @@ fn text_from_images_and_advisories_stays_text_in_the_console_and_in_a_saved_page
         debian(&[(MARKUP, "1"), ("libgreet", "2.1-1")]).file(&format!("bin/{MARKUP}"), Rng::new(1).bytes(1 << 15));
     sandbox.layout.image("app", &[&layer.gzip()], json!({"Entrypoint": [format!("/absent/{MARKUP}")]}));
     let name = format!("{MARKUP}\u{202e}\r\nSet-Cookie: a=b");
-    let scan = server.outcome(
-        &server.post("scans", json!({"upload": server.upload(&text(sandbox.path("layout"))), "imageRef": name})).json(),
-    );
+    let upload = server.upload(&text(sandbox.path("layout")));
+    let submitted = server.post("scans", json!({"upload": upload, "imageRef": name})).json();
+    let scan = server.outcome(&submitted);
 
     let page = send(server.request("GET", &format!("sboms/{}?format=html", string(&scan["scanId"])))).ok();
     assert_eq!(
         page.header("content-disposition"),
         "attachment; filename=\"onerror_alert_1____--___amp____Set-Cookie__a_b.html\""
     );
-    let (saved, reachable) = (text(sandbox.path("saved.html")), text(sandbox.path("reachable.html")));
+    let saved = text(sandbox.path("saved.html"));
+    let reachable = text(sandbox.path("reachable.html"));
     server.remote(&["score", "show", string(&scan["scanId"]), "--format", "html", "--output", &saved]).ok();
     assert_eq!(std::fs::read(&saved).unwrap(), page.bytes);
     sandbox.run(&["scan", &sandbox.sample_image(), "--format", "html", "--output", &reachable]).ok();

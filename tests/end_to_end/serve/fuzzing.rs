@@ -17,31 +17,16 @@ fn fuzz(phases: &str, examples: u32, seed: u32) {
     for parameters in ["", &real] {
         let config = server.sandbox.write("schemathesis.toml", parameters);
         let mut command = std::process::Command::new("schemathesis");
-        command.args([
-            "--config-file",
-            &config,
-            "--no-color",
-            "run",
-            &document,
-            "--url",
-            &server.url,
-            "--checks",
-            CHECKS,
-        ]);
+        command.args(["--config-file", &config, "--no-color"]);
+        command.args(["run", &document, "--url", &server.url, "--checks", CHECKS]);
         command.args(["--header", &format!("Authorization: Bearer {}", server.token), "--phases", phases]);
-        command.args([
-            "--max-examples",
-            &examples.to_string(),
-            "--seed",
-            &seed.to_string(),
-            "--generation-database",
-            "none",
-        ]);
+        command.args(["--max-examples", &examples.to_string(), "--seed", &seed.to_string()]);
+        command.args(["--generation-database", "none"]);
         command.args(["--suppress-health-check", "all", "--request-timeout", "120"]);
         let output = command.env("NO_PROXY", "127.0.0.1").current_dir(server.sandbox.path("")).output();
-        let said = CommandOutput::from(output.expect("`scripts/setup ci` installs schemathesis")).ok().stdout;
-        assert!(said.contains(" generated, "), "{said}");
-        println!("{}", &said[said.find("SUMMARY").unwrap_or_default()..]);
+        let printed = CommandOutput::from(output.expect("`scripts/setup ci` installs schemathesis")).ok().stdout;
+        assert!(printed.contains(" generated, "), "{printed}");
+        println!("{}", &printed[printed.find("SUMMARY").unwrap_or_default()..]);
     }
     assert!(!server.log().contains("\"ERROR\""));
 }

@@ -45,7 +45,8 @@ impl Issuer {
     fn key(&mut self, name: &str, kind: &str) -> Value {
         let make = match kind {
             "RSA" | "oct" => json!({"kty": kind, "size": 2048}),
-            _ => json!({"kty": if kind == "Ed25519" { "OKP" } else { "EC" }, "crv": kind}),
+            "Ed25519" => json!({"kty": "OKP", "crv": kind}),
+            _ => json!({"kty": "EC", "crv": kind}),
         };
         self.ask(json!({"key": name, "make": make}))
     }
@@ -67,14 +68,14 @@ fn an_oidc_token_is_checked_against_the_key_set_and_each_of_its_claims() {
     let mut issuer = Issuer::start(&sandbox);
     let server = TestServer::start(sandbox, OIDC);
     let ask = |token: &str| send(server.anonymous("GET", "session").bearer_auth(token));
-    let (good, now) = (issuer.token("ec", json!({}), json!({})), Timestamp::now().0);
+    let good = issuer.token("ec", json!({}), json!({}));
+    let now = Timestamp::now().0;
     let caller = ask(&good).json();
-    assert_eq!(
-        json!([caller["name"], caller["tenant"], caller["scopes"]]),
-        json!(["oidc:ci", "blue", ["scanner.catalog.read"]])
-    );
-    ask(&issuer.token("ec", json!({}), json!({"scope": null, "scp": ["scanner.catalog.read"], "aud": "proofline"})))
-        .ok();
+    assert_eq!(caller["name"], "oidc:ci");
+    assert_eq!(caller["tenant"], "blue");
+    assert_eq!(caller["scopes"], json!(["scanner.catalog.read"]));
+    let other_spelling = json!({"scope": null, "scp": ["scanner.catalog.read"], "aud": "proofline"});
+    ask(&issuer.token("ec", json!({}), other_spelling)).ok();
 
     for (changes, status, cause) in [
         (json!({"iss": "https://issuer.test/other"}), 401, "another issuer"),
@@ -91,7 +92,8 @@ fn an_oidc_token_is_checked_against_the_key_set_and_each_of_its_claims() {
     ] {
         ask(&issuer.token("ec", json!({}), changes)).refuses(status, cause);
     }
-    let (secret, parts) = (issuer.key("shared", "oct"), Vec::from_iter(good.split('.')));
+    let secret = issuer.key("shared", "oct");
+    let parts = Vec::from_iter(good.split('.'));
     let other_claims = issuer.token("ec", json!({}), json!({"tenant": "default"}));
     issuer.key("stranger", "P-256");
     for forged in [
@@ -108,13 +110,10 @@ fn an_oidc_token_is_checked_against_the_key_set_and_each_of_its_claims() {
     server.sandbox.write("keys.json", json!({"keys": [keys[0], keys[1], keys[2], secret["jwk"]]}).to_string());
     let rotated = issuer.token("ed", json!({"alg": "EdDSA"}), json!({}));
     eventually("the new keys", 30, || (ask(&rotated).status == 200).then_some(()));
-    for (key, algorithm) in ["RS256", "RS384", "RS512", "PS256", "PS384", "PS512"]
-        .map(|it| ("rsa", it))
-        .into_iter()
-        .chain([("p384", "ES384")])
-    {
-        ask(&issuer.token(key, json!({"alg": algorithm}), json!({}))).ok();
+    for algorithm in ["RS256", "RS384", "RS512", "PS256", "PS384", "PS512"] {
+        ask(&issuer.token("rsa", json!({"alg": algorithm}), json!({}))).ok();
     }
+    ask(&issuer.token("p384", json!({"alg": "ES384"}), json!({}))).ok();
     ask(&good).refuses(401, "no key of the issuer");
     ask(&issuer.token("shared", json!({"alg": "HS256"}), json!({}))).refuses(401, "no key of the issuer");
 }
@@ -130,7 +129,8 @@ fn a_token_bound_by_dpop_needs_a_fresh_proof_of_this_very_request() {
 
     for (kind, algorithm) in [("P-256", "ES256"), ("RSA", "PS256"), ("Ed25519", "EdDSA")] {
         let holder = issuer.key("holder", kind);
-        let (token, mut serial) = (issuer.token("ec", json!({}), json!({"cnf": {"jkt": holder["thumbprint"]}})), 0);
+        let token = issuer.token("ec", json!({}), json!({"cnf": {"jkt": holder["thumbprint"]}}));
+        let mut serial = 0;
         let mut proof = |key: &str, header: Value, changes: Value| {
             serial += 1;
             let claims = json!({"jti": serial.to_string(), "htm": "GET", "htu": server.url_of("scans"), "iat": Timestamp::now().0, "ath": hashed(token.as_bytes())});
@@ -180,8 +180,11 @@ fn with_a_client_authority_every_route_but_the_health_checks_needs_its_certifica
     assert!(server.url.starts_with("https://"));
     let read = |name: &str| std::fs::read(server.sandbox.path(name)).unwrap();
     let trusting = || client().tls_certs_only(reqwest::Certificate::from_pem_bundle(&read("ca.crt")).unwrap());
-    let [first, second, stranger] = ["first.pem", "second.pem", "stranger.pem"]
-        .map(|name| trusting().identity(reqwest::Identity::from_pem(&read(name)).unwrap()).build().unwrap());
+    let client_with =
+        |name: &str| trusting().identity(reqwest::Identity::from_pem(&read(name)).unwrap()).build().unwrap();
+    let first = client_with("first.pem");
+    let second = client_with("second.pem");
+    let stranger = client_with("stranger.pem");
     let bound = issuer.token("ec", json!({}), json!({"cnf": {"x5t#S256": hashed(&read("first.der"))}}));
     server.client = trusting().build().unwrap();
 
@@ -190,12 +193,8 @@ fn with_a_client_authority_every_route_but_the_health_checks_needs_its_certifica
     let url = server.url_of("scans");
     assert!(stranger.get(&url).bearer_auth(&server.token).send().is_err());
     send(first.get(&url)).refuses(401, "send a token");
-    assert!(
-        send(first.post(server.url_of("session")).bearer_auth(&server.token))
-            .ok()
-            .header("set-cookie")
-            .ends_with("; Secure")
-    );
+    let opened = send(first.post(server.url_of("session")).bearer_auth(&server.token)).ok();
+    assert!(opened.header("set-cookie").ends_with("; Secure"));
     send(first.get(&url).bearer_auth(&bound)).ok();
     send(second.get(&url).bearer_auth(&bound)).refuses(401, "another client certificate");
 
@@ -206,7 +205,8 @@ fn with_a_client_authority_every_route_but_the_health_checks_needs_its_certifica
 
 #[test]
 fn a_key_set_at_a_url_is_read_again_for_a_new_key_and_outlasts_its_issuer() {
-    let (sandbox, address) = (Sandbox::new(), free_address());
+    let sandbox = Sandbox::new();
+    let address = free_address();
     let mut issuer = Issuer::start(&sandbox);
     let settings = |url: &str| OIDC.replace("keys.json", &format!("{url}/keys.json"));
     let start_with = |url: &str| {

@@ -6,17 +6,21 @@ use serde_json::json;
 
 #[test]
 fn a_command_prints_the_same_with_a_server_as_with_a_data_directory() {
-    let (server, mut local) = (TestServer::start(Sandbox::new(), ""), Sandbox::new());
-    let (sample, numbered) = (local.sample_image(), local.numbered_image(1));
+    let server = TestServer::start(Sandbox::new(), "");
+    let mut local = Sandbox::new();
+    let sample = local.sample_image();
+    let numbered = local.numbered_image(1);
     let feed = text(local.path("feed.zip"));
     tool("python3", &["-m", "zipfile", "-c", &feed, &text(repository().join("fixtures/sample/advisories"))]);
     let archive = text(local.path("sample.tar"));
     tool("tar", &["-C", &sample, "-cf", &archive, "."]);
-    let (waivers, policy) =
-        (local.write("waivers", "\u{feff}SAMPLE-0001\r\n"), local.write("policy.yaml", "verdict: {block: 0.55}"));
-    let (sinks, sbom) = (local.write("sinks.csv", "SAMPLE-0002,main\n"), text(local.path("sbom.json")));
+    let waivers = local.write("waivers", "\u{feff}SAMPLE-0001\r\n");
+    let policy = local.write("policy.yaml", "verdict: {block: 0.55}");
+    let sinks = local.write("sinks.csv", "SAMPLE-0002,main\n");
+    let sbom = text(local.path("sbom.json"));
     let same = |arguments: &[&str], code| {
-        let (here, there) = (local.run(arguments).exits(code), server.remote(arguments).exits(code));
+        let here = local.run(arguments).exits(code);
+        let there = server.remote(arguments).exits(code);
         assert!(!here.stdout.is_empty());
         assert_eq!(there.stdout, here.stdout, "{arguments:?}");
         here.stdout
@@ -66,23 +70,14 @@ fn a_command_prints_the_same_with_a_server_as_with_a_data_directory() {
     let ids = local.json(&["score", "list"]);
     same(&["diff", string(&ids[0]["scanId"]), string(&ids[2]["scanId"]), "--format", "json"], 0);
     assert!(server.remote(&["score", "history", &sample]).ok().stdout.contains("sinks evidence was added"));
-    assert!(
-        server
-            .remote(&["evidence", "add", "containment", "--seccomp", "--scan", &sample])
-            .ok()
-            .stderr
-            .contains("Rescored")
-    );
+    let added = server.remote(&["evidence", "add", "containment", "--seccomp", "--scan", &sample]).ok();
+    assert!(added.stderr.contains("Rescored"));
 
-    let hash = server
-        .remote(&["binary", "submit", "/bin/true", "--write-graph", "graph.json", "--format", "json"])
-        .ok()
-        .json()["graphHash"]
-        .take();
-    assert_eq!(
-        local.json(&["binary", "submit", "/bin/true", "--graph", &text(server.sandbox.path("graph.json"))])["graphHash"],
-        hash
-    );
+    let submitted =
+        server.remote(&["binary", "submit", "/bin/true", "--write-graph", "graph.json", "--format", "json"]);
+    let hash = submitted.ok().json()["graphHash"].take();
+    let graph = text(server.sandbox.path("graph.json"));
+    assert_eq!(local.json(&["binary", "submit", "/bin/true", "--graph", &graph])["graphHash"], hash);
     same(&["binary", "symbols", "--hash", string(&hash), "--stripped-only"], 0);
     same(&["binary", "verify", "--hash", string(&hash)], 0);
 }
@@ -102,11 +97,13 @@ fn what_a_server_cannot_do_is_said() {
     server.remote(&["score", "list", "--server", "127.0.0.1"]).refuses("not a URL");
     server.remote(&["scan", &image, "--fail-on", "high"]).exits(3);
     let table = server.remote(&["fleet", "find", "a\u{1b}[2J"]).ok().stdout;
-    assert!(table.contains("a\\u{1b}[2J") && !table.contains('\u{1b}'), "{table}");
+    assert!(table.contains("a\\u{1b}[2J"), "{table}");
+    assert!(!table.contains('\u{1b}'), "{table}");
 
     let file = server.sandbox.write("token", format!("\u{feff}{}\r\n", std::mem::take(&mut server.token)));
     server.remote(&["score", "list"]).refuses("needs a token");
     server.remote(&["score", "list", "--token-file", &file]).ok();
-    server.process.child.kill().and_then(|()| server.process.child.wait()).unwrap();
+    server.process.child.kill().unwrap();
+    server.process.child.wait().unwrap();
     server.remote(&["score", "list", "--token-file", &file]).refuses("cannot reach the server");
 }

@@ -24,10 +24,11 @@ fn lists_follow_the_commands_that_share_the_data_directory_and_come_in_pages() {
             let expected = server.sandbox.json(command);
             assert!(!items(&expected).is_empty(), "{path}");
             eventually(path, 60, || {
-                Some(send(server.request("GET", path)))
-                    .filter(|it| it.status != 503)
-                    .map(Response::json)
-                    .filter(|page| page["items"] == expected)
+                let response = send(server.request("GET", path));
+                if response.status == 503 {
+                    return None;
+                }
+                (response.json()["items"] == expected).then_some(())
             });
         }
         let pages = [0, 2, 4].map(|offset| server.get(&format!("scans?limit=2&offset={offset}")));
@@ -38,8 +39,8 @@ fn lists_follow_the_commands_that_share_the_data_directory_and_come_in_pages() {
     agrees(&server);
     let before = server.wait_for_fleet(5);
     let holder = server.get("fleet/find?name=SAMPLE-0001")["items"][0].take();
-    let ledger = format!("scans/{}/proofs/{}", string(&holder["scanId"]), string(&holder["findings"][0]["key"]));
-    let first_ledger = server.get(&ledger);
+    let breakdown = format!("scans/{}/proofs/{}", string(&holder["scanId"]), string(&holder["findings"][0]["key"]));
+    let first_breakdown = server.get(&breakdown);
     let mut worse = advisory("SAMPLE-0001", "libgreet");
     worse["modified"] = "2030-01-01T00:00:00Z".into();
     worse["affected"][0]["ranges"][0]["events"] = json!([{"introduced": "0"}, {"fixed": "9"}]);
@@ -48,24 +49,25 @@ fn lists_follow_the_commands_that_share_the_data_directory_and_come_in_pages() {
     agrees(&server);
     server.restart();
     agrees(&server);
-    assert_eq!(server.get(&format!("{ledger}?revision=1")), first_ledger);
-    assert_eq!(server.get(&ledger)[0]["finding"]["fixedVersion"], "9");
+    assert_eq!(server.get(&format!("{breakdown}?revision=1")), first_breakdown);
+    assert_eq!(server.get(&breakdown)[0]["finding"]["fixedVersion"], "9");
 
-    let (now, changes) = (server.wait_for_fleet(5), server.get("fleet/changes?since=2000-01-01"));
+    let now = server.wait_for_fleet(5);
+    let changes = server.get("fleet/changes?since=2000-01-01");
     for change in items(&changes["items"]) {
-        let [old, new] = [&before, &now].map(|fleet| find(fleet, "scanId", string(&change["scanId"])));
-        assert_eq!(json!([change["scoreBefore"], change["score"]]), json!([old["score"], new["score"]]));
+        let old = find(&before, "scanId", string(&change["scanId"]));
+        let new = find(&now, "scanId", string(&change["scanId"]));
+        assert_eq!(change["scoreBefore"], old["score"]);
+        assert_eq!(change["score"], new["score"]);
         assert_eq!(json!([old["score"], new["score"]]), new["trend"]);
     }
-    assert_eq!((&changes["total"], &server.get("fleet/changes?since=2999-01-01")["total"]), (&json!(5), &json!(0)));
-    let (overview, sum) = (server.get("fleet"), |pointer| {
-        items(&now).iter().map(|scan| scan.pointer(pointer).unwrap().as_f64().unwrap()).sum::<f64>()
-    });
+    assert_eq!(changes["total"], json!(5));
+    assert_eq!(server.get("fleet/changes?since=2999-01-01")["total"], json!(0));
+    let overview = server.get("fleet");
+    let sum = |pointer| items(&now).iter().map(|scan| scan.pointer(pointer).unwrap().as_f64().unwrap()).sum::<f64>();
     assert_eq!(overview["openFindings"].as_f64(), Some(sum("/findings/open")));
-    assert!(
-        (items(&overview["trend"]).last().unwrap()["meanScore"].as_f64().unwrap() - sum("/score") / 5.0).abs() < 1e-6,
-        "{overview}"
-    );
+    let mean_score = items(&overview["trend"]).last().unwrap()["meanScore"].as_f64().unwrap();
+    assert!((mean_score - sum("/score") / 5.0).abs() < 1e-6, "{overview}");
     assert_eq!(server.get("scans?q=IMAGE-3")["total"], 1);
     for (query, cause) in [
         ("limit=0", "limit must be"),
@@ -80,15 +82,12 @@ fn lists_follow_the_commands_that_share_the_data_directory_and_come_in_pages() {
 #[test]
 fn a_submission_is_idempotent_and_its_progress_is_streamed() {
     let server = TestServer::start(Sandbox::with_samples(), "");
-    let (image, elsewhere) = (server.sandbox.sample_image(), Sandbox::with_samples());
+    let image = server.sandbox.sample_image();
+    let elsewhere = Sandbox::with_samples();
     let body = json!({"upload": server.upload(&image), "imageRef": "greeter:1"});
     let submit = |key: &str| {
-        send(
-            server
-                .request("POST", "/scan?deterministic=true&seed=7&emitProofs=true")
-                .header("Idempotency-Key", key)
-                .body(body.to_string()),
-        )
+        let request = server.request("POST", "/scan?deterministic=true&seed=7&emitProofs=true");
+        send(request.header("Idempotency-Key", key).body(body.to_string()))
     };
     let first = submit("one");
     assert_eq!(first.status, 202);
@@ -96,19 +95,20 @@ fn a_submission_is_idempotent_and_its_progress_is_streamed() {
     let stream = send(server.request("GET", &format!("requests/{}/events", string(&first["requestId"])))).ok();
     assert_eq!(stream.header("content-type"), "text/event-stream");
     let last: Value = serde_json::from_str(stream.text().trim_end().rsplit("data: ").next().unwrap()).unwrap();
-    assert_eq!(json!([last["status"], last["revision"], last["progress"]["layers"]]), json!(["succeeded", 1, 2]));
+    assert_eq!(last["status"], "succeeded");
+    assert_eq!(last["revision"], json!(1));
+    assert_eq!(last["progress"]["layers"], json!(2));
 
     assert_eq!(submit("one").json(), last);
     submit("two").refuses(404, "until it is used");
-    let (scan, expected) =
-        (server.get("scans/greeter:1"), elsewhere.json(&["scan", &image, "--deterministic", "--seed", "7"]));
-    assert_eq!(
-        json!([scan["status"], scan["proofRoot"], scan["reasons"]]),
-        json!(["succeeded", expected["proofRoot"], expected["reasons"]])
-    );
-    items(&scan["artifacts"])
-        .iter()
-        .for_each(|artifact| drop(send(server.request("GET", string(&artifact["url"]))).ok()));
+    let scan = server.get("scans/greeter:1");
+    let expected = elsewhere.json(&["scan", &image, "--deterministic", "--seed", "7"]);
+    assert_eq!(scan["status"], "succeeded");
+    assert_eq!(scan["proofRoot"], expected["proofRoot"]);
+    assert_eq!(scan["reasons"], expected["reasons"]);
+    for artifact in items(&scan["artifacts"]) {
+        send(server.request("GET", string(&artifact["url"]))).ok();
+    }
 
     server.post_bytes("scans", "{").refuses(400, "not JSON");
     server.post("scans", json!({})).refuses(422, "name the image");
@@ -123,15 +123,16 @@ fn a_submission_is_idempotent_and_its_progress_is_streamed() {
 #[test]
 fn reports_proofs_and_exports_equal_the_commands_own() {
     let (server, names) = populated_server();
-    let (sandbox, scan) = (&server.sandbox, string(&names["id"]));
-    let (of_scan, report) =
-        (|path: &str| server.get(&format!("scans/{scan}/{path}")), sandbox.json(&["score", "show", scan]));
-    assert_eq!((&of_scan("report"), &of_scan("findings")["items"]), (&report, &report["findings"]));
-    assert_eq!(
-        (&of_scan("components")["items"], &of_scan("ruby-packages")["packages"]),
-        (&report["components"], &json!([]))
-    );
-    let reachable: Vec<_> = items(&report["findings"]).iter().filter(|it| it["reachability"] == "reachable").collect();
+    let sandbox = &server.sandbox;
+    let scan = string(&names["id"]);
+    let of_scan = |path: &str| server.get(&format!("scans/{scan}/{path}"));
+    let report = sandbox.json(&["score", "show", scan]);
+    assert_eq!(of_scan("report"), report);
+    assert_eq!(of_scan("findings")["items"], report["findings"]);
+    assert_eq!(of_scan("components")["items"], report["components"]);
+    assert_eq!(of_scan("ruby-packages")["packages"], json!([]));
+    let reachable: Vec<_> =
+        items(&report["findings"]).iter().filter(|finding| finding["reachability"] == "reachable").collect();
     assert_eq!(of_scan("findings?reachability=reachable")["items"], json!(reachable));
     assert_eq!(
         of_scan(&format!("proofs/{}", string(&reachable[0]["key"]))),
@@ -139,45 +140,44 @@ fn reports_proofs_and_exports_equal_the_commands_own() {
     );
     assert_eq!(server.get(&format!("/scan/{scan}/manifest")), sandbox.json(&["score", "explain", scan])["manifest"]);
     assert_eq!(server.post("/score/replay", json!({"scanId": scan})).json(), sandbox.json(&["score", "replay", scan]));
-    assert_eq!(json!([of_scan("attestation")["verified"], of_scan("attestation")["isOwnKey"]]), json!([true, true]));
+    let attestation = of_scan("attestation");
+    assert_eq!(attestation["verified"], json!(true));
+    assert_eq!(attestation["isOwnKey"], json!(true));
     send(server.request("GET", &format!("scans/{scan}/report?revision=9"))).refuses(404, "revisions 1 to 1");
 
     let entropy = of_scan("entropy");
-    let lines =
-        send(server.request("GET", &format!("/api/v1/scans/{scan}/entropy")).header("Accept", "application/x-ndjson"))
-            .ok()
-            .text();
+    let request = server.request("GET", &format!("/api/v1/scans/{scan}/entropy"));
+    let lines = send(request.header("Accept", "application/x-ndjson")).ok().text();
     let lines: Vec<Value> = lines.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
-    assert_eq!((&lines[0], &entropy["summary"]), (&report["entropy"], &report["entropy"]));
-    assert_eq!(
-        lines.len(),
-        1 + items(&entropy["reports"]).iter().map(|layer| items(&layer["files"]).len()).sum::<usize>()
-    );
+    assert_eq!(lines[0], report["entropy"]);
+    assert_eq!(entropy["summary"], report["entropy"]);
+    let files: usize = items(&entropy["reports"]).iter().map(|layer| items(&layer["files"]).len()).sum();
+    assert_eq!(lines.len(), 1 + files);
 
-    let sbom =
-        send(server.request("GET", &format!("sboms/{}?format=spdx-json&view=usage", string(&names["imageDigest"]))))
-            .ok();
+    let sbom_path = format!("sboms/{}?format=spdx-json&view=usage", string(&names["imageDigest"]));
+    let sbom = send(server.request("GET", &sbom_path)).ok();
     assert_eq!(sbom.text(), sandbox.run(&["score", "show", scan, "--format", "spdx", "--view", "usage"]).ok().stdout);
     let asked = json!({"imageDigest": names["imageDigest"], "format": "spdx-json", "view": "usage", "attest": true});
-    let [stored, again] = [(); 2].map(|()| server.post("exports", asked.clone()).json());
+    let stored = server.post("exports", asked.clone()).json();
+    let again = server.post("exports", asked).json();
     let place = format!("catalog/artifacts/{}", string(&stored["artifactId"]));
-    assert_eq!((&again, &server.get(&place)), (&stored, &stored));
+    assert_eq!(again, stored);
+    assert_eq!(server.get(&place), stored);
     assert_eq!(send(server.request("GET", &format!("{place}/content"))).ok().bytes, sbom.bytes);
-    let key =
-        proofline_proof::keys::PublicKey::all_in_pem(&send(server.request("GET", "keys/public")).ok().text()).remove(0);
+    let pem = send(server.request("GET", "keys/public")).ok().text();
+    let key = proofline_proof::keys::PublicKey::all_in_pem(&pem).remove(0);
     let envelope = serde_json::from_value(stored["attestation"].clone()).unwrap();
     let statement: Value =
         serde_json::from_slice(proofline_proof::dsse::verify(&envelope, "application/vnd.in-toto+json", &key).unwrap())
             .unwrap();
-    assert_eq!(
-        json!([statement["subject"][0]["digest"]["sha256"], statement["predicate"]["proofRoot"]]),
-        json!([Digest::of(&sbom.bytes).hex(), report["proofRoot"]])
-    );
+    assert_eq!(statement["subject"][0]["digest"]["sha256"], json!(Digest::of(&sbom.bytes).hex()));
+    assert_eq!(statement["predicate"]["proofRoot"], report["proofRoot"]);
 
     let first_policy = of_scan("manifest")["policyHash"].take();
     sandbox.run(&["policy", "set", &sandbox.write("policy.yaml", "verdict: {warn: 0.1}")]).ok();
     let signed = |policy: Value| server.post("reports", json!({"imageDigest": scan, "policyRevision": policy}));
-    assert_eq!([&signed(Value::Null).json()["revision"], &signed(first_policy).json()["revision"]], [2, 1]);
+    assert_eq!(signed(Value::Null).json()["revision"], 2);
+    assert_eq!(signed(first_policy).json()["revision"], 1);
     signed(report["proofRoot"].clone()).refuses(409, "under that policy");
     assert_eq!(of_scan("findings?revision=1")["items"], report["findings"]);
 }
@@ -185,41 +185,45 @@ fn reports_proofs_and_exports_equal_the_commands_own() {
 #[test]
 fn a_graph_can_be_walked_and_a_corpus_measured() {
     let (server, names) = populated_server();
-    let (graph, scan) = (format!("/api/binary/graphs/{}", string(&names["hash"])), string(&names["id"]));
-    let (whole, around) = (server.get(&format!("{graph}/content")), server.get(&format!("{graph}/around?depth=2")));
+    let graph = format!("/api/binary/graphs/{}", string(&names["hash"]));
+    let scan = string(&names["id"]);
+    let whole = server.get(&format!("{graph}/content"));
+    let around = server.get(&format!("{graph}/around?depth=2"));
     assert_eq!(around["focus"]["display"], "main");
     let out_of_main: Vec<_> = items(&whole["edges"]).iter().filter(|edge| edge["from"] == names["symbolId"]).collect();
     let edges = server.get(&format!("{graph}/edges?from={}", string(&names["symbolId"])));
-    assert!(
-        !out_of_main.is_empty() && edges["total"] == out_of_main.len() && around["focus"]["callees"] == edges["total"]
-    );
+    assert!(!out_of_main.is_empty());
+    assert_eq!(edges["total"], out_of_main.len());
+    assert!(around["focus"]["callees"] == edges["total"]);
     assert!(out_of_main.iter().all(|edge| items(&around["edges"]).contains(edge)), "{around}");
     assert_eq!(server.get(&format!("/api/binary/symbols/{}", string(&names["symbolId"]))), around["focus"]);
     assert_eq!(server.get(&format!("{graph}/symbols?q=MAIN"))["items"][0]["id"], names["symbolId"]);
 
-    let (envelope, changed) = (
-        server.get(&graph)["envelope"].take(),
-        whole.to_string().replace(r#""display":"main""#, r#""display":"harmless""#),
-    );
+    let envelope = server.get(&graph)["envelope"].take();
+    let changed = whole.to_string().replace(r#""display":"main""#, r#""display":"harmless""#);
     for (content, verified) in [(whole.to_string(), true), (changed, false)] {
         let upload = server.post_bytes("uploads", content).json()["uploadId"].take();
-        assert_eq!(
-            server.post("/api/binary/verify", json!({"graph": upload, "dsse": envelope})).json()["verified"],
-            verified
-        );
+        let checked = server.post("/api/binary/verify", json!({"graph": upload, "dsse": envelope})).json();
+        assert_eq!(checked["verified"], verified);
     }
     server.post_bytes("/api/binary/graphs", "#!/bin/sh").refuses(422, "cannot build a graph of the file");
 
-    let case = |sink: &str, reachable| json!({"scan": scan, "sink": sink, "reachable": reachable});
-    let corpus = json!({"cases": [case("main", true), case("main", false), case("<b>", true), case("absent", true)], "baseline": {"precision": 0.9, "replay": 1}});
+    let corpus = json!({
+        "cases": [
+            {"scan": scan, "sink": "main", "reachable": true},
+            {"scan": scan, "sink": "main", "reachable": false},
+            {"scan": scan, "sink": "<b>", "reachable": true},
+            {"scan": scan, "sink": "absent", "reachable": true},
+        ],
+        "baseline": {"precision": 0.9, "replay": 1},
+    });
     let measures = server.post("/bench/run", corpus.clone()).json();
-    assert_eq!(
-        json!([measures["rates"], measures["regressions"]]),
-        json!([{"precision": 0.5, "recall": 0.333333, "replay": 1.0}, ["precision"]])
-    );
+    assert_eq!(measures["rates"], json!({"precision": 0.5, "recall": 0.333333, "replay": 1.0}));
+    assert_eq!(measures["regressions"], json!(["precision"]));
     let page =
         send(server.request("POST", "bench/run").header("Accept", "text/html").body(corpus.to_string())).ok().text();
-    assert!(page.contains("precision: 0.5, a regression") && page.contains("&lt;b&gt;"), "{page}");
+    assert!(page.contains("precision: 0.5, a regression"), "{page}");
+    assert!(page.contains("&lt;b&gt;"), "{page}");
 }
 
 #[test]
@@ -248,24 +252,32 @@ fn old_exports_and_audit_files_are_dropped_only_where_that_is_asked_for() {
     let image = sandbox.numbered_image(1);
     sandbox.scan(&image);
     let mut server = TestServer::start(sandbox, "");
-    let [old, new] =
-        ["spdx3", "sarif"].map(|format| server.post("exports", json!({"imageDigest": image, "format": format})).json());
-    let [old, new] = [&old, &new].map(|stored| &string(&stored["artifactId"])["sha256:".len()..]);
+    let export = |format: &str| {
+        let stored = server.post("exports", json!({"imageDigest": image, "format": format})).json();
+        string(&stored["artifactId"])["sha256:".len()..].to_owned()
+    };
+    let old = export("spdx3");
+    let new = export("sarif");
     let audit = server.sandbox.write("data/serve/audit/2020-01-01.ndjson", "");
     let content = text(server.sandbox.path(&format!("data/serve/artifacts/tenant-default/{old}")));
     let aged = [audit, format!("{content}.json"), content];
-    aged.iter().for_each(|file| drop(tool("touch", &["-d", "3 days ago", file])));
-    let status =
-        |server: &TestServer, id| send(server.request("GET", &format!("catalog/artifacts/sha256:{id}/content"))).status;
+    for file in &aged {
+        tool("touch", &["-d", "3 days ago", file]);
+    }
+    let status = |server: &TestServer, id: &str| {
+        send(server.request("GET", &format!("catalog/artifacts/sha256:{id}/content"))).status
+    };
     server.restart();
     server.restart();
-    assert!(status(&server, old) == 200 && server.sandbox.path(&aged[0]).exists());
+    assert_eq!(status(&server, &old), 200);
+    assert!(server.sandbox.path(&aged[0]).exists());
 
     let config = std::fs::read_to_string(server.sandbox.path("config.toml")).unwrap();
     server.sandbox.write("config.toml", config + "drop_audit_after = '2d'\ndrop_exports_after = '2d'");
     server.restart();
     eventually("the old files to go", 60, || aged.iter().all(|file| !server.sandbox.path(file).exists()).then_some(()));
-    assert_eq!([status(&server, old), status(&server, new)], [404, 200]);
+    assert_eq!(status(&server, &old), 404);
+    assert_eq!(status(&server, &new), 200);
     assert!(server.get("audit")["total"].as_u64() >= Some(5));
 }
 
@@ -280,7 +292,9 @@ fn the_history_that_the_server_prepares_step_by_step_is_the_one_that_the_log_giv
     let days = [(1, "0.41"), (2, "0.58")]
         .map(|(day, score)| server.sandbox.write(score, epss(day, &[("CVE-2001-0001", score)])));
     for (revisions, feed) in (1..).zip([None, Some(&flaw), Some(&days[0]), Some(&days[1])]) {
-        feed.into_iter().for_each(|feed| drop(server.sandbox.run(&["feeds", "import", feed, "--accept-loss"]).ok()));
+        if let Some(feed) = feed {
+            server.sandbox.run(&["feeds", "import", feed, "--accept-loss"]).ok();
+        }
         eventually("the index", 60, || {
             (items(&server.get("scans")["items"][0]["trend"]).len() == revisions).then_some(())
         });
@@ -302,12 +316,15 @@ fn a_search_finds_every_package_of_a_real_image_with_just_its_own_findings() {
     server.wait_until_searchable(120);
     let mut found = 0;
     for component in items(&report["components"]) {
-        let own: Vec<_> = items(&report["findings"]).iter().filter(|it| it["component"] == component["id"]).collect();
+        let own: Vec<_> =
+            items(&report["findings"]).iter().filter(|finding| finding["component"] == component["id"]).collect();
         let page = server.get(&search_for(string(&component["name"])));
-        let is_it =
-            |holder: &&Value| (&holder["package"], &holder["version"]) == (&component["name"], &component["version"]);
-        assert_eq!(items(&page["items"]).iter().find(is_it).unwrap()["findings"], json!(own), "{}", component["id"]);
+        let is_component =
+            |found: &&Value| found["package"] == component["name"] && found["version"] == component["version"];
+        let listed = items(&page["items"]).iter().find(is_component).unwrap();
+        assert_eq!(listed["findings"], json!(own), "{}", component["id"]);
         found += own.len();
     }
-    assert!(found > 50 && found == items(&report["findings"]).len());
+    assert!(found > 50);
+    assert_eq!(found, items(&report["findings"]).len());
 }

@@ -59,9 +59,11 @@ impl Response {
     /// A problem document with this status, whose detail holds `cause`.
     #[track_caller]
     pub fn refuses(&self, status: u16, cause: &str) {
-        assert_eq!((self.status, self.header("content-type")), (status, "application/problem+json"), "{}", self.text());
+        assert_eq!(self.status, status, "{}", self.text());
+        assert_eq!(self.header("content-type"), "application/problem+json", "{}", self.text());
         let problem: Value = serde_json::from_slice(&self.bytes).unwrap();
-        assert!(problem["status"] == status && string(&problem["detail"]).contains(cause), "{problem}");
+        assert!(problem["status"] == status, "{problem}");
+        assert!(string(&problem["detail"]).contains(cause), "{problem}");
     }
 }
 
@@ -79,9 +81,11 @@ fn launch(sandbox: &Sandbox) -> (Process, String) {
     let _ = std::fs::remove_file(&log);
     let mut process = Process::start(&mut sandbox.command(&["serve", "--listen", "127.0.0.1:0"]), &log);
     let url = eventually("the server", 300, || {
-        let said = std::fs::read_to_string(&log).unwrap();
-        assert!(process.child.try_wait().unwrap().is_none(), "{said}");
-        Some(said.split_once("Proofline is at ")?.1.split_once('\n')?.0.to_owned())
+        let printed = std::fs::read_to_string(&log).unwrap();
+        assert!(process.child.try_wait().unwrap().is_none(), "{printed}");
+        let (_, rest) = printed.split_once("Proofline is at ")?;
+        let (url, _) = rest.split_once('\n')?;
+        Some(url.to_owned())
     });
     (process, url)
 }
@@ -91,9 +95,8 @@ impl TestServer {
     pub fn start(mut sandbox: Sandbox, settings: &str) -> Self {
         let rest = std::fs::read_to_string(sandbox.path("config.toml")).unwrap_or_default();
         let rate = if settings.contains("requests_per_second") { "" } else { "requests_per_second = 1000000" };
-        sandbox
-            .environment
-            .push(("PROOFLINE_CONFIG", sandbox.write("config.toml", format!("{rest}\n[serve]\n{rate}\n{settings}"))));
+        let config = sandbox.write("config.toml", format!("{rest}\n[serve]\n{rate}\n{settings}"));
+        sandbox.environment.push(("PROOFLINE_CONFIG", config));
         let (process, url) = launch(&sandbox);
         Self {
             token: token(&sandbox, "default", EVERY_SCOPE, "1d"),
@@ -107,7 +110,9 @@ impl TestServer {
     /// It must stop cleanly.
     pub fn restart(&mut self) {
         self.process.stop();
-        (self.process, self.url) = launch(&self.sandbox);
+        let (process, url) = launch(&self.sandbox);
+        self.process = process;
+        self.url = url;
     }
 
     pub fn log(&self) -> String {
@@ -120,7 +125,8 @@ impl TestServer {
     }
 
     pub fn url_of(&self, path: &str) -> String {
-        format!("{}{}{path}", self.url, if path.starts_with('/') { "" } else { "/api/v1/scanner/" })
+        let prefix = if path.starts_with('/') { "" } else { "/api/v1/scanner/" };
+        format!("{}{prefix}{path}", self.url)
     }
 
     pub fn anonymous(&self, method: &str, path: &str) -> RequestBuilder {
@@ -152,15 +158,20 @@ impl TestServer {
     /// The fleet, once it has this many scans.
     #[track_caller]
     pub fn wait_for_fleet(&self, count: usize) -> Value {
-        eventually("the fleet", 120, || Some(self.get("scans")).filter(|page| page["total"] == count))["items"].take()
+        eventually("the fleet", 120, || {
+            let mut page = self.get("scans");
+            if page["total"] == count { Some(page["items"].take()) } else { None }
+        })
     }
 
     /// The last state of a request.
     #[track_caller]
     pub fn outcome(&self, submitted: &Value) -> Value {
-        let state = || self.get(&format!("requests/{}", string(&submitted["requestId"])));
+        let path = format!("requests/{}", string(&submitted["requestId"]));
         eventually("a request to end", 120, || {
-            Some(state()).filter(|it| it["status"] == "succeeded" || it["status"] == "failed")
+            let state = self.get(&path);
+            let has_ended = state["status"] == "succeeded" || state["status"] == "failed";
+            if has_ended { Some(state) } else { None }
         })
     }
 
@@ -168,7 +179,8 @@ impl TestServer {
     pub fn upload(&self, layout: &str) -> Value {
         let archive = text(self.sandbox.path("upload.tar"));
         tool("tar", &["-C", layout, "-cf", &archive, "."]);
-        json!({"uploadId": self.post_bytes("uploads", std::fs::read(archive).unwrap()).json()["uploadId"]})
+        let uploaded = self.post_bytes("uploads", std::fs::read(archive).unwrap()).json();
+        json!({"uploadId": uploaded["uploadId"]})
     }
 
     /// A command with `--server`, and with no data directory that it could use.

@@ -24,18 +24,16 @@ fn mirror(sandbox: &mut Sandbox) -> Process {
 
 fn publish_epss(sandbox: &Sandbox, day: u64, content: &str) {
     let next = sandbox.write("next", content);
-    std::fs::File::open(&next)
-        .unwrap()
-        .set_modified(SystemTime::UNIX_EPOCH + Duration::from_secs(day * 86_400))
-        .unwrap();
+    let modified = SystemTime::UNIX_EPOCH + Duration::from_secs(day * 86_400);
+    std::fs::File::open(&next).unwrap().set_modified(modified).unwrap();
     std::fs::rename(next, sandbox.path("mirror/epss")).unwrap();
 }
 
 #[test]
 fn feeds_are_fetched_for_a_first_scan_and_refreshed_on_a_schedule_but_never_offline() {
     let mut sandbox = Sandbox::new();
-    let (_mirror, image) =
-        (mirror(&mut sandbox), sandbox.layout.image("app", &[&debian(&[("alpha", "1")]).gzip()], json!({})));
+    let _mirror = mirror(&mut sandbox);
+    let image = sandbox.layout.image("app", &[&debian(&[("alpha", "1")]).gzip()], json!({}));
     let mut server = TestServer::start(sandbox, "refresh_feeds = '1s'");
     let scan = |server: &TestServer| server.remote(&["scan", &image, "--format", "json"]).ok().json();
     assert_eq!(scan(&server)["findings"], json!([]));
@@ -49,7 +47,8 @@ fn feeds_are_fetched_for_a_first_scan_and_refreshed_on_a_schedule_but_never_offl
 
     server.restart();
     let report = scan(&server);
-    assert_eq!(json!([report["findings"][0]["id"], report["findings"][0]["epss"]]), json!(["CVE-2001-0001", 0.41]));
+    assert_eq!(report["findings"][0]["id"], "CVE-2001-0001");
+    assert_eq!(report["findings"][0]["epss"], json!(0.41));
     assert_ne!(feed_requests(&server.sandbox), 0);
     let epss_now = || server.get("fleet/find?name=alpha")["items"][0]["findings"][0]["epss"].take();
 
@@ -64,15 +63,19 @@ fn feeds_are_fetched_for_a_first_scan_and_refreshed_on_a_schedule_but_never_offl
 
 /// A real registry on loopback that notifies these endpoints, each a URL and a token.
 pub fn registry(sandbox: &Sandbox, host: &str, endpoints: &[(String, &str)]) -> Process {
-    let endpoint = |(number, (url, token)): (usize, &(String, &str))| {
+    let mut hooks = Vec::new();
+    for (number, (url, token)) in endpoints.iter().enumerate() {
         let headers = json!({"Authorization": [format!("Bearer {token}")]});
-        json!({"name": format!("hook{number}"), "url": url, "headers": headers, "timeout": "30s", "threshold": 5, "backoff": "1s"})
-    };
+        hooks.push(json!({
+            "name": format!("hook{number}"), "url": url, "headers": headers,
+            "timeout": "30s", "threshold": 5, "backoff": "1s",
+        }));
+    }
     let config = json!({
         "version": "0.1",
         "storage": {"filesystem": {"rootdirectory": sandbox.path("storage")}},
         "http": {"addr": host},
-        "notifications": {"endpoints": Vec::from_iter(endpoints.iter().enumerate().map(endpoint))},
+        "notifications": {"endpoints": hooks},
     });
     let config = sandbox.write("registry.yml", config.to_string());
     let server =
@@ -90,11 +93,12 @@ pub fn push(image: &str, name: &str) {
 
 #[test]
 fn a_push_to_a_real_registry_starts_a_scan_if_the_hook_has_a_token_and_the_repository_is_allowed() {
-    let (host, mut sandbox) = (free_address(), Sandbox::with_samples());
+    let host = free_address();
+    let mut sandbox = Sandbox::with_samples();
     let images = [1, 2].map(|number| sandbox.numbered_image(number));
     let server = TestServer::start(sandbox, &format!("registries = ['{host}/team']"));
-    let (hook, unentitled) =
-        (token(&server.sandbox, "default", "scan", "1d"), token(&server.sandbox, "other", "read", "1d"));
+    let hook = token(&server.sandbox, "default", "scan", "1d");
+    let unentitled = token(&server.sandbox, "other", "read", "1d");
     let url = server.url_of("hooks/registry");
     let _registry = registry(&server.sandbox, &host, &[(url.clone(), &hook), (url, &unentitled)]);
 
@@ -113,14 +117,16 @@ fn a_push_to_a_real_registry_starts_a_scan_if_the_hook_has_a_token_and_the_repos
     server.wait_for_fleet(3);
     let target = json!({"repository": "team/app", "tag": "1", "digest": scan["imageDigest"]});
     let again = json!({"events": [{"id": "e1", "action": "push", "target": target, "request": {"host": &server.url["http://".len()..]}}]});
-    let [first, second] =
-        [(); 2].map(|()| server.post(&format!("hooks/registry?registry={host}"), again.clone()).json());
+    let hook_path = format!("hooks/registry?registry={host}");
+    let first = server.post(&hook_path, again.clone()).json();
+    let second = server.post(&hook_path, again).json();
     assert_eq!(first, second);
     assert_eq!(server.outcome(&first[0])["scanId"], scan["scanId"], "the digest decides, though the tag has moved");
     let by_digest = server.post("scans", json!({"digest": scan["imageDigest"], "imageRef": scan["image"]})).json();
     assert_eq!(by_digest["scanId"], scan["scanId"]);
     let absent = server.outcome(&server.post("scans", json!({"imageRef": format!("{host}/team/app:2")})).json());
-    assert!(absent["status"] == "failed" && string(&absent["error"]).contains("team/app"), "{absent}");
+    assert_eq!(absent["status"], "failed", "{absent}");
+    assert!(string(&absent["error"]).contains("team/app"), "{absent}");
 }
 
 #[test]
@@ -130,13 +136,15 @@ fn a_waiver_ends_on_time_with_no_request_that_could_notice() {
     let finding = sandbox.scan(&image)["findings"][0]["id"].take();
     let server = TestServer::start(sandbox, "");
     let open = || server.get("scans")["items"][0]["findings"]["open"].as_i64().unwrap();
-    let (before, expires) = (open(), Timestamp(Timestamp::now().0 + 8));
+    let before = open();
+    let expires = Timestamp(Timestamp::now().0 + 8);
     let waiver = format!(
         "waivers:\n- {{vulnerability: {finding}, author: platform team, reason: accepted, expires: {expires}}}\n"
     );
     server.post_bytes("evidence?kind=waivers", waiver).ok();
     eventually("the waiver to end", 90, || (server.get("scans")["items"][0]["revision"] == 3).then_some(()));
-    assert!(open() == before && Timestamp::now() >= expires);
+    assert_eq!(open(), before);
+    assert!(Timestamp::now() >= expires);
 }
 
 #[test]
