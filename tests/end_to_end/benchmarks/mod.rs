@@ -19,11 +19,12 @@ struct Cost {
 fn cost_of(command: &Command) -> Cost {
     let mut timed = Command::new("/usr/bin/time");
     timed.args(["-f", "%M"]).arg(command.get_program()).args(command.get_args());
-    timed.envs(command.get_envs().filter_map(|(name, value)| Some((name, value?))));
+    copy_environment(command, &mut timed);
     tool("sync", &[]);
     let started = Instant::now();
     let CommandOutput { stdout, stderr, .. } = CommandOutput::from(timed.output().unwrap()).ok();
-    let (seconds, kib) = (started.elapsed().as_millis() as f64 / 1e3, stderr.lines().last().unwrap());
+    let seconds = started.elapsed().as_millis() as f64 / 1e3;
+    let kib = stderr.lines().last().unwrap();
     Cost { seconds, peak_mib: kib.parse::<f64>().unwrap() / 1024.0, stdout }
 }
 

@@ -3,21 +3,21 @@
 use super::{Cost, copy_of, measure};
 use crate::harness::*;
 use crate::real_images::{import_real_feeds, layout, real_image};
-use proofline_image::testing::Layer;
 use serde_json::json;
 
 #[test]
 #[ignore = "a benchmark"]
 fn a_million_small_files_take_under_thirty_seconds() {
     let mut sandbox = Sandbox::new();
-    let file = |layer: Layer, number: u32| {
-        layer.file(&format!("srv/data/{}/item-{number}.txt", number / 500), number.to_string())
-    };
-    let image =
-        sandbox.layout.image("many", &[&(0..1_000_000).fold(debian(&[("alpha", "1")]), file).gzip()], json!({}));
+    let mut layer = debian(&[("alpha", "1")]);
+    for number in 0..1_000_000_u32 {
+        layer = layer.file(&format!("srv/data/{}/item-{number}.txt", number / 500), number.to_string());
+    }
+    let image = sandbox.layout.image("many", &[&layer.gzip()], json!({}));
     let Cost { seconds, peak_mib, .. } = measure(&sandbox, &["scan", &image]);
     eprintln!("a million files: {seconds} s, {peak_mib:.0} MiB");
-    assert!(seconds < 30.0 && peak_mib * 1.048576 < 500.0);
+    assert!(seconds < 30.0);
+    assert!(peak_mib * 1.048576 < 500.0);
 }
 
 /// Nine more copies of the whole tree, each in a directory and a layer of its own. Every file has a byte added, so that none is known.
@@ -34,11 +34,12 @@ fn ten_times_the_image_takes_ten_times_as_long() {
     let prepared = Sandbox::new();
     import_real_feeds(&prepared);
     tool("sh", &["-ec", &format!("cd {}; LAYOUT={}; {GROW}", text(prepared.path("")), layout())]);
-    let [once, tenfold] =
-        [real_image("apps"), text(prepared.path("large"))].map(|image| measure(&copy_of(&prepared), &["scan", &image]));
+    let once = measure(&copy_of(&prepared), &["scan", &real_image("apps")]);
+    let tenfold = measure(&copy_of(&prepared), &["scan", &text(prepared.path("large"))]);
     eprintln!(
         "apps: {} s, {:.0} MiB; ten times: {} s, {:.0} MiB",
         once.seconds, once.peak_mib, tenfold.seconds, tenfold.peak_mib
     );
-    assert!(tenfold.seconds <= 11.0 * once.seconds && tenfold.peak_mib <= 2.0 * once.peak_mib);
+    assert!(tenfold.seconds <= 11.0 * once.seconds);
+    assert!(tenfold.peak_mib <= 2.0 * once.peak_mib);
 }

@@ -20,8 +20,13 @@ fn millis_by_stage(log: &str) -> BTreeMap<String, Vec<f64>> {
     stages
 }
 
-/// A cold scan's report, and the time of each stage. Layers overlap, so the times add up to more than the scan's.
-fn cold_stages(prepared: &Sandbox, name: &str) -> (Value, BTreeMap<String, f64>) {
+struct ColdScan {
+    report: Value,
+    /// The time of each stage. Layers overlap, so the times add up to more than the scan's.
+    millis: BTreeMap<String, f64>,
+}
+
+fn cold_scan(prepared: &Sandbox, name: &str) -> ColdScan {
     let sandbox = copy_of(prepared);
     tool("sync", &[]);
     let _holder =
@@ -29,7 +34,8 @@ fn cold_stages(prepared: &Sandbox, name: &str) -> (Value, BTreeMap<String, f64>)
     eventually("the holder", 60, || sandbox.path("data/log/holder.sock").exists().then_some(()));
     let report = sandbox.scan(&real_image(name));
     let stages = millis_by_stage(&std::fs::read_to_string(sandbox.path("log")).unwrap());
-    (report, stages.into_iter().map(|(stage, times)| (stage, times.iter().sum())).collect())
+    let millis = stages.into_iter().map(|(stage, times)| (stage, times.iter().sum())).collect();
+    ColdScan { report, millis }
 }
 
 /// The stage also builds the tree and the inventory, and stores the closure's files.
@@ -39,13 +45,16 @@ fn the_graph_of_nginx_takes_a_second_and_is_always_the_same() {
     let prepared = Sandbox::new();
     import_real_feeds(&prepared);
     for name in ["base", "curl", "redis", "apps"] {
-        eprintln!("{name}, ms: {:?}", cold_stages(&prepared, name).1);
+        eprintln!("{name}, ms: {:?}", cold_scan(&prepared, name).millis);
     }
-    let (reports, times): (Vec<_>, Vec<_>) = (0..5).map(|_| cold_stages(&prepared, "nginx")).unzip();
-    let stages: BTreeMap<_, _> =
-        times[0].keys().map(|stage| (stage.as_str(), median(times.iter().map(|run| run[stage])))).collect();
-    eprintln!("nginx, {} files, median ms: {stages:?}", items(&reports[0]["closure"]["files"]).len());
-    assert_eq!(reports.iter().map(|report| string(&report["closure"]["graph"])).collect::<BTreeSet<_>>().len(), 1);
+    let scans: Vec<_> = (0..5).map(|_| cold_scan(&prepared, "nginx")).collect();
+    let mut stages = BTreeMap::new();
+    for stage in scans[0].millis.keys() {
+        stages.insert(stage.as_str(), median(scans.iter().map(|scan| scan.millis[stage])));
+    }
+    eprintln!("nginx, {} files, median ms: {stages:?}", items(&scans[0].report["closure"]["files"]).len());
+    let graphs: BTreeSet<_> = scans.iter().map(|scan| string(&scan.report["closure"]["graph"])).collect();
+    assert_eq!(graphs.len(), 1);
     assert!(stages["graph"] <= 1000.0);
 }
 
@@ -78,9 +87,11 @@ fn small_images_on_kafka_with_one_worker_and_with_two() {
         let started = Instant::now();
         assert_eq!(sandbox.json(&["sweep", "--from", &sandbox.write("images", images.join("\n"))])["scanned"], IMAGES);
         let seconds = started.elapsed().as_secs_f64();
-        let [events, working, commits, committing] =
-            ["event_seconds_count", "event_seconds_sum", "commit_seconds_count", "commit_seconds_sum"]
-                .map(|name| workers.iter().map(|worker| worker.total(&format!("proofline_{name}"))).sum::<f64>());
+        let total = |metric: &str| workers.iter().map(|worker| worker.total(metric)).sum::<f64>();
+        let events = total("proofline_event_seconds_count");
+        let working = total("proofline_event_seconds_sum");
+        let commits = total("proofline_commit_seconds_count");
+        let committing = total("proofline_commit_seconds_sum");
         eprintln!(
             "{count} workers: {:.1} images and {:.0} events a second; {:.1} ms of work for an event, {:.1} ms for a commit",
             IMAGES as f64 / seconds,
