@@ -9,7 +9,9 @@ const DAMAGES: [fn(&Path); 3] = [invert, halve, |path| fs::remove_file(path).unw
 /// Changes a byte in each hundred, so that no file in a cached layer is spared.
 fn invert(path: &Path) {
     let mut bytes = fs::read(path).unwrap();
-    bytes.iter_mut().step_by(100).for_each(|byte| *byte = !*byte);
+    for byte in bytes.iter_mut().step_by(100) {
+        *byte = !*byte;
+    }
     fs::write(path, bytes).unwrap();
 }
 
@@ -32,23 +34,30 @@ fn damage_to_any_stored_file_is_named_or_harmless_and_can_be_mended() {
     let id = string(&report["scanId"]);
     let readers = [&["score", "show", id, "--format", "json"][..], &["score", "replay", id]];
     let expected = readers.map(|reader| sandbox.run(reader).ok().stdout);
-    let (mut refusals, blobs) = (0, files_in(&sandbox, "data/blobs/blake3"));
+    let mut refusals = 0;
+    let blobs = files_in(&sandbox, "data/blobs/blake3");
     for path in [blobs.clone(), files_in(&sandbox, "data/blobs/memo"), files_in(&sandbox, "data/cache")].concat() {
-        let (whole, name) = (fs::read(&path).unwrap(), path.file_name().unwrap().to_str().unwrap());
+        let whole = fs::read(&path).unwrap();
+        let name = path.file_name().unwrap().to_str().unwrap();
         for damage in DAMAGES {
             damage(&path);
             for (reader, expected) in readers.iter().zip(&expected) {
                 let CommandOutput { code, stdout, stderr } = sandbox.run(reader);
                 let is_named = matches!(code, Some(1 | 2)) && (stdout.contains(name) || stderr.contains(name));
                 assert!(is_named || (code == Some(0) && stdout == *expected), "{name}: {code:?} {stdout}{stderr}");
-                refusals += usize::from(is_named);
+                if is_named {
+                    refusals += 1;
+                }
             }
             if whole.starts_with(b"proofline-feed") {
                 sandbox.import_samples();
             }
+            let mut arguments = scan_arguments(&image).to_vec();
             // A repeat scan does not read the kept copies of the image's programs.
-            let force = whole.starts_with(b"\x7fELF") || whole.starts_with(b"#!");
-            let again = sandbox.run(&[&scan_arguments(&image)[..], &["--force"][..force.into()]].concat()).ok().json();
+            if whole.starts_with(b"\x7fELF") || whole.starts_with(b"#!") {
+                arguments.push("--force");
+            }
+            let again = sandbox.run(&arguments).ok().json();
             assert_eq!(root(&again), root(&report), "{name}");
             if blobs.contains(&path) {
                 assert!(fs::read(&path).is_ok_and(|mended| mended == whole), "{name} was not mended");
@@ -66,13 +75,20 @@ fn results_that_are_made_again_from_a_damaged_cache_are_the_same() {
     let image = small_image(&mut sandbox, "app", 0);
     let report = sandbox.scan(&image);
     // With the listing kept, the layer is not inflated again. Entropy, and then the trace, are first to read the cache.
-    for kept in [&[&b"{\"entries\""[..]][..], &[b"{\"entries\"", b"{\"files\""]] {
+    let listing: &[u8] = b"{\"entries\"";
+    let entropy: &[u8] = b"{\"files\"";
+    for kept in [vec![listing], vec![listing, entropy]] {
         for damage in DAMAGES {
-            let is_kept =
-                |bytes: Vec<u8>| bytes.starts_with(b"proofline-feed") || kept.iter().any(|it| bytes.starts_with(it));
-            let stored = files_in(&sandbox, "data/blobs").into_iter();
-            stored.filter(|path| !is_kept(fs::read(path).unwrap())).for_each(|path| fs::remove_file(path).unwrap());
-            files_in(&sandbox, "data/cache").iter().for_each(|path| damage(path));
+            for path in files_in(&sandbox, "data/blobs") {
+                let bytes = fs::read(&path).unwrap();
+                let is_kept = bytes.starts_with(b"proofline-feed") || kept.iter().any(|start| bytes.starts_with(start));
+                if !is_kept {
+                    fs::remove_file(path).unwrap();
+                }
+            }
+            for path in files_in(&sandbox, "data/cache") {
+                damage(&path);
+            }
             assert_eq!(sandbox.scan(&image), report);
         }
     }

@@ -15,8 +15,7 @@ struct FullDiskTest {
 impl FullDiskTest {
     fn new(program_bytes: usize) -> Self {
         let mut sandbox = Sandbox::new();
-        let images =
-            [("earlier", 0), ("later", program_bytes)].map(|(tag, bytes)| small_image(&mut sandbox, tag, bytes));
+        let images = [small_image(&mut sandbox, "earlier", 0), small_image(&mut sandbox, "later", program_bytes)];
         let feed = sandbox.write("epss.csv", epss(1, &[("CVE-2001-0001", "0.4")]));
         Self { sandbox, images, feed }
     }
@@ -34,19 +33,24 @@ impl FullDiskTest {
         run(None, steps[0]).ok();
         let expected = run(None, steps[1]).ok().json();
         for starved in 0..steps.len() {
-            let fails_with = |room: &u64| {
+            let mut failures = 0;
+            for room in rooms.clone() {
                 prepare();
-                steps[..starved].iter().for_each(|step| drop(run(None, step).ok()));
-                let CommandOutput { code, stderr, .. } = run(Some(*room), steps[starved]);
+                for step in &steps[..starved] {
+                    run(None, step).ok();
+                }
+                let CommandOutput { code, stderr, .. } = run(Some(room), steps[starved]);
                 let is_clear = code == Some(2) && stderr.contains("No space left on device");
                 assert!(is_clear || code == Some(0), "{:?} with {room} bytes: {code:?} {stderr}", steps[starved]);
                 let again: Vec<_> = steps[starved..].iter().map(|step| run(None, step).ok()).collect();
                 assert_eq!(root(&again.last().unwrap().json()), root(&expected), "with {room} bytes");
                 run(None, &["score", "replay", string(&earlier["scanId"]), "--revision", "1"]).ok();
                 run(None, &["ledger", "verify"]).ok();
-                is_clear
-            };
-            let failures = rooms.clone().take_while(fails_with).count();
+                if !is_clear {
+                    break;
+                }
+                failures += 1;
+            }
             println!("{:?} ran out of room at {failures} points", steps[starved]);
             assert!(failures > 0, "{:?} never ran out of room", steps[starved]);
         }
@@ -56,7 +60,8 @@ impl FullDiskTest {
 #[test]
 fn a_disk_that_fills_is_named_and_nothing_is_lost() {
     let test = FullDiskTest::new(0);
-    let (sandbox, source) = (&test.sandbox, repository().join("tests/end_to_end/hard_input/full_disk.c"));
+    let sandbox = &test.sandbox;
+    let source = repository().join("tests/end_to_end/hard_input/full_disk.c");
     tool("cc", &["-shared", "-fPIC", "-o", &text(sandbox.path("full_disk.so")), &text(source)]);
     let preload = format!("LD_PRELOAD={}", text(sandbox.path("full_disk.so")));
     let run = |room: Option<u64>, arguments: &[&str]| match room {
@@ -72,7 +77,8 @@ fn a_disk_that_fills_is_named_and_nothing_is_lost() {
 fn a_real_file_system_that_fills_is_named_and_nothing_is_lost() {
     // Its copies, in the cache and as a blob, need more than the room that opening insists on.
     let test = FullDiskTest::new(1_000_000);
-    let (sandbox, data) = (&test.sandbox, text(test.sandbox.path("data")));
+    let sandbox = &test.sandbox;
+    let data = text(test.sandbox.path("data"));
     let mount = r#"mkdir "$0" && mount -t tmpfs -o size=16m none "$0" && echo mounted && read -r _"#;
     let mut holder = Command::new("unshare");
     holder.args(["--map-root-user", "--mount", "sh", "-c", mount, &data]).stdin(Stdio::piped()).stdout(Stdio::piped());
@@ -81,12 +87,15 @@ fn a_real_file_system_that_fills_is_named_and_nothing_is_lost() {
     assert!(is_mounted, "this machine does not let a test mount a tmpfs in a namespace of its own");
     let process = holder.id().to_string();
     let enter = ["nsenter", "--target", &process, "--user", "--mount", "--preserve-credentials", "timeout", "60"];
-    let shell = |script: &str| drop(tool(enter[0], &[&enter[1..], &["sh", "-c", script, &data]].concat()));
+    let shell = |script: &str| {
+        tool(enter[0], &[&enter[1..], &["sh", "-c", script, &data]].concat());
+    };
     let run = |room: Option<u64>, arguments: &[&str]| {
-        shell(&match room {
+        let script = match room {
             Some(room) => format!(r#"cat /dev/zero >"$0/ballast"; truncate -s -{room} "$0/ballast""#),
             None => r#"rm -f "$0/ballast""#.into(),
-        });
+        };
+        shell(&script);
         run_through(sandbox, &enter, arguments)
     };
     let rooms = [0, 8192, 40_960].into_iter().chain((1 << 20..).step_by(20_480));

@@ -18,7 +18,8 @@ fn scan(sandbox: &Sandbox, image: &str) -> CommandOutput {
 
 /// Unlike `Layout::image`, it does not inflate the layers.
 fn image_of(sandbox: &mut Sandbox, layers: &[Value]) -> String {
-    let rootfs = json!({"type": "layers", "diff_ids": layers.iter().map(|it| &it["digest"]).collect::<Vec<_>>()});
+    let diff_ids: Vec<_> = layers.iter().map(|layer| &layer["digest"]).collect();
+    let rootfs = json!({"type": "layers", "diff_ids": diff_ids});
     let config = json!({"architecture": "amd64", "os": "linux", "rootfs": rootfs}).to_string();
     let config = sandbox.layout.blob("config.v1+json", config.as_bytes());
     let manifest = json!({"schemaVersion": 2, "config": config, "layers": layers}).to_string();
@@ -43,13 +44,18 @@ fn repeated(layer: Layer, times: usize) -> Vec<u8> {
 }
 
 fn small_files(count: usize) -> Layer {
-    (0..count).fold(Layer::default(), |layer, it| layer.file(&format!("files/{}/{it}", it / 1000), it.to_string()))
+    let mut layer = Layer::default();
+    for number in 0..count {
+        layer = layer.file(&format!("files/{}/{number}", number / 1000), number.to_string());
+    }
+    layer
 }
 
 #[test]
 fn a_layer_over_the_size_limit_is_not_read() {
     let mut sandbox = Sandbox::new();
-    let (mut layer, size) = (sandbox.layout.blob("layer.v1.tar", b""), limits::LAYER_BYTES + 1);
+    let mut layer = sandbox.layout.blob("layer.v1.tar", b"");
+    let size = limits::LAYER_BYTES + 1;
     layer["size"] = size.into();
     std::fs::File::create(sandbox.layout.blob_path(Digest::of(b""))).unwrap().set_len(size).unwrap();
     let image = image_of(&mut sandbox, &[layer]);
@@ -97,7 +103,10 @@ fn a_million_small_files_are_accepted() {
 #[test]
 fn directories_that_paths_only_imply_are_counted() {
     let mut sandbox = Sandbox::new();
-    let deep = (0..4000).fold(Layer::default(), |layer, it| layer.file(&format!("{it}{}", "/a".repeat(2000)), ""));
+    let mut deep = Layer::default();
+    for number in 0..4000 {
+        deep = deep.file(&format!("{number}{}", "/a".repeat(2000)), "");
+    }
     let image = image_of_layer(&mut sandbox, &deep.gzip());
     scan_within(&sandbox, 1200, 60, &image).refuses("directory count limit of 2000000");
 }
@@ -106,9 +115,12 @@ fn directories_that_paths_only_imply_are_counted() {
 fn a_path_may_be_as_long_as_the_limit_and_no_longer() {
     let mut sandbox = Sandbox::new();
     let longest = "a/".repeat(limits::PATH_BYTES / 2 - 1) + "bc";
-    let [within, over] = [longest.clone(), longest + "d"].map(|path| {
-        sandbox.layout.image(&path.len().to_string(), &[&Layer::default().file(&path, "").gzip()], json!({}))
-    });
+    let mut image_with = |path: &str| {
+        let layer = Layer::default().file(path, "").gzip();
+        sandbox.layout.image(&path.len().to_string(), &[&layer], json!({}))
+    };
+    let within = image_with(&longest);
+    let over = image_with(&format!("{longest}d"));
     scan(&sandbox, &within).ok();
     scan(&sandbox, &over).refuses("path length limit of 4096 bytes");
 }
@@ -147,15 +159,23 @@ open(sys.argv[1], 'wb').write(content)";
     let mut sandbox = Sandbox::new();
     tool("python3", &["-c", NEST, &text(sandbox.path("deep.jar"))]);
     let hex: String = Rng::new(1).bytes(40_000).iter().map(|byte| format!("{byte:02x}")).collect();
-    let wrapped = |times| (0..times).fold(hex.clone().into_bytes(), |inner, _| well_packed(&sandbox, &inner));
     let jar = std::fs::read(sandbox.path("deep.jar")).unwrap();
-    let layers = [wrapped(6), wrapped(7)].map(|it| Layer::default().file("deep.jar", &jar).file("deep.gz", it).gzip());
+    let layer_wrapped = |times: usize| {
+        let mut wrapped = hex.clone().into_bytes();
+        for _ in 0..times {
+            wrapped = well_packed(&sandbox, &wrapped);
+        }
+        Layer::default().file("deep.jar", &jar).file("deep.gz", wrapped).gzip()
+    };
+    let layers = [layer_wrapped(6), layer_wrapped(7)];
     let image = sandbox.layout.image("deep", &[&layers[0], &layers[1]], json!({}));
     let report = scan(&sandbox, &image).ok().json();
     let gap = find(&report["coverage"], "name", "/deep.jar");
-    assert!(gap["covered"] == false && string(&gap["detail"]).contains("nest deeper than the limit of 4"), "{gap}");
+    assert!(gap["covered"] == false, "{gap}");
+    assert!(string(&gap["detail"]).contains("nest deeper than the limit of 4"), "{gap}");
     let opaque = |layer: usize| report["entropy"]["layers"][layer]["opaqueBytes"].as_u64().unwrap();
-    assert!(opaque(0) == 0 && opaque(1) > 30_000, "{}", report["entropy"]);
+    assert_eq!(opaque(0), 0, "{}", report["entropy"]);
+    assert!(opaque(1) > 30_000, "{}", report["entropy"]);
 }
 
 #[test]
@@ -163,7 +183,7 @@ fn scripts_that_nest_too_deep_leave_the_entrypoint_unresolved() {
     let mut sandbox = Sandbox::new();
     let shell = program(&sandbox, "ret");
     let calls = |count, body: fn(usize) -> String| {
-        (0..count).map(|it| format!("f{it}() {{ {}; }}\n", body(it + 1))).collect::<String>()
+        (0..count).map(|number| format!("f{number}() {{ {}; }}\n", body(number + 1))).collect::<String>()
     };
     let scripts = [
         calls(1000, |next| format!("f{next}")) + "f0",
@@ -189,5 +209,6 @@ fn a_program_with_too_large_a_graph_is_listed_as_not_analysed() {
     let image = sandbox.layout.image("large", &[&layer.gzip()], json!({"Entrypoint": ["/main"]}));
     let report = scan_within(&sandbox, 1300, 60, &image).ok().json();
     let listed = find(&report["closure"]["unanalysed"], "path", "/main");
-    assert!(listed["reason"] == "limit" && string(&listed["detail"]).contains("limit on instructions"), "{listed}");
+    assert_eq!(listed["reason"], "limit", "{listed}");
+    assert!(string(&listed["detail"]).contains("limit on instructions"), "{listed}");
 }

@@ -13,7 +13,8 @@ fn run_through(sandbox: &Sandbox, wrapper: &[&str], arguments: &[&str]) -> Comma
     let inner = sandbox.command(arguments);
     let mut command = Command::new(wrapper[0]);
     command.args(&wrapper[1..]).arg(inner.get_program()).args(arguments).stdin(Stdio::null());
-    command.env_clear().envs(inner.get_envs().filter_map(|(name, value)| Some((name, value?))));
+    command.env_clear();
+    copy_environment(&inner, &mut command);
     command.current_dir(sandbox.path("")).output().unwrap_or_else(|error| panic!("{}: {error}", wrapper[0])).into()
 }
 
