@@ -24,7 +24,8 @@ fn connect(prefix: &str, state: &Path) -> KafkaLog {
 
 impl Kafka {
     fn new() -> Self {
-        let (prefix, state) = (unique_prefix(), tempfile::tempdir().unwrap());
+        let prefix = unique_prefix();
+        let state = tempfile::tempdir().unwrap();
         Cluster::new(brokers().into(), &prefix, client_settings())
             .apply(tally::topology(), None, None, "test".into())
             .unwrap();
@@ -65,7 +66,9 @@ fn state_is_restored_after_its_disk_is_lost() {
 #[test]
 fn work_that_outlasts_the_poll_interval_is_committed_once() {
     let mut kafka = Kafka::new();
-    ["slow", "next"].iter().for_each(|word| tally::send(&kafka.log, tally::scan(1), word));
+    for word in ["slow", "next"] {
+        tally::send(&kafka.log, tally::scan(1), word);
+    }
     kafka.start();
     assert_eq!(echoed(&kafka.log, 2), ["slow", "next"]);
 }
@@ -83,7 +86,8 @@ fn work_if_spawned() {
 impl Kafka {
     /// Runs the calling test again as a worker process, with a new disk as in a container.
     fn spawn(&self, life: u32) -> Process {
-        let (mut command, root) = (std::process::Command::new(std::env::current_exe().unwrap()), self.state.path());
+        let mut command = std::process::Command::new(std::env::current_exe().unwrap());
+        let root = self.state.path();
         command.args(["--nocapture", "--exact", std::thread::current().name().unwrap()]).current_dir(root);
         command.env("TALLY_PREFIX", &self.prefix).env("TALLY_STATE", text(root.join(life.to_string())));
         Process::start(&mut command, &root.join("log"))
@@ -111,8 +115,11 @@ fn a_worker_that_is_frozen_in_mid_event_is_fenced_when_it_resumes() {
 fn an_event_that_kills_its_worker_each_time_is_set_aside() {
     work_if_spawned();
     let kafka = Kafka::new();
-    ["before", "abort", "after"].iter().for_each(|word| tally::send(&kafka.log, tally::scan(1), word));
-    let (mut deaths, mut worker) = (0, kafka.spawn(0));
+    for word in ["before", "abort", "after"] {
+        tally::send(&kafka.log, tally::scan(1), word);
+    }
+    let mut deaths = 0;
+    let mut worker = kafka.spawn(0);
     eventually("the event after the fatal one", 240, || {
         if worker.child.try_wait().unwrap().is_some() {
             deaths += 1;

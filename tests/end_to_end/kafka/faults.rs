@@ -1,6 +1,6 @@
 //! A seeded run in which workers and the broker fail, beside one in which nothing does.
 
-use super::{Deployment, PROCESSORS, Worker};
+use super::{Deployment, Worker};
 use crate::harness::servers::dev_kafka;
 use crate::harness::*;
 use proofline_core::testing::contract::all_events;
@@ -8,17 +8,22 @@ use proofline_schemas::events::{CheckpointSigned, DeadLetter, ImageScored, Reque
 use std::time::Duration;
 
 /// A broker of this test's own, since it is restarted.
-struct Broker(tempfile::TempDir);
+struct Broker {
+    directory: tempfile::TempDir,
+}
 
 impl Drop for Broker {
     fn drop(&mut self) {
-        dev_kafka("stop", Some(self.0.path()));
+        dev_kafka("stop", Some(self.directory.path()));
     }
 }
 
+const ANALYSIS: &[&str] = &["resolve", "extract", "entropy"];
+const MATCHING: &[&str] = &["graph", "feeds", "uncertainty"];
+const SCORING: &[&str] = &["score", "ledger", "catalog"];
+
 /// Each group of processors runs in two copies.
-const ROLES: [&[&str]; 3] =
-    [PROCESSORS.split_at(3).0, PROCESSORS.split_at(3).1.split_at(3).0, PROCESSORS.split_at(6).1];
+const ROLES: [&[&str]; 3] = [ANALYSIS, MATCHING, SCORING];
 
 fn start(deployment: &Deployment, slot: usize) -> Worker {
     deployment.worker(&format!("slot-{slot}"), ROLES[slot % ROLES.len()], &format!("slot-{slot}"))
@@ -34,7 +39,9 @@ fn supervise(deployment: &Deployment, workers: &mut [Worker]) {
 }
 
 /// Says where the pipeline stood if the test fails, since a rare fault may not come again.
-struct Postmortem<'a>(&'a Deployment);
+struct Postmortem<'a> {
+    deployment: &'a Deployment,
+}
 
 impl Drop for Postmortem<'_> {
     fn drop(&mut self) {
@@ -42,11 +49,11 @@ impl Drop for Postmortem<'_> {
             return;
         }
         for command in [["topology", "status"], ["dead-letters", "list"]] {
-            let CommandOutput { stdout, stderr, .. } = self.0.sandbox.run(&command);
+            let CommandOutput { stdout, stderr, .. } = self.deployment.sandbox.run(&command);
             eprintln!("{stdout}{stderr}");
         }
         for slot in 0..2 * ROLES.len() {
-            let log = self.0.worker_log(&format!("slot-{slot}"));
+            let log = self.deployment.worker_log(&format!("slot-{slot}"));
             let notable: Vec<_> = log.lines().filter(|line| !line.contains("\"processed\"")).collect();
             eprintln!("slot-{slot}:\n{}", notable[notable.len().saturating_sub(25)..].join("\n"));
         }
@@ -54,10 +61,12 @@ impl Drop for Postmortem<'_> {
 }
 
 fn fault_run(images: usize, kills: usize, seed: u64) {
-    let broker = Broker(tempfile::tempdir().unwrap());
-    let mut deployment = Deployment::on(Sandbox::new(), &dev_kafka("start", Some(broker.0.path())), "", 2);
+    let broker = Broker { directory: tempfile::tempdir().unwrap() };
+    let address = dev_kafka("start", Some(broker.directory.path()));
+    let mut deployment = Deployment::on(Sandbox::new(), &address, "", 2);
     let images: Vec<_> = (0..images).map(|number| deployment.sandbox.numbered_image(number)).collect();
-    let (sandbox, mut rng) = (&deployment.sandbox, Rng::new(seed));
+    let sandbox = &deployment.sandbox;
+    let mut rng = Rng::new(seed);
     // Workers share the blobs and nothing else.
     std::fs::create_dir_all(sandbox.path("data/blobs")).unwrap();
     for directory in (0..=2 * ROLES.len()).map(|slot| sandbox.path(&format!("slot-{slot}"))) {
@@ -65,13 +74,14 @@ fn fault_run(images: usize, kills: usize, seed: u64) {
         std::os::unix::fs::symlink(sandbox.path("data/blobs"), directory.join("blobs")).unwrap();
     }
     let mut workers: Vec<_> = (0..2 * ROLES.len()).map(|slot| start(&deployment, slot)).collect();
-    let _postmortem = Postmortem(&deployment);
+    let _postmortem = Postmortem { deployment: &deployment };
     sandbox.import_samples();
 
     let mut requests = Vec::new();
     let submit =
         |image: &String| sandbox.run(&["scan", image, "--deterministic", "--no-wait"]).ok().stdout.trim().to_owned();
-    for (round, batch) in images.chunks(images.len().div_ceil(kills)).enumerate() {
+    let batch_size = images.len().div_ceil(kills);
+    for (round, batch) in images.chunks(batch_size).enumerate() {
         requests.extend(batch.iter().map(submit));
         std::thread::sleep(Duration::from_millis(rng.below(600)));
         let victim = rng.below(2 * ROLES.len() as u64) as usize;
@@ -81,22 +91,23 @@ fn fault_run(images: usize, kills: usize, seed: u64) {
             let _ = std::fs::remove_dir_all(sandbox.path(&format!("slot-{victim}/state")));
         }
         workers[victim] = start(&deployment, victim);
-        match round {
-            _ if round == kills / 4 => workers.push(start(&deployment, workers.len())),
-            _ if round == kills / 2 => drop(dev_kafka("restart", Some(broker.0.path()))),
-            _ if round == kills * 3 / 4 => {
-                let mut extra = workers.pop().unwrap();
-                extra.process.signal("TERM");
-                extra.process.child.wait().unwrap();
-            }
-            _ => {}
+        if round == kills / 4 {
+            workers.push(start(&deployment, workers.len()));
+        } else if round == kills / 2 {
+            dev_kafka("restart", Some(broker.directory.path()));
+        } else if round == kills * 3 / 4 {
+            let mut extra = workers.pop().unwrap();
+            extra.process.signal("TERM");
+            extra.process.child.wait().unwrap();
         }
         supervise(&deployment, &mut workers);
         std::thread::sleep(Duration::from_millis(1000 + rng.below(2000)));
     }
-    assert!(requests.len() == images.len() && images.len().div_ceil(images.len().div_ceil(kills)) == kills);
+    assert_eq!(requests.len(), images.len());
+    assert_eq!(images.len().div_ceil(batch_size), kills);
 
-    let (log, undisturbed) = (deployment.log(), Sandbox::with_samples());
+    let log = deployment.log();
+    let undisturbed = Sandbox::with_samples();
     let answered = || {
         let scored = all_events::<ImageScored>(&log).into_iter().map(|event| event.header.context);
         let all = scored.chain(all_events::<ScoreConfirmed>(&log).into_iter().map(|event| event.header.context));
@@ -130,7 +141,9 @@ fn fault_run(images: usize, kills: usize, seed: u64) {
     requests.extend(images[..4].iter().map(submit));
     eventually("the resumed worker", 180, || (answered().len() >= requests.len() && restarts() > before).then_some(()));
 
-    images.iter().for_each(|image| drop(undisturbed.scan(image)));
+    for image in &images {
+        undisturbed.scan(image);
+    }
     eventually("the catalog and the ledger", 120, || {
         (Deployment::roots(sandbox).len() == images.len() && all_events::<CheckpointSigned>(&log).len() >= images.len())
             .then_some(())
@@ -140,8 +153,9 @@ fn fault_run(images: usize, kills: usize, seed: u64) {
     answered.sort();
     requests.sort();
     assert_eq!(answered, requests, "each request has exactly one committed score");
-    let counts = (all_events::<ImageScored>(&log).len(), all_events::<CheckpointSigned>(&log).len());
-    assert_eq!((counts, all_events::<DeadLetter>(&log)), ((images.len(), images.len()), vec![]));
+    assert_eq!(all_events::<ImageScored>(&log).len(), images.len());
+    assert_eq!(all_events::<CheckpointSigned>(&log).len(), images.len());
+    assert_eq!(all_events::<DeadLetter>(&log), []);
     eprintln!("{} requests for {} images, through {kills} kills", requests.len(), images.len());
 }
 

@@ -45,7 +45,8 @@ impl Deployment {
 
     /// `extra` is added to the config file.
     pub fn on(mut sandbox: Sandbox, brokers: &str, extra: &str, partitions: u32) -> Self {
-        let (prefix, key) = (unique_prefix(), text(sandbox.path("signing.pem")));
+        let prefix = unique_prefix();
+        let key = text(sandbox.path("signing.pem"));
         let client: String = client_settings().iter().map(|(key, value)| format!("{key} = {value}\n")).collect();
         let retry = "[retry]\nfirst_backoff_ms = 200\nmax_backoff_ms = 1000";
         let config =
@@ -61,7 +62,8 @@ impl Deployment {
 
     /// Starts a worker with the data directory `data`. Its log is `NAME.log`.
     pub fn worker(&self, name: &str, processors: &[&str], data: &str) -> Worker {
-        let (address, data) = (free_address(), text(self.sandbox.path(data)));
+        let address = free_address();
+        let data = text(self.sandbox.path(data));
         let mut command = self.sandbox.command(&[&["run", "--listen", &address, "--data", &data], processors].concat());
         Worker { process: Process::start(&mut command, &self.sandbox.path(&format!("{name}.log"))), address }
     }
@@ -96,6 +98,8 @@ impl Worker {
     pub fn total(&self, name: &str) -> f64 {
         let metrics = http("GET", &self.address, "/metrics").unwrap().body;
         let series = metrics.lines().filter(|line| line.split(['{', ' ']).next() == Some(name));
-        series.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap()).reduce(|a, b| a + b).unwrap()
+        let values: Vec<f64> = series.map(|line| line.rsplit(' ').next().unwrap().parse().unwrap()).collect();
+        assert!(!values.is_empty(), "there is no metric {name}");
+        values.iter().sum()
     }
 }

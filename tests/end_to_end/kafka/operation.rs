@@ -11,7 +11,8 @@ use std::time::Instant;
 
 /// One process for each processor, each with a directory of its own, and blobs on S3.
 fn separate_workers_give_the_embedded_roots(images: &[String], import: impl Fn(&Sandbox)) {
-    let (embedded, sandbox) = (Sandbox::new(), Sandbox::new());
+    let embedded = Sandbox::new();
+    let sandbox = Sandbox::new();
     let (_s3, section) = servers::s3(&sandbox);
     let deployment = Deployment::on(sandbox, brokers(), &section, 2);
     let workers = PROCESSORS.map(|name| deployment.worker(name, &[name], name));
@@ -22,7 +23,9 @@ fn separate_workers_give_the_embedded_roots(images: &[String], import: impl Fn(&
         deployment.sandbox.run(&["score", "replay", image]).ok();
     }
     assert!(PROCESSORS.iter().chain(&["data"]).all(|name| !deployment.sandbox.path(name).join("blobs").exists()));
-    workers.iter().for_each(|worker| worker.process.signal("TERM"));
+    for worker in &workers {
+        worker.process.signal("TERM");
+    }
     for mut worker in workers {
         assert_eq!(worker.process.child.wait().unwrap().code(), Some(0));
     }
@@ -60,7 +63,8 @@ fn two_extract_workers_analyse_a_layer_shared_by_fifty_images_once() {
     let log = deployment.log();
     eventually("every layer", 120, || (all_events::<LayerExtracted>(&log).len() == 100).then_some(()));
     let analysed = extractors.map(|worker| worker.total("proofline_layers_analyzed_total") as u64);
-    assert!(analysed[0] + analysed[1] == 51 && !analysed.contains(&0), "{analysed:?}");
+    assert_eq!(analysed[0] + analysed[1], 51, "{analysed:?}");
+    assert!(!analysed.contains(&0), "{analysed:?}");
     assert_eq!(find(&deployment.sandbox.json(&["topology", "status"]), "processor", "extract")["tasks"], 2);
     assert!(
         find(&deployment.sandbox.json(&["topology", "status"]), "processor", "entropy")["lag"].as_i64() >= Some(100)
@@ -79,12 +83,8 @@ fn another_client_decodes_every_topic_and_prometheus_scrapes_the_worker() {
     sandbox.run(&["policy", "set", &sandbox.write("policy.yaml", "verdict: {block: 0.9}")]).ok();
     sandbox.run(&["evidence", "add", "waivers", &sandbox.write("waivers", "SAMPLE-0002")]).ok();
     assert_eq!(sandbox.json(&["score", "show", string(&scan)])["revision"], 4);
-    assert!(
-        deployment
-            .worker_log("all")
-            .lines()
-            .any(|line| serde_json::from_str::<Value>(line).unwrap()["span"]["scan_id"] == scan)
-    );
+    let log = deployment.worker_log("all");
+    assert!(log.lines().any(|line| serde_json::from_str::<Value>(line).unwrap()["span"]["scan_id"] == scan));
 
     // A record that is no event, under the scan's key.
     let record = Record { key: string(&scan).into(), value: "not Avro".into(), context: None };
@@ -92,16 +92,19 @@ fn another_client_decodes_every_topic_and_prometheus_scrapes_the_worker() {
     deployment.log().append(vec![Outgoing { topic: "uncertainty-assessed".into(), partition, record }]).unwrap();
     let letter =
         || eventually("a dead letter", 60, || items(&sandbox.json(&["dead-letters", "list"])).first().cloned());
-    assert_eq!((&letter()["processor"], &letter()["scanId"]), (&json!("score"), &scan));
+    assert_eq!(letter()["processor"], json!("score"));
+    assert_eq!(letter()["scanId"], scan);
     let first = letter()["id"].clone();
     sandbox.run(&["dead-letters", "retry", string(&first)]).ok();
     eventually("the retry to fail again", 60, || {
-        Some(sandbox.json(&["dead-letters", "list"])).filter(|all| items(all).len() == 1 && all[0]["id"] != first)
+        let letters = sandbox.json(&["dead-letters", "list"]);
+        (items(&letters).len() == 1 && letters[0]["id"] != first).then_some(())
     });
 
     let retention = std::fs::read_to_string(sandbox.path("config.toml")).unwrap() + "[retention]\ndefault_days = 0";
     eventually("the scan to be retired", 60, || {
-        (sandbox.json(&["gc", "--config", &sandbox.write("gc.toml", &retention)])["retiredScans"] == 1).then_some(())
+        let done = sandbox.json(&["gc", "--config", &sandbox.write("gc.toml", &retention)]);
+        (done["retiredScans"] == 1).then_some(())
     });
 
     let schemas = text(repository().join("schemas/avro"));
@@ -111,9 +114,11 @@ fn another_client_decodes_every_topic_and_prometheus_scrapes_the_worker() {
     let audited = ["SigningRequested", "SubmissionRequested", "LedgerSnapshotTaken"];
     let events = proofline_schemas::events::NAMES.iter().filter(|event| !audited.contains(event));
     let undecoded: Vec<_> = events.filter(|event| counts.get(event).is_none()).collect();
-    assert_eq!((undecoded, &counts["not an event"]), (vec![], &json!(2)), "{counts}");
+    assert!(undecoded.is_empty(), "{undecoded:?} in {counts}");
+    assert_eq!(counts["not an event"], json!(2), "{counts}");
 
-    let (address, rules) = (free_address(), text(repository().join("deploy/prometheus/alerts.yml")));
+    let address = free_address();
+    let rules = text(repository().join("deploy/prometheus/alerts.yml"));
     let scrape = format!(
         "scrape_configs: [{{job_name: proofline, scrape_interval: 1s, static_configs: [{{targets: ['{}']}}]}}]",
         worker.address
@@ -122,14 +127,8 @@ fn another_client_decodes_every_topic_and_prometheus_scrapes_the_worker() {
     tool("promtool", &["check", "config", &config]);
     tool("promtool", &["test", "rules", &text(repository().join("deploy/prometheus/alerts-test.yml"))]);
     let mut command = std::process::Command::new("prometheus");
-    command.args([
-        "--config.file",
-        &config,
-        "--web.listen-address",
-        &address,
-        "--storage.tsdb.path",
-        &text(sandbox.path("tsdb")),
-    ]);
+    command.args(["--config.file", &config, "--web.listen-address", &address]);
+    command.args(["--storage.tsdb.path", &text(sandbox.path("tsdb"))]);
     let _prometheus = Process::start(&mut command, &sandbox.path("prometheus.log"));
     let query = |expression: &str| {
         let encoded: String = expression.bytes().map(|byte| format!("%{byte:02x}")).collect();
@@ -149,7 +148,8 @@ fn another_client_decodes_every_topic_and_prometheus_scrapes_the_worker() {
 #[test]
 fn workers_refuse_topics_that_would_break_replay() {
     let deployment = Deployment::new();
-    let (sandbox, prefix) = (&deployment.sandbox, &deployment.prefix);
+    let sandbox = &deployment.sandbox;
+    let prefix = &deployment.prefix;
     assert_eq!(sandbox.json(&["topology", "apply"])["created"], json!([]));
     sandbox.run(&["topology", "apply", "--partitions", "5"]).refuses("the topics have 2 partitions");
     sandbox
@@ -158,16 +158,17 @@ fn workers_refuse_topics_that_would_break_replay() {
     oracle("alter_topics.py", &[brokers(), &format!("{prefix}score-ledger"), &format!("{prefix}rescores")]);
     eventually("the broker to show both changes", 30, || {
         let refusal = sandbox.run(&["topology", "apply"]).stderr;
-        (refusal.contains("retention.ms=60000 and must have -1")
-            && refusal.contains("has 3 partitions and must have 2"))
-        .then_some(())
+        let names_retention = refusal.contains("retention.ms=60000 and must have -1");
+        let names_partitions = refusal.contains("has 3 partitions and must have 2");
+        (names_retention && names_partitions).then_some(())
     });
     sandbox.run(&["run", "extract", "--log-level", "error"]).refuses("these topics would break replay");
 }
 
 #[test]
 fn a_broker_that_cannot_be_reached_is_an_error_within_fifteen_seconds() {
-    let (sandbox, closed) = (Sandbox::new(), free_address());
+    let sandbox = Sandbox::new();
+    let closed = free_address();
     let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     let silent = silent.local_addr().unwrap().to_string();
     let tls = sandbox.write("tls.toml", "[kafka.client]\nsecurity.protocol = 'SSL'\n");
@@ -179,7 +180,8 @@ fn a_broker_that_cannot_be_reached_is_an_error_within_fifteen_seconds() {
         (&["feeds", "list", "--brokers", brokers(), "--config", &tls], "SSL"),
     ];
     let started = Instant::now();
-    for (child, cause) in cases.map(|(arguments, cause)| (sandbox.command(arguments).spawn().unwrap(), cause)) {
+    let running = cases.map(|(arguments, cause)| (sandbox.command(arguments).spawn().unwrap(), cause));
+    for (child, cause) in running {
         CommandOutput::from(child.wait_with_output().unwrap()).refuses(cause);
     }
     assert!(started.elapsed().as_secs() < 15);
