@@ -22,19 +22,26 @@ struct Inbox {
     statuses: Vec<u16>,
 }
 
-struct Receiver(String, Arc<Mutex<Inbox>>);
+struct Receiver {
+    url: String,
+    inbox: Arc<Mutex<Inbox>>,
+}
 
 impl Receiver {
     fn start() -> Self {
-        let (listener, inbox) = (std::net::TcpListener::bind("127.0.0.1:0").unwrap(), Arc::<Mutex<Inbox>>::default());
-        let receiver = Self(format!("http://{}/hook/s3cret", listener.local_addr().unwrap()), inbox.clone());
+        let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+        let inbox = Arc::<Mutex<Inbox>>::default();
+        let url = format!("http://{}/hook/s3cret", listener.local_addr().unwrap());
+        let receiver = Self { url, inbox: inbox.clone() };
         std::thread::spawn(move || {
             for mut stream in listener.incoming().flatten().map(BufReader::new) {
                 let head = stream.by_ref().lines().map_while(Result::ok).take_while(|line| !line.is_empty());
                 let header =
                     |line: String| line.split_once(": ").map(|(name, value)| (name.to_owned(), value.to_owned()));
-                let (headers, mut body): (BTreeMap<_, _>, _) = (head.filter_map(header).collect(), String::new());
-                stream.by_ref().take(headers["content-length"].parse().unwrap()).read_to_string(&mut body).unwrap();
+                let headers: BTreeMap<_, _> = head.filter_map(header).collect();
+                let length: u64 = headers["content-length"].parse().unwrap();
+                let mut body = String::new();
+                stream.by_ref().take(length).read_to_string(&mut body).unwrap();
                 let mut inbox = inbox.lock().unwrap();
                 let status = inbox.statuses.pop().unwrap_or(200);
                 inbox.posts.push(Posted { headers, body });
@@ -47,11 +54,11 @@ impl Receiver {
     }
 
     fn section(&self, name: &str, more: &str) -> String {
-        format!("[[notify]]\nname = '{name}'\nurl = '{}'\n{more}\n", self.0)
+        format!("[[notify]]\nname = '{name}'\nurl = '{}'\n{more}\n", self.url)
     }
 
     fn take(&self) -> Vec<Posted> {
-        std::mem::take(&mut self.1.lock().unwrap().posts)
+        std::mem::take(&mut self.inbox.lock().unwrap().posts)
     }
 
     fn bodies(&self) -> Vec<Value> {
@@ -61,7 +68,8 @@ impl Receiver {
 
 #[test]
 fn drift_is_silent_and_a_real_rise_in_many_images_is_one_signed_line() {
-    let (mut sandbox, receiver) = (with_advisories(Sandbox::new()), Receiver::start());
+    let mut sandbox = with_advisories(Sandbox::new());
+    let receiver = Receiver::start();
     configure(&mut sandbox, &receiver.section("team", "secret_env = 'SECRET'"));
     sandbox.environment.push(("SECRET", SECRET.into()));
     import_day(&sandbox, 1, "0.41");
@@ -77,7 +85,8 @@ fn drift_is_silent_and_a_real_rise_in_many_images_is_one_signed_line() {
         sandbox.run(&["notify"]).ok();
     }
     // Nor is a jump news if it is taken back before the digest.
-    [(5, "0.99"), (6, "0.42")].iter().for_each(|(day, score)| import_day(&sandbox, *day, score));
+    import_day(&sandbox, 5, "0.99");
+    import_day(&sandbox, 6, "0.42");
     sandbox.run(&["notify"]).ok();
     assert!(receiver.take().is_empty());
 
@@ -87,35 +96,34 @@ fn drift_is_silent_and_a_real_rise_in_many_images_is_one_signed_line() {
     oracle("verify_webhook.py", &[SECRET, &json!(posted.headers).to_string(), &posted.body]);
     let digest: Value = serde_json::from_str(&posted.body).unwrap();
     let [line] = items(&digest["data"]["findings"]) else { panic!("{digest}") };
-    assert_eq!(
-        (&line["message"], &line["imageCount"]),
-        (&json!("EPSS rose from 0.42 to 0.66, score +0.06"), &json!(3))
-    );
+    assert_eq!(line["message"], json!("EPSS rose from 0.42 to 0.66, score +0.06"));
+    assert_eq!(line["imageCount"], json!(3));
     let report = sandbox.json(&["score", "show", string(&line["examples"][0]["scanId"])]);
     assert_eq!(line["proofAfter"], find(&report["findings"], "id", "CVE-2001-0001")["proofRef"]);
-    assert_eq!(
-        (&digest["id"], &digest["type"]),
-        (&json!(posted.headers["idempotency-key"]), &json!("scanner.changes.digest"))
-    );
+    assert_eq!(digest["id"], json!(posted.headers["idempotency-key"]));
+    assert_eq!(digest["type"], json!("scanner.changes.digest"));
 
     sandbox.run(&["evidence", "add", "waivers", &sandbox.write("waivers", "CVE-2001-0001")]).ok();
     sandbox.run(&["notify"]).ok();
     let data = &receiver.bodies()[0]["data"];
-    assert_eq!((&data["findingCount"], &data["findings"][0]["delta"]), (&json!(1), &json!(-0.6575)));
+    assert_eq!(data["findingCount"], json!(1));
+    assert_eq!(data["findings"][0]["delta"], json!(-0.6575));
     assert!(string(&data["findings"][0]["message"]).contains("it is suppressed"));
 }
 
 #[test]
 fn a_message_that_cannot_be_delivered_waits_and_comes_again_with_its_key() {
-    let (mut sandbox, receiver) = (with_advisories(Sandbox::new()), Receiver::start());
+    let mut sandbox = with_advisories(Sandbox::new());
+    let receiver = Receiver::start();
     configure(&mut sandbox, &receiver.section("bus", "events = ['scanner.report.ready', 'scanner.scan.completed']"));
     sandbox.run(&["notify"]).ok();
     let image = image(&mut sandbox, "a", &["alpha"]);
     let report = sandbox.scan(&image);
     sandbox.scan(&image);
-    receiver.1.lock().unwrap().statuses = vec![503; 5];
+    receiver.inbox.lock().unwrap().statuses = vec![503; 5];
     let failed = sandbox.run(&["notify"]).exits(2).stdout;
-    assert!(failed.contains("answered 503") && !failed.contains("s3cret"), "{failed}");
+    assert!(failed.contains("answered 503"), "{failed}");
+    assert!(!failed.contains("s3cret"), "{failed}");
     sandbox.run(&["notify"]).ok();
     let bodies = receiver.bodies();
     assert!(
@@ -125,13 +133,17 @@ fn a_message_that_cannot_be_delivered_waits_and_comes_again_with_its_key() {
     let kinds = ["scanner.report.ready", "scanner.scan.completed", "scanner.scan.completed"];
     assert_eq!(column(&json!(bodies[5..]), "type"), kinds);
     assert_ne!(bodies[6]["id"], bodies[7]["id"]);
-    assert_eq!((&bodies[0]["data"]["proofRoot"], &bodies[7]["data"]["image"]), (&report["proofRoot"], &json!(image)));
-    assert_eq!((sandbox.json(&["notify"])[0]["sent"].as_i64(), receiver.take().len()), (Some(0), 0));
+    assert_eq!(bodies[0]["data"]["proofRoot"], report["proofRoot"]);
+    assert_eq!(bodies[7]["data"]["image"], json!(image));
+    assert_eq!(sandbox.json(&["notify"])[0]["sent"].as_i64(), Some(0));
+    assert_eq!(receiver.take().len(), 0);
 }
 
 #[test]
 fn a_follower_tells_slack_of_a_new_image_and_names_stay_text() {
-    let (mut sandbox, slack, other) = (with_advisories(Sandbox::new()), Receiver::start(), Receiver::start());
+    let mut sandbox = with_advisories(Sandbox::new());
+    let slack = Receiver::start();
+    let other = Receiver::start();
     configure(&mut sandbox, &slack.section("chat", "format = 'slack'\ndigest_minutes = 0"));
     configure(&mut sandbox, &other.section("other", "tenant = 'other'\ndigest_minutes = 0"));
     import_day(&sandbox, 1, "0.5");
@@ -145,12 +157,14 @@ fn a_follower_tells_slack_of_a_new_image_and_names_stay_text() {
     assert_eq!(posted, json!({"text": format!("Proofline: 1 image changed\n• {name}: new → warn, score {score}")}));
     sandbox.run(&["notify"]).refuses("another process is sending to the endpoint chat");
     follower.signal("TERM");
-    assert_eq!((follower.child.wait().unwrap().code(), other.take().len()), (Some(0), 0));
+    assert_eq!(follower.child.wait().unwrap().code(), Some(0));
+    assert_eq!(other.take().len(), 0);
 }
 
 #[test]
 fn a_template_is_tried_with_a_sample_and_mistakes_are_named() {
-    let (sandbox, receiver) = (Sandbox::new(), Receiver::start());
+    let sandbox = Sandbox::new();
+    let receiver = Receiver::start();
     let run = |more: &str| {
         sandbox.run(&["notify", "--test", "--config", &sandbox.write("c.toml", receiver.section("a", more))])
     };

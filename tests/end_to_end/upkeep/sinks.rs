@@ -24,7 +24,8 @@ struct Postgres {
 
 impl Postgres {
     fn start() -> Self {
-        let (directory, address) = (tempfile::tempdir().unwrap(), free_address());
+        let directory = tempfile::tempdir().unwrap();
+        let address = free_address();
         let programs = tool("sh", &["-c", "ls -d /usr/lib/postgresql/*/bin | tail -n 1"]);
         // The server refuses to run as root.
         let user = if tool("id", &["-u"]).trim() == "0" {
@@ -61,28 +62,49 @@ impl Postgres {
 }
 
 fn duckdb(sandbox: &Sandbox, kind: &str, queries: &[&str]) -> Value {
-    let (folder, script) = (text(sandbox.path("lake")), format!("{kind}.sql"));
+    let folder = text(sandbox.path("lake"));
+    let script = format!("{kind}.sql");
     serde_json::from_str(&oracle("query_duckdb.py", &[&[folder.as_str(), &script], queries].concat())).unwrap()
 }
 
-/// What `SCANS` and `FINDINGS` must give, and the number of open unknowns.
-fn expected(sandbox: &Sandbox) -> (Value, Value, usize) {
-    let (mut scans, mut findings, mut unknowns) = (items(&sandbox.json(&["score", "list"])).to_vec(), Vec::new(), 0);
+/// What the catalog says that the sinks must hold.
+struct Expected {
+    /// The rows of `SCANS`.
+    scans: Value,
+    /// The rows of `FINDINGS`.
+    findings: Value,
+    /// How many unknowns are open.
+    unknowns: usize,
+}
+
+fn expected(sandbox: &Sandbox) -> Expected {
+    let mut scans = items(&sandbox.json(&["score", "list"])).to_vec();
+    let mut findings = Vec::new();
+    let mut unknowns = 0;
     scans.sort_by_key(|scan| scan["scanId"].to_string());
     for scan in &scans {
         let report = sandbox.json(&["score", "show", string(&scan["scanId"])]);
-        let row = |it: &Value| json!([scan["scanId"], it["id"], it["score"], it["status"], it["proofRef"]]);
-        findings.extend(items(&report["findings"]).iter().map(row));
+        for finding in items(&report["findings"]) {
+            findings.push(json!([
+                scan["scanId"],
+                finding["id"],
+                finding["score"],
+                finding["status"],
+                finding["proofRef"]
+            ]));
+        }
         unknowns += items(&report["unknowns"]).len();
     }
     findings.sort_by_key(Value::to_string);
     let row = |scan: &Value| json!([scan["scanId"], scan["revision"], scan["score"], scan["proofRoot"], scan["image"]]);
-    (scans.iter().map(row).collect(), findings.into(), unknowns)
+    Expected { scans: scans.iter().map(row).collect(), findings: findings.into(), unknowns }
 }
 
 #[test]
 fn sinks_that_are_killed_and_restarted_agree_with_the_catalog_and_repeat_no_row() {
-    let (mut sandbox, postgres, mut rng) = (with_advisories(Sandbox::new()), Postgres::start(), Rng::new(7));
+    let mut sandbox = with_advisories(Sandbox::new());
+    let postgres = Postgres::start();
+    let mut rng = Rng::new(7);
     configure(&mut sandbox, "[retention]\nshort = ['*:image-0']\nshort_days = 0");
     let lake = text(sandbox.path("lake"));
     let sinks = [["sink", "parquet", &lake], ["sink", "ndjson", &lake], ["sink", "postgres", &postgres.url]];
@@ -109,12 +131,15 @@ fn sinks_that_are_killed_and_restarted_agree_with_the_catalog_and_repeat_no_row(
     let_a_second_pass();
     assert_eq!(sandbox.json(&["gc"])["retiredScans"], 1);
 
-    let (scans, findings, unknowns) = expected(&sandbox);
-    assert_eq!((items(&scans).len(), items(&findings).len()), (9, 9));
+    let Expected { scans, findings, unknowns } = expected(&sandbox);
+    assert_eq!(items(&scans).len(), 9);
+    assert_eq!(items(&findings).len(), 9);
     // Image N is scanned once, sees 10 − N days, and then the withdrawal: 75 revisions. Each first has two changes.
     let all = json!([scans, findings, [[75, 75, 75, 75, 85, 85, 10, unknowns]]]);
     for again in [None, Some("--rebuild")] {
-        sinks.iter().for_each(|sink| drop(sandbox.run(&[&sink[..], again.as_slice()].concat()).ok()));
+        for sink in &sinks {
+            sandbox.run(&[&sink[..], again.as_slice()].concat()).ok();
+        }
         assert_eq!(duckdb(&sandbox, "parquet", &[SCANS, FINDINGS, COUNTS]), all);
         assert_eq!(duckdb(&sandbox, "ndjson", &[SCANS, FINDINGS, COUNTS]), all);
         assert_eq!(json!([SCANS, FINDINGS, COUNTS].map(|query| postgres.query(query))), all);
@@ -122,17 +147,25 @@ fn sinks_that_are_killed_and_restarted_agree_with_the_catalog_and_repeat_no_row(
     assert!(sinks.iter().all(|sink| sandbox.json(sink)["rows"] == 0));
 
     let manual = std::fs::read_to_string(repository().join("docs/analytics.md")).unwrap();
-    let queries: Vec<_> = manual.split("```sql\n").skip(1).map(|block| block.split_once(";\n```").unwrap().0).collect();
+    let mut queries = Vec::new();
+    for block in manual.split("```sql\n").skip(1) {
+        let (query, _) = block.split_once(";\n```").unwrap();
+        queries.push(query);
+    }
     let answers = duckdb(&sandbox, "parquet", &queries);
     for (query, answer) in queries.iter().zip(items(&answers)) {
-        assert!(!items(answer).is_empty() && items(answer).len() == items(&postgres.query(query)).len(), "{query}");
+        assert!(!items(answer).is_empty(), "{query}");
+        assert_eq!(items(answer).len(), items(&postgres.query(query)).len(), "{query}");
     }
     assert!(queries.len() >= 3);
 
     let another = Sandbox::new();
-    sinks.iter().for_each(|sink| another.run(sink).refuses("it was filled from another log"));
+    for sink in &sinks {
+        another.run(sink).refuses("it was filled from another log");
+    }
     let refusal = sandbox.run(&["sink", "postgres", &postgres.url.replace("p%40ss", "wrong")]).exits(2).stderr;
-    assert!(refusal.contains("password authentication failed") && !refusal.contains("wrong"), "{refusal}");
+    assert!(refusal.contains("password authentication failed"), "{refusal}");
+    assert!(!refusal.contains("wrong"), "{refusal}");
 }
 
 #[test]
@@ -156,12 +189,14 @@ fn a_sink_follows_kafka_into_s3() {
         let image = sandbox.numbered_image(number);
         sandbox.scan(&image);
     }
-    let (scans, findings, _) = expected(sandbox);
+    let Expected { scans, findings, .. } = expected(sandbox);
     eventually("the sink to catch up", 120, || {
         tool("python3", &["-c", &download]);
-        (sandbox.path("lake/_parquet.json").exists()
-            && duckdb(sandbox, "parquet", &[SCANS, FINDINGS]) == json!([scans, findings]))
-        .then_some(())
+        if !sandbox.path("lake/_parquet.json").exists() {
+            return None;
+        }
+        let stored = duckdb(sandbox, "parquet", &[SCANS, FINDINGS]);
+        (stored == json!([scans, findings])).then_some(())
     });
     follower.signal("TERM");
     assert_eq!(follower.child.wait().unwrap().code(), Some(0));
