@@ -33,11 +33,13 @@ pub fn unpack(bytes: &[u8]) -> Option<(Unpacked, Content)> {
 }
 
 /// Executable files in memory, by absolute path. It has no links.
-pub struct Files<'a>(pub Vec<(&'a str, &'a [u8])>);
+pub struct Files<'a> {
+    pub entries: Vec<(&'a str, &'a [u8])>,
+}
 
 impl Files<'_> {
     fn content(&self, path: &str) -> Option<&[u8]> {
-        self.0.iter().find(|(name, _)| *name == path).map(|(_, content)| *content)
+        self.entries.iter().find(|(name, _)| *name == path).map(|(_, content)| *content)
     }
 }
 
@@ -49,16 +51,21 @@ impl RootFs for Files<'_> {
     }
 
     fn directory(&self, path: &str) -> Option<String> {
-        (!self.list(path).is_empty()).then(|| proofline_image::tree::normalize(path))
+        if self.list(path).is_empty() {
+            return None;
+        }
+        Some(proofline_image::tree::normalize(path))
     }
 
     fn list(&self, directory: &str) -> Vec<String> {
         let prefix = format!("{}/", proofline_image::tree::normalize(directory).trim_end_matches('/'));
-        let names = self.0.iter().filter_map(|(path, _)| path.strip_prefix(&prefix)?.split('/').next());
+        let names = self.entries.iter().filter_map(|(path, _)| path.strip_prefix(&prefix)?.split('/').next());
         names.collect::<BTreeSet<_>>().into_iter().map(Into::into).collect()
     }
 
     fn read(&self, file: &FileInfo, limit: u64) -> std::io::Result<Vec<u8>> {
-        Ok(self.content(&file.path).unwrap()[..file.size.min(limit) as usize].to_vec())
+        let content = self.content(&file.path).unwrap();
+        let length = file.size.min(limit) as usize;
+        Ok(content[..length].to_vec())
     }
 }

@@ -25,8 +25,9 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
 
 /// The file is its own C library too, so that imports are bound.
 fn process(bytes: &[u8]) {
-    let root = Files(vec![("/app/main", bytes), ("/lib/libc.so.6", bytes)]);
-    let (_, graph) = analyse(&root, &Launch { cmd: vec!["/app/main".into()], ..Launch::default() }, &NoMemo).unwrap();
+    let root = Files { entries: vec![("/app/main", bytes), ("/lib/libc.so.6", bytes)] };
+    let launch = Launch { cmd: vec!["/app/main".into()], ..Launch::default() };
+    let (_, graph) = analyse(&root, &launch, &NoMemo).unwrap();
     let graph = CallGraph::from_bytes(&graph.to_bytes().unwrap()).unwrap();
     let languages = Languages(&[&Native]);
     graph.functions(languages);

@@ -14,7 +14,13 @@ use std::sync::LazyLock;
 const INDEX: &str = "index.dsse.json";
 
 /// A released bundle and the key that signed it, which `seed.py` unpacks.
-static GENUINE: LazyLock<(SigningKey, Value, Members)> = LazyLock::new(|| {
+struct Genuine {
+    key: SigningKey,
+    index: Value,
+    members: Members,
+}
+
+static GENUINE: LazyLock<Genuine> = LazyLock::new(|| {
     let directory = PathBuf::from(concat!(env!("CARGO_MANIFEST_DIR"), "/work/genuine"));
     let read = |name: &str| std::fs::read(directory.join("members").join(name)).unwrap();
     let envelope: DsseEnvelope = serde_json::from_slice(&read(INDEX)).unwrap();
@@ -22,28 +28,31 @@ static GENUINE: LazyLock<(SigningKey, Value, Members)> = LazyLock::new(|| {
     let members = index["members"].as_object().unwrap().keys().map(|name| (name.clone(), read(name).into())).collect();
     let key = SigningKey::load(&directory.join("key.pem")).unwrap();
     assert!(verify(&signed_zip(&key, index.clone(), Members::clone(&members)), &[key.public()], &[]).is_ok());
-    (key, index, members)
+    Genuine { key, index, members }
 });
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
-    let (key, index, genuine) = &*GENUINE;
+    let Genuine { key, index, members: genuine } = &*GENUINE;
     let keys = [key.public()];
     let Some((kind, bytes)) = input.split_first() else { return };
     if kind % 2 == 0 {
         // Without the key, nothing else can be made to verify.
         if let Ok(verified) = verify(bytes, &keys, &[]) {
-            assert_eq!((verified.members, &verified.contents.sbom), (genuine.len() + 1, &genuine["sbom.cdx.json"]));
+            assert_eq!(verified.members, genuine.len() + 1);
+            assert_eq!(verified.contents.sbom, genuine["sbom.cdx.json"]);
         }
         return;
     }
     let Some(at) = bytes.iter().position(|&byte| byte == b'\n') else { return };
-    let (name, content) = (String::from_utf8_lossy(&bytes[..at]).into_owned(), bytes[at + 1..].to_vec());
+    let name = String::from_utf8_lossy(&bytes[..at]).into_owned();
+    let content = bytes[at + 1..].to_vec();
     let content = match &*name {
         "manifest.dsse.json" => canonical::to_vec(&dsse::sign(key, dsse::MANIFEST_TYPE, content)),
         "proof_root.dsse.json" => canonical::to_vec(&dsse::sign(key, dsse::PROOF_ROOT_TYPE, content)),
         _ => content,
     };
-    let (mut index, mut members) = (index.clone(), genuine.clone());
+    let mut index = index.clone();
+    let mut members = genuine.clone();
     index["members"][&name] = json!({"sha256": Digest::of(&content), "size": content.len()});
     members.insert(name, content.into());
     drop(verify(&signed_zip(key, index, members), &keys, &keys));

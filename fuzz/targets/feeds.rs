@@ -26,7 +26,8 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
 });
 
 fn vex(bytes: &[u8]) {
-    let Some(mut statements) = decode_text(bytes).ok().and_then(|text| proofline_vex::read(&text).ok()) else { return };
+    let Ok(text) = decode_text(bytes) else { return };
+    let Ok(mut statements) = proofline_vex::read(&text) else { return };
     proofline_vex::pin_to_image(&mut statements, "example.com/app:1");
     for target in statements.iter().flat_map(|statement| &statement.targets) {
         drop(Purl::parse_lenient(&target.component));
@@ -36,14 +37,16 @@ fn vex(bytes: &[u8]) {
 
 /// One block for each table, since a change to compressed bytes seldom gets past the decompressor.
 fn stored_form(tables: &[u8]) -> Vec<u8> {
-    let (mut tables, mut body) = (tables.splitn(5, |&byte| byte == SEPARATOR), Vec::new());
+    let mut tables = tables.splitn(5, |&byte| byte == SEPARATOR);
+    let mut body = Vec::new();
     let index: [_; 5] = std::array::from_fn(|_| {
         let plain = tables.next().unwrap_or_default();
         let stored = zstd::bulk::compress(plain, 1).unwrap();
         body.extend(&stored);
         vec![("", stored.len(), plain.len())]
     });
-    [&b"proofline-feed\n\x01"[..], &postcard::to_allocvec(&(vec![("Debian:12", 1u8)], index)).unwrap(), &body].concat()
+    let header = postcard::to_allocvec(&(vec![("Debian:12", 1u8)], index)).unwrap();
+    [&b"proofline-feed\n\x01"[..], &header, &body].concat()
 }
 
 /// Matches the first packages that the source names.
@@ -53,18 +56,25 @@ fn consult(bytes: Vec<u8>) -> Result<(), proofline_advisories::FeedError> {
     let named = changes(None, &source)?;
     let feeds = Feeds::new(vec![source.into()]);
     for id in named.vulnerability_ids.iter().take(4) {
-        let _ = (feeds.epss(id), feeds.in_kev(id));
+        let _ = feeds.epss(id);
+        let _ = feeds.in_kev(id);
     }
     for (release, name) in named.package_keys.iter().take(4).filter_map(|key| key.split_once('/')) {
         let mut parts = release.split(':');
         let id =
             parts.next().unwrap_or_default().to_lowercase().replace("rocky linux", "rocky").replace("red hat", "rhel");
-        let version = parts.find(|part| part.contains(char::is_numeric)).map(|it| it.trim_start_matches('v').into());
+        let version =
+            parts.find(|part| part.contains(char::is_numeric)).map(|part| part.trim_start_matches('v').into());
         let distribution = Distribution { id, version, codename: None, name: None };
-        let (group, name) = name.split_once(':').map_or((None, name), |(group, name)| (Some(group), name));
-        for (&ecosystem, version) in Ecosystem::ALL.iter().flat_map(|it| [(it, "0.1"), (it, "2.14.1-3")]) {
-            let package = Package { group: group.map(Into::into), ..Package::new(ecosystem, name, version) };
-            proofline_proof::canonical::to_vec(&feeds.check(Some(&distribution), &package)?.vulnerabilities);
+        let (group, name) = match name.split_once(':') {
+            Some((group, name)) => (Some(group), name),
+            None => (None, name),
+        };
+        for &ecosystem in Ecosystem::ALL.iter() {
+            for version in ["0.1", "2.14.1-3"] {
+                let package = Package { group: group.map(Into::into), ..Package::new(ecosystem, name, version) };
+                proofline_proof::canonical::to_vec(&feeds.check(Some(&distribution), &package)?.vulnerabilities);
+            }
         }
     }
     Ok(())

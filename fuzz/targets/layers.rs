@@ -18,7 +18,8 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
 /// Otherwise nearly every change to a header would end at its checksum.
 fn with_checksums(tar: &[u8]) -> Vec<u8> {
     let mut tar = tar.to_vec();
-    for header in tar.as_chunks_mut::<512>().0.iter_mut().filter(|block| &block[257..262] == b"ustar") {
+    let (blocks, _rest) = tar.as_chunks_mut::<512>();
+    for header in blocks.iter_mut().filter(|block| &block[257..262] == b"ustar") {
         header[148..156].fill(b' ');
         let sum: u32 = header.iter().map(|&byte| u32::from(byte)).sum();
         header[148..155].copy_from_slice(format!("{sum:06o}\0").as_bytes());
@@ -36,12 +37,17 @@ fn layer(bytes: &[u8]) {
     }
     // The second time, its whiteouts and links have something to act on.
     let mut tree = Tree::default();
-    let Ok(()) = tree.apply(&unpacked.entries).and_then(|()| tree.apply(&unpacked.entries)) else { return };
+    for _ in 0..2 {
+        if tree.apply(&unpacked.entries).is_err() {
+            return;
+        }
+    }
     tree.walk(&mut |path, _, file| assert_eq!(tree.file(path).map(|(_, found)| found), file));
 }
 
 fn file(bytes: &[u8]) {
     // It fails only when its temporary file outgrows what `run` allows.
     let Ok(measured) = measure(&bytes, Digest::of(b""), Detail::All) else { return };
-    assert!(measured.opaque_bytes <= measured.raw_opaque_bytes && measured.raw_opaque_bytes <= measured.size);
+    assert!(measured.opaque_bytes <= measured.raw_opaque_bytes);
+    assert!(measured.raw_opaque_bytes <= measured.size);
 }

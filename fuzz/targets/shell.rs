@@ -17,5 +17,6 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         env: vec!["MODE=serve".into()],
         ..Launch::default()
     };
-    proofline_entry::trace(&Files(programs.chain(scripts).collect()), &launch).unwrap();
+    let root = Files { entries: programs.chain(scripts).collect() };
+    proofline_entry::trace(&root, &launch).unwrap();
 });
