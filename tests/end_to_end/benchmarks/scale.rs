@@ -3,13 +3,14 @@
 use super::{Cost, copy_of, measure};
 use crate::harness::*;
 use crate::real_images::{import_real_feeds, layout, real_image};
+use proofline_image::testing::Layer;
 use serde_json::json;
 
 #[test]
 #[ignore = "a benchmark"]
 fn a_million_small_files_take_under_thirty_seconds() {
     let mut sandbox = Sandbox::new();
-    let mut layer = debian(&[("alpha", "1")]);
+    let mut layer: Layer = debian(&[("alpha", "1")]);
     for number in 0..1_000_000_u32 {
         layer = layer.file(&format!("srv/data/{}/item-{number}.txt", number / 500), number.to_string());
     }
