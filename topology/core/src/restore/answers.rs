@@ -105,6 +105,8 @@ pub fn visit(log: &dyn Log, topic: &str, partition: i32, each: &mut Visitor) -> 
         let batch = log.read(&from, BATCH)?;
         let Some(last) = batch.last() else { return Ok(()) };
         from.offset = last.position.offset + 1;
-        batch.into_iter().try_for_each(&mut *each)?;
+        for record in batch {
+            each(record)?;
+        }
     }
 }

@@ -1,6 +1,6 @@
 //! The benchmark on `fixtures/corpus`. It leaves `corpus.json` and `corpus.html` in the target directory's `tmp`.
 
-use crate::sandbox::{LANGUAGES, Sandbox, judge, shell};
+use crate::root::{LANGUAGES, TestRoot, judge, shell};
 use proofline_native::read_debug_symbols;
 use proofline_schemas::reach::{ReachReason, Reachability};
 use serde::{Deserialize, Serialize};
@@ -36,26 +36,38 @@ struct Outcome {
     surprise: Option<String>,
 }
 
-fn measure(sample: &Sample, live: bool) -> Outcome {
-    let (sandbox, variant) = (Sandbox::new(), if live { "live" } else { "dead" });
-    let (directory, source) = (sandbox.path("app"), format!("{CORPUS}/src"));
+/// Each sample is built twice: once so that its sink runs, and once so that it cannot.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Variant {
+    Live,
+    Dead,
+}
+
+fn measure(sample: &Sample, variant: Variant) -> Outcome {
+    let image = TestRoot::new();
+    let live = variant == Variant::Live;
+    let variant = if live { "live" } else { "dead" };
+    let directory = image.path("app");
+    let source = format!("{CORPUS}/src");
     let variables = [("SRC", &*source), ("LIVE", if live { "1" } else { "0" }), ("VARIANT", variant)];
     shell(&directory, &variables, &sample.build.join("\n"));
     if sample.target == "arm64" {
-        sandbox.run(&format!("cp -L {ARM64_ROOT}/lib/{{ld-linux-aarch64.so.1,libc.so.6}} lib/"));
+        image.run(&format!("cp -L {ARM64_ROOT}/lib/{{ld-linux-aarch64.so.1,libc.so.6}} lib/"));
     }
     // Where the program can be run, that shows whether its label is true.
-    let runner = [("x86-64", String::new()), ("arm64", format!("qemu-aarch64 -L {ARM64_ROOT}"))]
-        .into_iter()
-        .find(|(target, _)| *target == sample.target);
-    if let Some((_, runner)) = runner {
+    let runner = match sample.target.as_str() {
+        "x86-64" => Some(String::new()),
+        "arm64" => Some(format!("qemu-aarch64 -L {ARM64_ROOT}")),
+        _ => None,
+    };
+    if let Some(runner) = runner {
         assert_eq!(shell(&directory, &[], &format!("{runner} ./app")).contains("sink ran"), live, "{}", sample.name);
     }
     if live && (sample.target != "x86-64" && !sample.name.starts_with("library")) {
         crate::hostile::mutate(&fs::read(directory.join("app")).unwrap());
     }
     let started = Instant::now();
-    let (_, mut graph) = sandbox.analyse(&["/app/app"]);
+    let mut graph = image.analyse(&["/app/app"]).graph;
     let stored = graph.to_bytes().unwrap();
     if let Ok(debug) = fs::read(directory.join("app.debug")) {
         assert_eq!(judge(&graph, &sample.sink).reason, ReachReason::SinkNotLocated, "{}", sample.name);
@@ -71,16 +83,15 @@ fn measure(sample: &Sample, live: bool) -> Outcome {
     let milliseconds = started.elapsed().as_millis();
     let frames = judgement.witness.iter().flat_map(|witness| &witness.frames);
     let path: Vec<_> = frames.map(|frame| frame.function.clone()).collect();
-    let is_expected = match live {
-        true => sample
-            .expected_path
-            .as_ref()
-            .is_none_or(|expected| *expected == path && judgement.reason == ReachReason::Path),
-        false => sample.expected_dead_reason.is_none_or(|expected| expected == judgement.reason),
+    let is_expected = if live {
+        sample.expected_path.as_ref().is_none_or(|expected| *expected == path && judgement.reason == ReachReason::Path)
+    } else {
+        sample.expected_dead_reason.is_none_or(|expected| expected == judgement.reason)
     };
-    let (name, reason) = (format!("{}-{variant}", sample.name), judgement.reason);
-    let surprise = (!is_expected).then(|| format!("{name}: {reason} {path:?}"));
-    let replayed = sandbox.analyse(&["/app/app"]).1.to_bytes().unwrap() == stored;
+    let name = format!("{}-{variant}", sample.name);
+    let reason = judgement.reason;
+    let surprise = if is_expected { None } else { Some(format!("{name}: {reason} {path:?}")) };
+    let replayed = image.analyse(&["/app/app"]).graph.to_bytes().unwrap() == stored;
     Outcome { name, live, class: reason.class(), reason, replayed, milliseconds, surprise }
 }
 
@@ -91,7 +102,14 @@ fn html(metrics: &BTreeMap<&str, f64>, baseline: &BTreeMap<String, f64>, outcome
         metrics.iter().map(|(name, value)| row(&[name.to_string(), value.to_string(), stored(name)])).collect();
     let samples: String = outcomes
         .iter()
-        .map(|o| row(&[o.name.clone(), o.class.to_string(), o.reason.to_string(), o.milliseconds.to_string()]))
+        .map(|outcome| {
+            row(&[
+                outcome.name.clone(),
+                outcome.class.to_string(),
+                outcome.reason.to_string(),
+                outcome.milliseconds.to_string(),
+            ])
+        })
         .collect();
     format!(
         "<!doctype html><html lang=en><meta charset=utf-8><title>Reachability corpus</title>\n\
@@ -106,27 +124,34 @@ fn the_corpus_is_classed_soundly_and_no_worse_than_its_baseline() {
     let read = |name: &str| fs::read(Path::new(CORPUS).join(name)).unwrap();
     let samples: Vec<Sample> = serde_json::from_slice(&read("corpus.json")).unwrap();
     let baseline: BTreeMap<String, f64> = serde_json::from_slice(&read("baseline.json")).unwrap();
-    let programs: Vec<_> = samples.iter().flat_map(|sample| [(sample, true), (sample, false)]).collect();
+    let programs: Vec<_> =
+        samples.iter().flat_map(|sample| [(sample, Variant::Live), (sample, Variant::Dead)]).collect();
     let lanes = std::thread::scope(|scope| {
         let lanes: Vec<_> = programs
             .chunks(programs.len().div_ceil(2))
-            .map(|lane| scope.spawn(|| lane.iter().map(|&(sample, live)| measure(sample, live)).collect::<Vec<_>>()))
+            .map(|lane| {
+                scope.spawn(|| lane.iter().map(|&(sample, variant)| measure(sample, variant)).collect::<Vec<_>>())
+            })
             .collect();
         lanes.into_iter().map(|lane| lane.join().unwrap()).collect::<Vec<_>>()
     });
     let outcomes: Vec<Outcome> = lanes.into_iter().flatten().collect();
     let count = |wanted: &dyn Fn(&Outcome) -> bool| outcomes.iter().filter(|outcome| wanted(outcome)).count() as f64;
     let percent = |part: f64, whole: f64| (1000.0 * part / whole).round() / 10.0;
-    let (all, proven) = (outcomes.len() as f64, count(&|o| o.live && o.class == Reachability::Reachable));
-    let mut times: Vec<_> =
-        outcomes.iter().filter(|o| o.class == Reachability::Reachable).map(|o| o.milliseconds).collect();
+    let all = outcomes.len() as f64;
+    let proven = count(&|outcome| outcome.live && outcome.class == Reachability::Reachable);
+    let mut times: Vec<_> = outcomes
+        .iter()
+        .filter(|outcome| outcome.class == Reachability::Reachable)
+        .map(|outcome| outcome.milliseconds)
+        .collect();
     times.sort_unstable();
     let metrics = BTreeMap::from([
-        ("precision", percent(proven, count(&|o| o.class == Reachability::Reachable))),
-        ("recall", percent(proven, count(&|o| o.live))),
-        ("definite", percent(count(&|o| o.class != Reachability::Unknown), all)),
-        ("unknown", percent(count(&|o| o.class == Reachability::Unknown), all)),
-        ("replay", percent(count(&|o| o.replayed), all)),
+        ("precision", percent(proven, count(&|outcome| outcome.class == Reachability::Reachable))),
+        ("recall", percent(proven, count(&|outcome| outcome.live))),
+        ("definite", percent(count(&|outcome| outcome.class != Reachability::Unknown), all)),
+        ("unknown", percent(count(&|outcome| outcome.class == Reachability::Unknown), all)),
+        ("replay", percent(count(&|outcome| outcome.replayed), all)),
         ("medianMillisecondsToFirstPath", times[times.len() / 2] as f64),
     ]);
     let output = Path::new(env!("CARGO_TARGET_TMPDIR"));

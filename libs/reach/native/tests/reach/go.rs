@@ -1,6 +1,6 @@
 //! A stripped Go program, and the symbols of real advisories.
 
-use crate::sandbox::{LANGUAGES, Sandbox};
+use crate::root::{LANGUAGES, TestRoot};
 use proofline_schemas::advisory::{Sink, SinkOrigin};
 use proofline_schemas::reach::ReachReason;
 
@@ -13,9 +13,9 @@ func main() {
     <-done
 }"#;
 
-fn sinks(sandbox: &Sandbox, id: &str) -> Vec<Sink> {
+fn sinks(image: &TestRoot, id: &str) -> Vec<Sink> {
     let record: serde_json::Value =
-        serde_json::from_str(&sandbox.run(&format!("unzip -p $PROOFLINE_SHARED/data/feeds/osv/Go/all.zip {id}.json")))
+        serde_json::from_str(&image.run(&format!("unzip -p $PROOFLINE_SHARED/data/feeds/osv/Go/all.zip {id}.json")))
             .unwrap();
     let import = &record["affected"][0]["ecosystem_specific"]["imports"][0];
     let name =
@@ -30,18 +30,18 @@ fn sinks(sandbox: &Sandbox, id: &str) -> Vec<Sink> {
 
 #[test]
 fn a_called_function_gets_a_path_and_an_uncalled_one_is_ruled_out() {
-    let sandbox = Sandbox::new();
-    std::fs::write(sandbox.path("main.go"), PROGRAM).unwrap();
+    let image = TestRoot::new();
+    std::fs::write(image.path("main.go"), PROGRAM).unwrap();
     for mode in ["exe", "pie"] {
-        sandbox.run(&format!("CGO_ENABLED=0 go build -buildmode={mode} -ldflags='-s -w' -o app/main main.go"));
-        let graph = sandbox.analyse(&["/app/main"]).1;
+        image.run(&format!("CGO_ENABLED=0 go build -buildmode={mode} -ldflags='-s -w' -o app/main main.go"));
+        let graph = image.analyse(&["/app/main"]).graph;
         // A stack overflow in pem.Decode, and another in xml.Decoder.Skip.
-        let (called, uncalled) = (
-            graph.judge(LANGUAGES, ["/app/main"], &sinks(&sandbox, "GO-2022-0433")),
-            graph.judge(LANGUAGES, ["/app/main"], &sinks(&sandbox, "GO-2022-0521")),
-        );
-        assert_eq!((called.reason, uncalled.reason), (ReachReason::Path, ReachReason::FunctionAbsent), "{mode}");
+        let called = graph.judge(LANGUAGES, ["/app/main"], &sinks(&image, "GO-2022-0433"));
+        let uncalled = graph.judge(LANGUAGES, ["/app/main"], &sinks(&image, "GO-2022-0521"));
+        assert_eq!(called.reason, ReachReason::Path, "{mode}");
+        assert_eq!(uncalled.reason, ReachReason::FunctionAbsent, "{mode}");
         let frames = called.witness.unwrap().frames;
-        assert_eq!((&*frames[0].function, &*frames[frames.len() - 1].function), ("main.main", "encoding/pem.Decode"));
+        assert_eq!(&*frames[0].function, "main.main");
+        assert_eq!(&*frames[frames.len() - 1].function, "encoding/pem.Decode");
     }
 }

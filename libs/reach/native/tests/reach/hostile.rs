@@ -1,6 +1,6 @@
 //! Damaged, packed and foreign files.
 
-use crate::sandbox::{Sandbox, judge};
+use crate::root::{Analysed, TestRoot, judge};
 use proofline_native::{read_debug_symbols, richgraph};
 use proofline_schemas::Digest;
 use proofline_schemas::reach::{ReachReason, Reachability};
@@ -12,11 +12,11 @@ const SOURCE: &str = "void unused(void) { puts(\"unused\"); } int main() { puts(
 
 #[test]
 fn a_truncated_library_rules_nothing_out() {
-    let sandbox = Sandbox::new();
-    sandbox.compile("/lib/libcut.so", "-shared -fPIC", "void speak(void) {}");
-    sandbox.compile("/app/main", "-Llib -lcut", "void speak(void); int main() { speak(); }");
-    sandbox.run("truncate -s 5000 lib/libcut.so");
-    let (closure, graph) = sandbox.analyse(&["/app/main"]);
+    let image = TestRoot::new();
+    image.compile("/lib/libcut.so", "-shared -fPIC", "void speak(void) {}");
+    image.compile("/app/main", "-Llib -lcut", "void speak(void); int main() { speak(); }");
+    image.run("truncate -s 5000 lib/libcut.so");
+    let Analysed { closure, graph } = image.analyse(&["/app/main"]);
     assert_eq!(
         closure.unanalysed.iter().map(|file| (&*file.path, file.reason)).collect::<Vec<_>>(),
         [("/lib/libcut.so", ReachReason::Limit)]
@@ -26,30 +26,28 @@ fn a_truncated_library_rules_nothing_out() {
 
 #[test]
 fn encrypted_or_self_modifying_code_is_packed() {
-    let sandbox = Sandbox::new();
+    let image = TestRoot::new();
     let noise: Vec<String> =
         (0..2000u32).flat_map(|n| Digest::of(&n.to_le_bytes()).0).map(|byte| byte.to_string()).collect();
     let hidden = format!("__asm__(\".text\\n.byte {}\"); {SOURCE}", noise.join(","));
     for (flags, source) in [("", &*hidden), ("-static -nostdlib -Wl,-N", "void unused(void) {} void _start(void) {}")] {
-        sandbox.compile("/app/main", flags, source);
-        let (closure, graph) = sandbox.analyse(&["/app/main"]);
-        assert_eq!(
-            (closure.unanalysed[0].reason, judge(&graph, "unused").reason),
-            (ReachReason::Packed, ReachReason::Packed)
-        );
+        image.compile("/app/main", flags, source);
+        let Analysed { closure, graph } = image.analyse(&["/app/main"]);
+        assert_eq!(closure.unanalysed[0].reason, ReachReason::Packed);
+        assert_eq!(judge(&graph, "unused").reason, ReachReason::Packed);
     }
 }
 
 #[test]
 fn a_file_with_no_section_table_is_still_read() {
-    let sandbox = Sandbox::new();
-    sandbox.compile("/app/main", "", SOURCE);
-    let mut bytes = fs::read(sandbox.path("app/main")).unwrap();
+    let image = TestRoot::new();
+    image.compile("/app/main", "", SOURCE);
+    let mut bytes = fs::read(image.path("app/main")).unwrap();
     bytes[0x28..0x30].fill(0);
     bytes[0x3c..0x40].fill(0);
-    fs::write(sandbox.path("app/main"), bytes).unwrap();
-    assert_eq!(sandbox.run("app/main"), "x\n");
-    let (closure, graph) = sandbox.analyse(&["/app/main"]);
+    fs::write(image.path("app/main"), bytes).unwrap();
+    assert_eq!(image.run("app/main"), "x\n");
+    let Analysed { closure, graph } = image.analyse(&["/app/main"]);
     assert!(closure.unanalysed.is_empty());
     assert_ne!(judge(&graph, "puts").reason.class(), Reachability::NotProvenReachable);
     assert_eq!(judge(&graph, "strfry").reason, ReachReason::FunctionDead);
@@ -57,11 +55,11 @@ fn a_file_with_no_section_table_is_still_read() {
 
 #[test]
 fn code_for_another_processor_keeps_its_libraries() {
-    let sandbox = Sandbox::new();
-    sandbox.compile("/lib/libfar.so", "-shared -fPIC -nostdlib", "void speak(void) {} void unused(void) {}");
-    sandbox.compile("/app/main", "-nostdlib -Llib -lfar", "void speak(void); void _start(void) { speak(); }");
-    sandbox.run("for file in app/main lib/libfar.so; do printf '\\363' | dd of=$file bs=1 seek=18 conv=notrunc; done");
-    let (closure, graph) = sandbox.analyse(&["/app/main"]);
+    let image = TestRoot::new();
+    image.compile("/lib/libfar.so", "-shared -fPIC -nostdlib", "void speak(void) {} void unused(void) {}");
+    image.compile("/app/main", "-nostdlib -Llib -lfar", "void speak(void); void _start(void) { speak(); }");
+    image.run("for file in app/main lib/libfar.so; do printf '\\363' | dd of=$file bs=1 seek=18 conv=notrunc; done");
+    let Analysed { closure, graph } = image.analyse(&["/app/main"]);
     assert!(closure.files.iter().any(|file| file.path == "/lib/libfar.so"));
     assert_eq!(judge(&graph, "unused").reason, ReachReason::SinkNotLocated);
 }
@@ -73,7 +71,9 @@ pub fn mutate(original: &[u8]) {
     let config = Config { cases: 400, rng_seed: RngSeed::Fixed(11), failure_persistence: None, ..Config::default() };
     let check = |changes: Vec<(usize, u8)>| {
         let mut bytes = original.to_vec();
-        changes.into_iter().for_each(|(at, byte)| bytes[at] = byte);
+        for (at, byte) in changes {
+            bytes[at] = byte;
+        }
         drop(read_debug_symbols(&bytes));
         match richgraph::of_binary(&bytes, None, None) {
             Ok(graph) => prop_assert_eq!(richgraph::check(&graph), Ok(())),
@@ -86,9 +86,9 @@ pub fn mutate(original: &[u8]) {
 
 #[test]
 fn no_damage_makes_the_analysis_panic() {
-    let sandbox = Sandbox::new();
+    let image = TestRoot::new();
     for flags in ["-g -Wl,-z,pack-relative-relocs,-z,noseparate-code", "-no-pie -Wl,-z,noseparate-code"] {
-        sandbox.compile("/app/main", flags, SOURCE);
-        mutate(&fs::read(sandbox.path("app/main")).unwrap());
+        image.compile("/app/main", flags, SOURCE);
+        mutate(&fs::read(image.path("app/main")).unwrap());
     }
 }

@@ -5,7 +5,7 @@ mod go;
 mod hostile;
 mod loading;
 mod richgraph;
-mod sandbox;
+mod root;
 #[cfg(feature = "shared-data")]
 mod soundness;
 #[cfg(feature = "shared-data")]

@@ -1,26 +1,28 @@
 //! `richgraph-v1`, checked with binutils and coreutils.
 
-use crate::sandbox::{Sandbox, judge};
+use crate::root::{TestRoot, judge};
 use proofline_native::richgraph::{BUNDLE_EDGES, check, chunks, edge_bundles, of_binary, of_witness};
 use proofline_schemas::richgraph::{BindingMode, PolicyBinding, RichGraph};
 use proofline_schemas::{BlobHash, Digest};
 
 const SOURCE: &str = "void inner(void) { puts(\"x\"); } int main() { inner(); }";
 
-fn graph_of(sandbox: &Sandbox, flags: &str, source: &str) -> RichGraph {
-    sandbox.compile("/app/main", flags, source);
-    of_binary(&std::fs::read(sandbox.path("app/main")).unwrap(), None, Some("pkg:generic/app@1")).unwrap()
+fn graph_of(image: &TestRoot, flags: &str, source: &str) -> RichGraph {
+    image.compile("/app/main", flags, source);
+    of_binary(&std::fs::read(image.path("app/main")).unwrap(), None, Some("pkg:generic/app@1")).unwrap()
 }
 
 #[test]
 fn ids_and_hashes_follow_the_published_recipes() {
-    let sandbox = Sandbox::new();
-    let mut graph = graph_of(&sandbox, "", SOURCE);
-    let build_id = sandbox.run("readelf -n app/main | awk '/Build ID/ { printf \"gnu-build-id:%s\", $3 }'");
-    assert_eq!((graph.binary.build_id.as_ref(), graph.binary.build_id_fallback.as_ref()), (Some(&build_id), None));
-    let sha256 = |command: &str| sandbox.run(&format!("{command} | sha256sum"))[..64].to_owned();
+    let image = TestRoot::new();
+    let mut graph = graph_of(&image, "", SOURCE);
+    let build_id = image.run("readelf -n app/main | awk '/Build ID/ { printf \"gnu-build-id:%s\", $3 }'");
+    assert_eq!(graph.binary.build_id.as_ref(), Some(&build_id));
+    assert_eq!(graph.binary.build_id_fallback.as_ref(), None);
+    let sha256 = |command: &str| image.run(&format!("{command} | sha256sum"))[..64].to_owned();
     let inner = graph.nodes.iter().find(|node| node.display == "inner").unwrap();
-    let (start, end) = (inner.start.unwrap().0, inner.end.unwrap().0);
+    let start = inner.start.unwrap().0;
+    let end = inner.end.unwrap().0;
     assert_eq!(
         inner.binary_evidence.code_block_hash.unwrap().hex(),
         sha256(&format!("dd if=app/main bs=1 skip={start} count={}", end - start))
@@ -32,12 +34,10 @@ fn ids_and_hashes_follow_the_published_recipes() {
         edge.from,
         edge.to
     );
-    assert_eq!(
-        (&edge.id, edge.purl.as_deref()),
-        (&format!("edge:{}", sha256(&format!("printf %s '{fields}'"))), Some("pkg:generic/app@1"))
-    );
+    assert_eq!(&edge.id, &format!("edge:{}", sha256(&format!("printf %s '{fields}'"))));
+    assert_eq!(edge.purl.as_deref(), Some("pkg:generic/app@1"));
 
-    let (_, stored) = sandbox.analyse(&["/app/main"]);
+    let stored = image.analyse(&["/app/main"]).graph;
     assert_eq!(of_witness(&stored, &judge(&stored, "inner").witness.unwrap()).unwrap().edges[0].id, edge.id);
     assert_eq!(check(&graph), Ok(()));
     graph.edges[0].to = graph.edges[0].from.clone();
@@ -46,11 +46,9 @@ fn ids_and_hashes_follow_the_published_recipes() {
 
 #[test]
 fn the_file_hash_stands_in_for_a_missing_build_id() {
-    let binary = graph_of(&Sandbox::new(), "-Wl,--build-id=none", SOURCE).binary;
-    assert_eq!(
-        (binary.build_id, binary.build_id_fallback.map(|fallback| fallback.value)),
-        (None, Some(binary.file_hash))
-    );
+    let binary = graph_of(&TestRoot::new(), "-Wl,--build-id=none", SOURCE).binary;
+    assert_eq!(binary.build_id, None);
+    assert_eq!(binary.build_id_fallback.map(|fallback| fallback.value), Some(binary.file_hash));
 }
 
 #[test]
@@ -58,7 +56,7 @@ fn large_graphs_are_split_and_lose_nothing() {
     let functions: String = (0..600).map(|n| format!("void f{n}(void) {{ putchar({n}); }}\n")).collect();
     let calls: String = (0..600).map(|n| format!("f{n}();")).collect();
     let graph = graph_of(
-        &Sandbox::new(),
+        &TestRoot::new(),
         "",
         &format!("{functions} __attribute__((constructor)) void start(void) {{ {calls} }} int main() {{}}"),
     );
@@ -75,7 +73,8 @@ fn large_graphs_are_split_and_lose_nothing() {
 
 #[test]
 fn a_binding_admits_the_policies_that_its_mode_says() {
-    let (bound, other) = (Digest::of(b"bound"), Digest::of(b"other"));
+    let bound = Digest::of(b"bound");
+    let other = Digest::of(b"other");
     let admits = |binding_mode, digest, version| {
         PolicyBinding { policy_digest: bound, policy_version: "P-7:v4".into(), bound_at: None, binding_mode }
             .admits(digest, version)

@@ -1,6 +1,6 @@
 //! Real programs do real work under an instruction tracer. No instruction that runs may have been ruled out.
 
-use crate::sandbox::{LANGUAGES, Sandbox, analyse_in, shell};
+use crate::root::{LANGUAGES, TestRoot, analyse_in, shell};
 use proofline_callgraph::CallGraph;
 use proofline_schemas::callgraph::FileFunctions;
 use proofline_schemas::reach::Reachability;
@@ -19,8 +19,8 @@ fn hex(text: &str) -> Option<u64> {
 }
 
 fn unpack(image: &str) -> (tempfile::TempDir, PathBuf) {
-    let (scratch, images) =
-        (tempfile::tempdir().unwrap(), std::env::var("PROOFLINE_IMAGES").expect("PROOFLINE_IMAGES names the layout"));
+    let scratch = tempfile::tempdir().unwrap();
+    let images = std::env::var("PROOFLINE_IMAGES").expect("PROOFLINE_IMAGES names the layout");
     shell(
         scratch.path(),
         &[("IMAGE", &format!("{images}:{image}"))],
@@ -51,7 +51,8 @@ fn place(executed: &mut Executed, bases: &BTreeMap<u64, PathBuf>, address: u64) 
 fn callgrind(directory: &Path) -> Executed {
     let mut executed = Executed::new();
     for (log, profile) in files_named(directory, "valgrind.").iter().zip(files_named(directory, "callgrind.")) {
-        let (mut path, mut bases) = (None, BTreeMap::new());
+        let mut path = None;
+        let mut bases = BTreeMap::new();
         for line in log.lines() {
             if let Some((_, name)) = line.split_once("Reading syms from ") {
                 path = Some(PathBuf::from(name));
@@ -67,7 +68,9 @@ fn callgrind(directory: &Path) -> Executed {
             match (line.strip_prefix("ob="), line.strip_prefix("0x").and_then(|line| hex(line.split(' ').next()?))) {
                 (Some(name), _) => object = name,
                 (_, Some(address)) if object == "???" => place(&mut executed, &bases, address),
-                (_, Some(address)) => drop(executed.entry(object.into()).or_default().insert(address)),
+                (_, Some(address)) => {
+                    executed.entry(object.into()).or_default().insert(address);
+                }
                 _ => {}
             }
         }
@@ -86,7 +89,9 @@ fn qemu(directory: &Path, root: &Path, program: &str) -> Executed {
     };
     let mut executed = Executed::new();
     for log in files_named(directory, "qemu.") {
-        let (mut bases, mut opened, mut reserved) = (BTreeMap::new(), None, None);
+        let mut bases = BTreeMap::new();
+        let mut opened = None;
+        let mut reserved = None;
         let loader = real("/lib/ld-linux-aarch64.so.1");
         let entry = |path: &Path| u64::from_le_bytes(fs::read(path).unwrap()[24..32].try_into().unwrap());
         for line in log.lines() {
@@ -96,12 +101,17 @@ fn qemu(directory: &Path, root: &Path, program: &str) -> Executed {
                 bases.insert(address - entry(&loader), loader.clone());
             } else if let Some((_, rest)) = line.split_once("openat(AT_FDCWD,\"") {
                 opened = rest.split('"').next().map(real);
-            } else if let Some((_, rest)) =
-                line.split_once("mmap(").filter(|_| line.contains("PROT_EXEC") && line.contains("MAP_DENYWRITE"))
+            } else if let Some((_, rest)) = line.split_once("mmap(")
+                && line.contains("PROT_EXEC")
+                && line.contains("MAP_DENYWRITE")
             {
                 // A library's first segment is its code. The loader names its place, or lets the kernel choose.
-                reserved = opened.clone();
-                bases.extend(hex(rest.split(',').next().unwrap()).zip(reserved.take_if(|_| !rest.starts_with("NULL"))));
+                if rest.starts_with("NULL") {
+                    reserved = opened.clone();
+                } else {
+                    reserved = None;
+                    bases.extend(hex(rest.split(',').next().unwrap()).zip(opened.clone()));
+                }
             } else if let Some(address) = line.strip_prefix("0x").and_then(|line| hex(line.split_once(':')?.0)) {
                 place(&mut executed, &bases, address);
             }
@@ -118,7 +128,9 @@ fn qemu(directory: &Path, root: &Path, program: &str) -> Executed {
 fn check(name: &str, root: &Path, graph: &CallGraph, executed: &Executed) -> f64 {
     let files: BTreeMap<PathBuf, FileFunctions> =
         graph.functions(LANGUAGES).into_iter().map(|file| (root.join(&file.path[1..]), file)).collect();
-    let (mut faults, mut functions, mut dead) = (BTreeSet::new(), 0, 0);
+    let mut faults = BTreeSet::new();
+    let mut functions = 0;
+    let mut dead = 0;
     for (path, addresses) in executed {
         let Some(file) = files.get(path) else {
             faults.insert(format!("{} ran and is not in the closure", path.display()));
@@ -136,7 +148,8 @@ fn check(name: &str, root: &Path, graph: &CallGraph, executed: &Executed) -> f64
         functions += file.functions.len();
         dead += file.functions.iter().filter(|function| function.class == Reachability::NotProvenReachable).count();
     }
-    let (instructions, share) = (executed.values().map(BTreeSet::len).sum::<usize>(), dead as f64 / functions as f64);
+    let instructions = executed.values().map(BTreeSet::len).sum::<usize>();
+    let share = dead as f64 / functions as f64;
     println!(
         "{name}: {instructions} instructions in {} files; {dead} of {functions} functions ruled out ({:.1}%)",
         executed.len(),
@@ -149,7 +162,8 @@ fn check(name: &str, root: &Path, graph: &CallGraph, executed: &Executed) -> f64
 
 /// Runs one of the workloads, which calls `program` through `tracer`.
 fn trace(root: &Path, program: &str, tracer: &str, command: &[&str]) -> f64 {
-    let (scratch, name) = (tempfile::tempdir().unwrap(), program.rsplit('/').next().unwrap());
+    let scratch = tempfile::tempdir().unwrap();
+    let name = program.rsplit('/').next().unwrap();
     let variables = [("ROOT", root.to_str().unwrap()), ("PROGRAM", program), ("TRACER", tracer)];
     shell(scratch.path(), &variables, &format!("timeout 280 bash {WORK} {name}"));
     let mut executed = if tracer == "qemu" { qemu(scratch.path(), root, program) } else { callgrind(scratch.path()) };
@@ -158,12 +172,8 @@ fn trace(root: &Path, program: &str, tracer: &str, command: &[&str]) -> f64 {
         let is_fixed = shell(root, &[], &format!("readelf -h '{}'", path.display())).contains("EXEC (");
         addresses.split_off(&if is_fixed { u64::MAX } else { fs::metadata(path).unwrap().len() });
     }
-    check(
-        name,
-        root,
-        &analyse_in(root, if command.is_empty() { std::slice::from_ref(&program) } else { command }).1,
-        &executed,
-    )
+    let command = if command.is_empty() { &[program] } else { command };
+    check(name, root, &analyse_in(root, command).graph, &executed)
 }
 
 #[test]
@@ -197,8 +207,9 @@ fn nginx_and_its_modules_run_nothing_that_was_ruled_out() {
     let command = ["/start.sh", "nginx", "-g", "daemon off;"];
     trace(&root, "/usr/sbin/nginx", "callgrind", &command);
     let on_threads = |threads| {
-        let (pool, started) = (rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap(), Instant::now());
-        let stored = pool.install(|| analyse_in(&root, &command)).1.to_bytes().unwrap();
+        let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap();
+        let started = Instant::now();
+        let stored = pool.install(|| analyse_in(&root, &command)).graph.to_bytes().unwrap();
         println!("nginx's graph on {threads} threads: {:?}, {} bytes", started.elapsed(), stored.len());
         stored
     };
@@ -207,13 +218,13 @@ fn nginx_and_its_modules_run_nothing_that_was_ruled_out() {
 
 #[test]
 fn arm64_runs_nothing_that_was_ruled_out() {
-    let sandbox = Sandbox::new();
-    sandbox.run(&format!(
+    let image = TestRoot::new();
+    image.run(&format!(
         "rm -r lib*; mkdir lib; cp -a /usr/aarch64-linux-gnu/lib/*.so.* lib/
          aarch64-linux-gnu-g++ -O2 -s -pthread {}/../../../fixtures/corpus/src/exercise.cc -o app/exercise",
         env!("CARGO_MANIFEST_DIR")
     ));
-    assert!(trace(&sandbox.root().canonicalize().unwrap(), "/app/exercise", "qemu", &[]) >= 0.3);
+    assert!(trace(&image.root().canonicalize().unwrap(), "/app/exercise", "qemu", &[]) >= 0.3);
 }
 
 /// The root is made with `mmdebstrap --arch=arm64 --variant=extract`, with curl, redis-server, openssl, and nginx and its

@@ -1,27 +1,30 @@
 //! Function starts in stripped files, against the symbols that `nm` finds in their debug files.
 
-use crate::sandbox::{LANGUAGES, Sandbox};
+use crate::root::{LANGUAGES, TestRoot};
 use std::collections::BTreeSet;
 
 /// `script` leaves a file `stripped`, and its symbols in `symbols`.
 fn check(script: &str, least: f64) {
-    let sandbox = Sandbox::new();
-    sandbox.run(script);
-    let listed = sandbox.run(
+    let image = TestRoot::new();
+    image.run(script);
+    let listed = image.run(
         "readelf -sW symbols 2>/dev/null | awk '($4 == \"FUNC\" || $4 == \"IFUNC\") && $7 != \"UND\" { print $2 }'",
     );
     let truth: BTreeSet<u64> = listed.lines().map(|address| u64::from_str_radix(address, 16).unwrap()).collect();
-    sandbox.run("chmod +x stripped");
-    let files = sandbox.analyse(&["/stripped"]).1.functions(LANGUAGES);
+    image.run("chmod +x stripped");
+    let files = image.analyse(&["/stripped"]).graph.functions(LANGUAGES);
     let functions = files.iter().filter(|file| file.path == "/stripped").flat_map(|file| &file.functions);
     // The linker's tables of stubs have no symbols, and are no functions.
-    let found: BTreeSet<u64> =
-        functions.filter(|it| it.name.as_deref() != Some("(stubs)")).map(|it| it.start.0).collect();
+    let found: BTreeSet<u64> = functions
+        .filter(|function| function.name.as_deref() != Some("(stubs)"))
+        .map(|function| function.start.0)
+        .collect();
     let right = truth.intersection(&found).count() as f64;
-    let (precision, recall) = (right / found.len() as f64, right / truth.len() as f64);
+    let precision = right / found.len() as f64;
+    let recall = right / truth.len() as f64;
     println!("{} functions: precision {precision:.4}, recall {recall:.4}", truth.len());
-    let (extra, missed): (Vec<_>, Vec<_>) =
-        (found.difference(&truth).take(30).collect(), truth.difference(&found).take(30).collect());
+    let extra: Vec<_> = found.difference(&truth).take(30).collect();
+    let missed: Vec<_> = truth.difference(&found).take(30).collect();
     assert!(truth.len() > 200 && precision >= least && recall >= least, "extra {extra:x?}\nmissed {missed:x?}");
 }
 
