@@ -86,7 +86,8 @@ fn decoded<E: Event>(record: &Incoming) -> Result<Envelope<E>, LogError> {
 }
 
 impl Offsets {
-    /// Whether `log` is the one that was read. Offsets mean nothing in another, or in one restored from an older backup.
+    /// Whether `log` is the one that was read. Offsets mean nothing in another, or in one restored from an older
+    /// backup.
     pub fn is_in(&self, log: &dyn Log) -> Result<bool, LogError> {
         let ends = log.lag("catalog")?;
         for LastRead { position, record } in self.last_read.values() {

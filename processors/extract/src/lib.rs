@@ -79,7 +79,8 @@ enum CopyCheck {
 }
 
 impl ExtractProcessor {
-    /// Downloads once for each tenant, because naming another tenant's layer in a manifest must not reveal what is in it.
+    /// Downloads once for each tenant, because naming another tenant's layer in a manifest must not reveal what is in
+    /// it.
     fn download(&self, tenant: &str, layer: LayerRef, check: CopyCheck, step: &mut Step) -> Result<LayerRef, Fault> {
         let downloads = DOWNLOADS.of(tenant);
         let blobs = self.store.blobs();

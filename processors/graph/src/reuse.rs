@@ -1,5 +1,6 @@
 //! Lets two images share a trace. Most images add a little to a base whose closure has been traced already, and a trace
-//! depends only on the files and directories that it looked at. If those are the same in another image, so is the result.
+//! depends only on the files and directories that it looked at. If those are the same in another image, so is the
+//! result.
 
 use proofline_blobs::Blobs;
 use proofline_core::Fault;

@@ -171,7 +171,8 @@ impl Client {
         serde_json::from_slice(&body(response)?).map_err(|error| format!("its answer is no log entry: {error}"))
     }
 
-    /// An earlier attempt arrived and its answer was lost. The log gives none twice, so the proof is built from its tiles.
+    /// An earlier attempt arrived and its answer was lost. The log gives none twice, so the proof is built from its
+    /// tiles.
     fn recover(&self, record: &HashedRekord, index: u64) -> Result<LogEntry, String> {
         let checkpoint = String::from_utf8_lossy(&self.read("checkpoint")?).into_owned();
         let size = Checkpoint::unverified(&checkpoint).ok_or("its checkpoint is malformed")?.size;

@@ -15,7 +15,8 @@ pub struct FileId {
 /// For an analyser that resolves each call itself. The crate's front page has an example.
 ///
 /// A function that no root reaches is ruled out. So an analyser must add an edge for every call that *may* happen, and
-/// give it a kind that is not [resolved](EdgeKind::is_resolved), such as [`EdgeKind::AddressTaken`], where it is unsure.
+/// give it a kind that is not [resolved](EdgeKind::is_resolved), such as [`EdgeKind::AddressTaken`], where it is
+/// unsure.
 /// The same calls in the same order give the same bytes.
 #[derive(Default)]
 pub struct CallGraphBuilder {

@@ -1,7 +1,7 @@
 //! A scan's call graph, in any language. It says which functions may run, and shows a path to those that surely can.
 //!
-//! An analyser does two things. At scan time it fills a [`CallGraph`], most simply through a [`CallGraphBuilder`]. And it
-//! implements [`Language`], so that the stored graph can later be asked about a *sink*, which is a function that an
+//! An analyser does two things. At scan time it fills a [`CallGraph`], most simply through a [`CallGraphBuilder`]. And
+//! it implements [`Language`], so that the stored graph can later be asked about a *sink*, which is a function that an
 //! advisory names. Asking needs no image.
 //!
 //! ```

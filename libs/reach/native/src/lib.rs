@@ -1,8 +1,8 @@
 //! Which native code an image's entrypoint can reach.
 //!
 //! [`analyse`] traces the entrypoint to its programs, finds the functions and edges of each binary that they load
-//! (`module`), and binds those as the loader would (`process`, `linker`, `dynamic_loading`). The call graph that it fills
-//! is stored with the scan, and [`Native`] reads that graph's names and call sites later.
+//! (`module`), and binds those as the loader would (`process`, `linker`, `dynamic_loading`). The call graph that it
+//! fills is stored with the scan, and [`Native`] reads that graph's names and call sites later.
 
 mod binaries;
 mod closure;

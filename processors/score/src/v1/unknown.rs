@@ -1,4 +1,5 @@
-//! An unknown's breakdown: `0.6 × blast radius + 0.3 × scarcity + 0.3 × exploit pressure − containment`, clamped to 0..1.
+//! An unknown's breakdown: `0.6 × blast radius + 0.3 × scarcity + 0.3 × exploit pressure − containment`, clamped to
+//! 0..1.
 
 use super::ACTOR;
 use proofline_proof::{canonical, ledger::Ledger};

@@ -380,8 +380,8 @@ impl<'a> Builder<'a> {
         }
     }
 
-    /// Links a function to the next one if it may run on into it. Returns the function's end, which takes in the padding
-    /// after it if that may run.
+    /// Links a function to the next one if it may run on into it. Returns the function's end, which takes in the
+    /// padding after it if that may run.
     fn fall_through(&mut self, index: u32, piece: &Piece, flow: &Flow, decoding: Decoding) -> u64 {
         let Tail { ending, padding_start } = flow.tail(piece);
         let is_only_padding = piece.recorded && padding_start == piece.range.start;

@@ -1,4 +1,5 @@
-//! What a connected file shows to the rest of a process: its names, its exports, its roots and the programs that it names.
+//! What a connected file shows to the rest of a process: its names, its exports, its roots and the programs that it
+//! names.
 
 use super::edges::Builder;
 use super::{Export, key};

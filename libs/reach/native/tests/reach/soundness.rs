@@ -227,8 +227,8 @@ fn arm64_runs_nothing_that_was_ruled_out() {
     assert!(trace(&image.root().canonicalize().unwrap(), "/app/exercise", "qemu", &[]) >= 0.3);
 }
 
-/// The root is made with `mmdebstrap --arch=arm64 --variant=extract`, with curl, redis-server, openssl, and nginx and its
-/// image-filter and xslt-filter modules.
+/// The root is made with `mmdebstrap --arch=arm64 --variant=extract`, with curl, redis-server, openssl, and nginx and
+/// its image-filter and xslt-filter modules.
 #[test]
 #[ignore = "needs Debian's arm64 packages unpacked in PROOFLINE_ARM64_ROOT"]
 fn debian_on_arm64_runs_nothing_that_was_ruled_out() {

@@ -1,7 +1,7 @@
 //! Reads the common instructions by table, at a fraction of the cost of decoding them.
 //!
-//! No opcode is described here. The first time that a form of instruction is met, the decoder is shown samples of it, and
-//! the form is skimmed only if they all agree. So the table is the same whatever has been read before.
+//! No opcode is described here. The first time that a form of instruction is met, the decoder is shown samples of it,
+//! and the form is skimmed only if they all agree. So the table is the same whatever has been read before.
 //!
 //! This is the hottest code of a scan, and a processor cannot predict which prefixes an instruction has. So lengths are
 //! computed from booleans, where other code would branch on them.
