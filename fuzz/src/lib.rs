@@ -1,18 +1,18 @@
 //! What stands in for an image around the bytes under test.
 
 use proofline_entry::{FileInfo, RootFs};
-use proofline_image::testing::Workshop;
+use proofline_image::testing::Fixture;
 use proofline_image::{Content, Unpacked};
 use proofline_schemas::Digest;
 use proofline_schemas::events::{LayerPlace, LayerRef};
 use std::collections::BTreeSet;
 use std::sync::LazyLock;
 
-static WORKSHOP: LazyLock<Workshop> = LazyLock::new(Workshop::default);
+static FIXTURE: LazyLock<Fixture> = LazyLock::new(Fixture::default);
 
 /// Writes bytes where a reader that takes a path can find them.
 pub fn on_disk(bytes: &[u8]) -> std::path::PathBuf {
-    let path = WORKSHOP.directory.path().join("input");
+    let path = FIXTURE.directory.path().join("input");
     std::fs::write(&path, bytes).unwrap();
     path
 }
@@ -27,8 +27,8 @@ pub fn unpack(bytes: &[u8]) -> Option<(Unpacked, Content)> {
         location: on_disk(bytes).to_str().unwrap().into(),
         offset: 0,
     };
-    let unpacked = WORKSHOP.store.unpack(&layer).ok();
-    WORKSHOP.store.forget(layer.digest);
+    let unpacked = FIXTURE.store.unpack(&layer).ok();
+    FIXTURE.store.forget(layer.digest);
     unpacked
 }
 

@@ -1,10 +1,10 @@
 //! ELF, PE and Mach-O. First byte: 0 one binary's graph, 1 a process, 2 debug symbols, 3 sections for entropy, 4 a mangled name.
 #![no_main]
 
-use proofline_native::{Native, NoMemo, analyse, demangle, read_debug_symbols, richgraph};
 use proofline_callgraph::{CallGraph, Languages};
 use proofline_entropy::{Detail, measure};
 use proofline_fuzz::Files;
+use proofline_native::{Native, NoMemo, analyse, demangle, read_debug_symbols, richgraph};
 use proofline_schemas::Digest;
 use proofline_schemas::reach::Launch;
 

@@ -2,10 +2,10 @@
 #![no_main]
 
 use proofline_advisories::{Feeds, Purl, Source, changes, import};
-use proofline_text::decode_text;
 use proofline_schemas::BlobHash;
 use proofline_schemas::advisory::FeedSource;
 use proofline_schemas::inventory::{Distribution, Ecosystem, Package};
+use proofline_text::decode_text;
 
 /// `seed.py` puts the same between tables.
 const SEPARATOR: u8 = 0xfe;

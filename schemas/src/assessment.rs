@@ -29,7 +29,7 @@ pub struct Assessment {
 #[serde(rename_all = "camelCase")]
 pub struct Analysis {
     pub subject: Subject,
-    /// The blob of the `ImageGraph`.
+    /// The blob of the `AssembledImage`.
     pub graph: BlobHash,
     /// The proof node of each stage: resolve, extract and entropy for each layer, graph.
     pub stages: Vec<ProofNode>,

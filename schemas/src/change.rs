@@ -14,7 +14,7 @@ pub struct FindingChange {
     pub message: String,
     /// In the score that counts, which is zero for a finding that is suppressed or gone.
     pub delta: Score,
-    /// The roots of its ledgers.
+    /// The roots of its breakdowns.
     pub proof_before: Option<Digest>,
     pub proof_after: Option<Digest>,
 }

@@ -25,7 +25,7 @@ pub struct ImagePlan {
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub struct ImageGraph {
+pub struct AssembledImage {
     pub schema: String,
     pub platform: String,
     pub launch: Launch,

@@ -150,7 +150,8 @@ pub struct Evidence {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct DeclaredInventory {
-    pub standing: Standing,
+    #[serde(rename = "standing")]
+    pub trust: SbomTrust,
     /// The format and its version, such as `CycloneDX 1.6`.
     pub format: String,
     /// The hash of the document.
@@ -161,7 +162,7 @@ pub struct DeclaredInventory {
 
 text_enum! {
     /// How far an SBOM is believed.
-    pub enum Standing {
+    pub enum SbomTrust {
         /// It is the thing scanned.
         Input = "sbom",
         /// A trusted key signed it for this image, so it stands in for the package analyzers.

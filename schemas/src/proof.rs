@@ -16,7 +16,7 @@ text_enum! {
     }
 }
 
-/// One line of a ledger.
+/// One node of a breakdown.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, AvroSchema, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct ProofNode {

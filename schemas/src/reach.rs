@@ -196,6 +196,12 @@ pub struct Unanalysed {
     pub detail: String,
 }
 
+/// Something that the analysis could not see past, and that may run any code in the image.
+pub struct AnalysisGap {
+    pub reason: ReachReason,
+    pub detail: String,
+}
+
 impl Closure {
     pub fn file(&self, path: &str) -> Option<&LoadedFile> {
         let index = self.files.binary_search_by(|file| file.path.as_str().cmp(path)).ok()?;
@@ -203,15 +209,17 @@ impl Closure {
     }
 
     /// Why nothing in the image can be ruled out, if that is so.
-    pub fn blindness(&self) -> Option<(ReachReason, String)> {
-        let surely_runs = |file: &&Unanalysed| self.file(&file.path).is_none_or(|file| file.state == LoadState::Loaded);
+    pub fn analysis_gap(&self) -> Option<AnalysisGap> {
         if self.entry.interactive_shell {
-            Some((ReachReason::NoEntrypoint, "the entrypoint is a shell, which can run anything".to_owned()))
-        } else if self.entry.outcome == TraceOutcome::Unresolved {
-            Some((ReachReason::NoEntrypoint, "the entrypoint could not be traced".to_owned()))
-        } else {
-            let file = self.unanalysed.iter().find(surely_runs)?;
-            Some((file.reason, format!("{}: {}", file.path, file.detail)))
+            let detail = "the entrypoint is a shell, which can run anything".to_owned();
+            return Some(AnalysisGap { reason: ReachReason::NoEntrypoint, detail });
         }
+        if self.entry.outcome == TraceOutcome::Unresolved {
+            let detail = "the entrypoint could not be traced".to_owned();
+            return Some(AnalysisGap { reason: ReachReason::NoEntrypoint, detail });
+        }
+        let surely_runs = |file: &&Unanalysed| self.file(&file.path).is_none_or(|file| file.state == LoadState::Loaded);
+        let file = self.unanalysed.iter().find(surely_runs)?;
+        Some(AnalysisGap { reason: file.reason, detail: format!("{}: {}", file.path, file.detail) })
     }
 }

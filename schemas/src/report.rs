@@ -103,7 +103,7 @@ pub struct Finding {
     pub status: FindingStatus,
     /// Why it is suppressed.
     pub reason: Option<String>,
-    /// The root of its ledger.
+    /// The root of its breakdown.
     pub proof_ref: Digest,
 }
 

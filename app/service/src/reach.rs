@@ -11,7 +11,7 @@ use proofline_native::richgraph;
 use proofline_pipeline::LANGUAGES;
 use proofline_schemas::callgraph::{FileFunctions, Witness};
 use proofline_schemas::evidence::EvidenceRef;
-use proofline_schemas::graph::ImageGraph;
+use proofline_schemas::graph::AssembledImage;
 use proofline_schemas::reach::{Closure, ReachReason, Reachability};
 use proofline_schemas::richgraph::RichGraph;
 use proofline_uncertainty::{Classifier, describe};
@@ -50,7 +50,7 @@ pub fn find_or_scan<'a>(instance: &'a Instance, request: &ScanRequest) -> Result
 /// It uses the evidence that is in force now, and not that of the revision.
 fn classifier<'a>(
     revision: &Revision<'a>,
-    image: &'a ImageGraph,
+    image: &'a AssembledImage,
     evidence: &'a [EvidenceRef],
 ) -> Result<Classifier<'a>> {
     Ok(Classifier::new(image, revision.scan.image_digest, evidence, revision.blobs(), LANGUAGES)?)
@@ -80,10 +80,10 @@ pub fn path_to(revision: &Revision, sink: &str) -> Result<SinkAnswer> {
     }
     // A proven path holds whatever else is not known.
     if reason != ReachReason::Path
-        && let Some((gap_reason, gap_detail)) = image.closure.blindness()
+        && let Some(gap) = image.closure.analysis_gap()
     {
-        reason = gap_reason;
-        detail = gap_detail;
+        reason = gap.reason;
+        detail = gap.detail;
     }
 
     let path = judgement.witness.map(|witness| classifier.with_purls(witness));

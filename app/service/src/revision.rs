@@ -9,7 +9,7 @@ use proofline_proof::merkle::Leaf;
 use proofline_schemas::assessment::{Analysis, Assessment, Basis};
 use proofline_schemas::catalog::ScanSummary;
 use proofline_schemas::events::{Assessed, ImageResult, ImageScored, Position, ScoredFinding};
-use proofline_schemas::graph::ImageGraph;
+use proofline_schemas::graph::AssembledImage;
 use proofline_schemas::report::{Finding, REPORT_SCHEMA, Reason, Report};
 use proofline_schemas::{BlobHash, Document};
 use serde::{Deserialize, de::DeserializeOwned};
@@ -89,7 +89,7 @@ impl<'a> Revision<'a> {
         Ok(self.part_of_assessment::<OnlyAnalysis>()?.analysis.graph)
     }
 
-    pub(crate) fn assembled_image(&self) -> Result<ImageGraph> {
+    pub(crate) fn assembled_image(&self) -> Result<AssembledImage> {
         Ok(self.blobs().get_json(self.assembled_image_hash()?)?)
     }
 
@@ -126,7 +126,7 @@ impl<'a> Revision<'a> {
     pub fn report(&self) -> Result<Report> {
         let Assessment { analysis, basis, facts, .. } = self.assessment()?;
         let result = self.result()?;
-        let image: ImageGraph =
+        let image: AssembledImage =
             self.blobs().get_json(analysis.graph).context("scan the image again to mend its record")?;
         Ok(Report {
             schema: REPORT_SCHEMA.into(),

@@ -85,8 +85,8 @@ fn rebuild_stage(instance: &Instance, spec: &ProcessorSpec, fresh_copy: &Arc<Dat
     let mut partitions: Vec<Box<dyn Partition>> = Vec::new();
     for number in 0..log.topology().tasks_of(spec) {
         partitions.push(match instance.kafka()? {
-            Some(kafka) => kafka.seize(spec, number, StateStore::new(fresh_copy.clone(), &spec.name, number))?,
-            None => instance.embedded().seize(spec, number)?,
+            Some(kafka) => kafka.take_over(spec, number, StateStore::new(fresh_copy.clone(), &spec.name, number))?,
+            None => instance.embedded().take_over(spec, number)?,
         });
     }
     let tasks = StateRestorer::new(log, instance.layers())?.tasks(spec)?;

@@ -4,12 +4,12 @@ use crate::layout::*;
 use crate::rekor::LogEntry;
 use crate::{Members, fault};
 use bytes::Bytes;
-use proofline_proof::ledger::Mismatch;
+use proofline_proof::breakdown::Mismatch;
 use proofline_proof::merkle::{Hash, Inclusion, Leaf};
 use proofline_schemas::advisory::RecordRef;
 use proofline_schemas::assessment::Assessment;
 use proofline_schemas::events::{ImageResult, ScoredFinding, ScoredUnknown};
-use proofline_schemas::graph::ImageGraph;
+use proofline_schemas::graph::AssembledImage;
 use proofline_schemas::proof::{DsseEnvelope, Manifest, ProofNode, ProofRoot};
 use proofline_schemas::report::Reason;
 use proofline_schemas::{BlobHash, Digest};
@@ -110,7 +110,7 @@ impl Contents {
         read(&self.blobs, ASSESSMENT)
     }
 
-    pub fn graph(&self) -> Result<ImageGraph, Mismatch> {
+    pub fn graph(&self) -> Result<AssembledImage, Mismatch> {
         read(&self.blobs, GRAPH)
     }
 

@@ -3,8 +3,8 @@
 use crate::contents::member;
 use crate::layout::*;
 use crate::{Contents, cited_blobs, fault};
+use proofline_proof::breakdown::{self, Mismatch};
 use proofline_proof::canonical;
-use proofline_proof::ledger::{self, Mismatch};
 use proofline_proof::merkle::{Checkpoint, record_hash};
 use proofline_schemas::assessment::Assessment;
 use proofline_schemas::proof::ProofNode;
@@ -26,14 +26,14 @@ fn same<T: PartialEq + ToString>(
 fn check_breakdown(member: &str, nodes: &[ProofNode], root: Digest, score: Score) -> Result<(), Mismatch> {
     let mut total = Score::ZERO;
     for node in nodes {
-        same(member, &node.id, "nodeHash", node.node_hash, ledger::node_hash(node))?;
+        same(member, &node.id, "nodeHash", node.node_hash, breakdown::node_hash(node))?;
         total = total + node.delta;
         // A node that an earlier stage made knows no total.
         if node.kind != proofline_schemas::proof::NodeKind::Input {
             same(member, &node.id, "total", total, node.total)?;
         }
     }
-    same(member, "", "root", root, ledger::root(nodes))?;
+    same(member, "", "root", root, breakdown::root(nodes))?;
     same(member, "score", "total", score, total)
 }
 

@@ -3,8 +3,8 @@
 use crate::attestation::{Attestation, Attested};
 use crate::contents::{LedgerProof, Reasons, member, parse, read};
 use crate::{Bundle, Contents, Members, cbor, fault};
+use proofline_proof::breakdown::Mismatch;
 use proofline_proof::canonical::to_vec;
-use proofline_proof::ledger::Mismatch;
 use proofline_schemas::assessment::Assessment;
 use proofline_schemas::callgraph::Frame;
 use proofline_schemas::entropy::{EntropyReport, LayerEntropy, REPORT_SCHEMA};

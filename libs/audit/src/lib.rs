@@ -16,7 +16,7 @@ pub use archive::MAX_BUNDLE_BYTES;
 pub use bundle::{Bundle, Rejection, Sign, Verified, seal, verify};
 pub use contents::{Contents, FeedRecord, cited_blobs};
 
-use proofline_proof::ledger::Mismatch;
+use proofline_proof::breakdown::Mismatch;
 use std::collections::BTreeMap;
 
 /// The files of a bundle, by name.

@@ -10,7 +10,7 @@ mod spdx2;
 mod spdx3;
 
 pub use bom_index::bom_index;
-pub use cyclonedx::{Encoding, Fragment, cyclonedx, cyclonedx_with_fragments};
+pub use cyclonedx::{Encoding, Fragment, LinkedBom, cyclonedx, cyclonedx_with_fragments};
 pub use read::{SbomError, read_sbom, read_sbom_value};
 pub use sarif::sarif;
 pub use spdx2::spdx2;

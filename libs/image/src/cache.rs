@@ -97,20 +97,27 @@ impl Cache {
     }
 
     /// Deletes the files that have not been used for a time, and returns their bytes.
-    pub fn free(&self, idle: Duration, dry_run: bool) -> io::Result<u64> {
-        if !self.directory.exists() {
-            return Ok(0);
-        }
+    pub fn free(&self, idle: Duration) -> io::Result<u64> {
         let mut freed = 0;
-        for file in self.files()? {
-            if file.idle < idle {
-                continue;
-            }
-            if dry_run || fs::remove_file(&file.path).is_ok() {
+        for file in self.idle_files(idle)? {
+            if fs::remove_file(&file.path).is_ok() {
                 freed += file.size;
             }
         }
         Ok(freed)
+    }
+
+    pub fn idle_bytes(&self, idle: Duration) -> io::Result<u64> {
+        Ok(self.idle_files(idle)?.iter().map(|file| file.size).sum())
+    }
+
+    fn idle_files(&self, idle: Duration) -> io::Result<Vec<Cached>> {
+        if !self.directory.exists() {
+            return Ok(Vec::new());
+        }
+        let mut files = self.files()?;
+        files.retain(|file| file.idle >= idle);
+        Ok(files)
     }
 }
 

@@ -122,8 +122,13 @@ impl LayerStore {
     }
 
     /// Empties the cache of what has not been used for a time, and returns the bytes freed.
-    pub fn free_cache(&self, idle: Duration, dry_run: bool) -> Result<u64, ImageError> {
-        self.cache.free(idle, dry_run).map_err(|error| self.cache_error(error))
+    pub fn free_cache(&self, idle: Duration) -> Result<u64, ImageError> {
+        self.cache.free(idle).map_err(|error| self.cache_error(error))
+    }
+
+    /// The bytes that [`Self::free_cache`] would free.
+    pub fn idle_cache_bytes(&self, idle: Duration) -> Result<u64, ImageError> {
+        self.cache.idle_bytes(idle).map_err(|error| self.cache_error(error))
     }
 
     /// Checks a layer against its digest, unless its file has not been touched since that was last done.

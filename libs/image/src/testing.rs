@@ -129,13 +129,13 @@ impl Layout {
 }
 
 /// A layout and a layer store in a directory that is deleted afterwards.
-pub struct Workshop {
+pub struct Fixture {
     pub layout: Layout,
     pub store: LayerStore,
     pub directory: tempfile::TempDir,
 }
 
-impl Default for Workshop {
+impl Default for Fixture {
     fn default() -> Self {
         let directory = tempfile::tempdir().expect("the temporary directory is writable");
         let blobs = Blobs::in_directory(&directory.path().join("data/blobs"));
@@ -144,7 +144,7 @@ impl Default for Workshop {
     }
 }
 
-impl Workshop {
+impl Fixture {
     pub fn open(&self, reference: &str, platform: Option<&str>) -> Result<Image, crate::ImageError> {
         Image::open(&parse_reference(reference)?, platform, &self.store)
     }

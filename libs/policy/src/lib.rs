@@ -7,7 +7,7 @@ mod workloads;
 
 pub use file::read_policy;
 pub use waivers::read_waivers;
-pub use workloads::read_workloads;
+pub use workloads::{Container, read_workloads};
 
 /// A mistake in a file. The caller adds the file's name.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]

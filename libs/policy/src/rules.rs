@@ -54,29 +54,36 @@ fn compile(rule: &Rule) -> Result<Program, String> {
     ENVIRONMENT.compile(&rule.when).map_err(|errors| errors.to_string().lines().next().unwrap_or_default().to_owned())
 }
 
+pub struct RuleMatch<'a> {
+    pub rule: &'a Rule,
+    /// Why the rule could not be evaluated. `None` if it holds.
+    pub fault: Option<String>,
+}
+
 impl<'a> Rules<'a> {
     pub fn new(rules: &'a [Rule]) -> Self {
         Self { compiled: rules.iter().map(|rule| CompiledRule { rule, program: compile(rule) }).collect() }
     }
 
-    /// The first rule that holds. One that cannot be evaluated is returned too, with why.
-    pub fn first_match(&self, finding: &FindingView) -> Option<(&'a Rule, Option<String>)> {
+    /// The first rule that holds or cannot be evaluated.
+    pub fn first_match(&self, finding: &FindingView) -> Option<RuleMatch<'a>> {
         let first = self.compiled.first()?;
         let mut context = Context::with_env(ENVIRONMENT.clone());
         if let Err(error) = context.add_variable("finding", finding) {
-            return Some((first.rule, Some(error.to_string())));
+            return Some(RuleMatch { rule: first.rule, fault: Some(error.to_string()) });
         }
         for CompiledRule { rule, program } in &self.compiled {
             let value = match program {
                 Ok(program) => program.execute(&context).map_err(|error| error.to_string()),
                 Err(cause) => Err(cause.clone()),
             };
-            match value {
-                Ok(cel::Value::Bool(false)) => {}
-                Ok(cel::Value::Bool(true)) => return Some((*rule, None)),
-                Ok(_) => return Some((*rule, Some("it is not true or false".into()))),
-                Err(cause) => return Some((*rule, Some(cause))),
-            }
+            let fault = match value {
+                Ok(cel::Value::Bool(false)) => continue,
+                Ok(cel::Value::Bool(true)) => None,
+                Ok(_) => Some("it is not true or false".into()),
+                Err(cause) => Some(cause),
+            };
+            return Some(RuleMatch { rule, fault });
         }
         None
     }
@@ -93,7 +100,7 @@ pub(crate) fn check(rule: &Rule) -> Result<(), String> {
     }
     let trial = Rules::new(std::slice::from_ref(rule)).first_match(&FindingView::default());
     match trial {
-        Some((_, Some(cause))) => Err(cause),
+        Some(RuleMatch { fault: Some(cause), .. }) => Err(cause),
         _ => Ok(()),
     }
 }

@@ -43,7 +43,7 @@ fn the_rule_with_the_lowest_priority_number_wins() {
     let winner = |kev, cvss| {
         Rules::new(&policy.rules)
             .first_match(&FindingView { kev, cvss, ..Default::default() })
-            .map(|(rule, cause)| (&rule.name[..], cause))
+            .map(|found| (&found.rule.name[..], found.fault))
     };
     assert_eq!(
         [winner(true, 9.5), winner(true, 5.0), winner(false, 9.5)],
@@ -87,7 +87,8 @@ fn a_container_s_settings_win_over_its_pod_s() {
     let facts: Vec<_> = read_workloads(text)
         .unwrap()
         .into_iter()
-        .map(|(_, w)| (w.name, w.seccomp, w.read_only, w.root, w.net_facing))
+        .map(|container| container.workload)
+        .map(|w| (w.name, w.seccomp, w.read_only, w.root, w.net_facing))
         .collect();
     assert_eq!(
         facts,

@@ -4,8 +4,13 @@ use crate::Mistake;
 use proofline_schemas::evidence::Workload;
 use serde_json::Value;
 
-/// Each container, with the image that it names.
-pub fn read_workloads(text: &str) -> Result<Vec<(String, Workload)>, Mistake> {
+pub struct Container {
+    /// The reference that the manifest gives.
+    pub image: String,
+    pub workload: Workload,
+}
+
+pub fn read_workloads(text: &str) -> Result<Vec<Container>, Mistake> {
     let documents: Vec<Value> = serde_saphyr::from_str_multiple(text).map_err(|error| Mistake::of_yaml(text, error))?;
     let objects = documents.iter().flat_map(|document| match document["items"].as_array() {
         Some(items) => items.as_slice(),
@@ -20,7 +25,7 @@ pub fn read_workloads(text: &str) -> Result<Vec<(String, Workload)>, Mistake> {
             [&object["metadata"]["namespace"], &object["kind"], &object["metadata"]["name"]].map(word).join("/");
         for container in ["containers", "initContainers"].iter().filter_map(|list| pod[list].as_array()).flatten() {
             let name = format!("{}/{}", owner.trim_start_matches('/'), word(&container["name"]));
-            workloads.push((word(&container["image"]), describe(name, pod, container)));
+            workloads.push(Container { image: word(&container["image"]), workload: describe(name, pod, container) });
         }
     }
     if workloads.is_empty() {

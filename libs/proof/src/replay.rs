@@ -1,6 +1,6 @@
 //! What a replay of one revision found.
 
-use crate::ledger::Mismatch;
+use crate::breakdown::Mismatch;
 use proofline_schemas::{Digest, ScanId, Score};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};

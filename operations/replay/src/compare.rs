@@ -1,7 +1,7 @@
 //! Finds where a recomputed score departs from the recorded one.
 
+use proofline_proof::breakdown::{Mismatch, first_difference};
 use proofline_proof::keys::PublicKey;
-use proofline_proof::ledger::{Mismatch, first_difference};
 use proofline_proof::{canonical, dsse};
 use proofline_schemas::Digest;
 use proofline_schemas::events::{ImageResult, ImageScored, ScoredFinding, ScoredUnknown};

@@ -6,11 +6,11 @@ use proofline_core::{InMemoryState, Incoming, Outgoing, Topology};
 use proofline_image::LayerStore;
 use proofline_image::registry::{ImageName, Registries};
 use proofline_pipeline::{analysis_stage, analyzer_versions};
-use proofline_proof::ledger::{Mismatch, first_difference};
+use proofline_proof::breakdown::{Mismatch, first_difference};
 use proofline_schemas::RequestId;
 use proofline_schemas::assessment::Analysis;
 use proofline_schemas::events::{Context, GraphBuilt, Position, ScanRequested, SourceKind};
-use proofline_schemas::graph::ImageGraph;
+use proofline_schemas::graph::AssembledImage;
 use proofline_schemas::policy::Policy;
 use std::collections::{BTreeMap, VecDeque};
 
@@ -29,7 +29,7 @@ pub(crate) struct Options {
 pub fn compare_stored(store: &LayerStore, recorded: &Analysis, image: &str) -> Result<Option<Mismatch>> {
     let blobs = store.blobs();
     let options = Options {
-        platform: blobs.get_json::<ImageGraph>(recorded.graph)?.platform,
+        platform: blobs.get_json::<AssembledImage>(recorded.graph)?.platform,
         policy: recorded.subject.options.policy.map(|blob| blobs.get_json(blob)).transpose()?,
         registries: store.registries().clone(),
     };

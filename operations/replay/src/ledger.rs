@@ -3,8 +3,8 @@
 use crate::scores_topic::{SCORES, end_offsets};
 use anyhow::Result;
 use proofline_core::{Cursors, Incoming, Log};
+use proofline_proof::breakdown::Mismatch;
 use proofline_proof::keys::PublicKey;
-use proofline_proof::ledger::Mismatch;
 use proofline_proof::merkle::{self, Checkpoint, Leaf, MemoryTree};
 use proofline_schemas::events::{CheckpointSigned, Envelope, Event, ImageScored, Position, RootCommitted};
 use proofline_schemas::{Digest, ScanId};

@@ -161,7 +161,10 @@ impl Collection<'_> {
                 bytes += memo.size;
             }
         }
-        Ok(bytes + self.store.free_cache(self.settings.grace(), self.dry_run)?)
+        let idle = self.settings.grace();
+        let layer_bytes =
+            if self.dry_run { self.store.idle_cache_bytes(idle)? } else { self.store.free_cache(idle)? };
+        Ok(bytes + layer_bytes)
     }
 
     /// Returns false for an object that has been used since it was listed.

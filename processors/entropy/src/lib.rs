@@ -16,7 +16,7 @@ pub use restore::EntropyRestorer;
 
 use proofline_core::{Fault, Incoming, Processor, StateStore, Step};
 use proofline_image::{Content, LayerStore};
-use proofline_proof::ledger::input_node;
+use proofline_proof::breakdown::input_node;
 use proofline_schemas::entropy::{FileEntropy, LayerEntropy};
 use proofline_schemas::events::{EntropyComputed, Envelope, LayerExtracted};
 use proofline_schemas::layer::{EntryKind, FileEntry, LayerContents};

@@ -7,7 +7,7 @@ pub use restore::ExtractRestorer;
 
 use proofline_core::{Fault, GroupedStore, Incoming, Processor, StateStore, Step};
 use proofline_image::LayerStore;
-use proofline_proof::ledger::input_node;
+use proofline_proof::breakdown::input_node;
 use proofline_schemas::events::{Envelope, LayerExtracted, LayerPlace, LayerRef, LayerRequested};
 use proofline_schemas::layer::LayerContents;
 use proofline_schemas::{BlobHash, Digest};
@@ -110,16 +110,16 @@ impl ExtractProcessor {
 mod tests {
     use super::*;
     use proofline_core::testing::Driver;
-    use proofline_image::testing::{Layer, Workshop};
+    use proofline_image::testing::{Fixture, Layer};
     use proofline_schemas::RequestId;
     use proofline_schemas::events::{Context, RequestFailed};
 
     #[test]
     fn a_layer_is_analysed_once_unless_forced_and_a_failure_is_never_remembered() {
-        let mut workshop = Workshop::default();
+        let mut fixture = Fixture::default();
         let bytes = Layer::default().file("a", "one").gzip();
-        let layer = workshop.image(&[&bytes]).layers.remove(0);
-        let mut driver = Driver::single("extract", ExtractProcessor { store: workshop.store.clone() });
+        let layer = fixture.image(&[&bytes]).layers.remove(0);
+        let mut driver = Driver::single("extract", ExtractProcessor { store: fixture.store.clone() });
         let context = Context { request_id: Some(RequestId([1; 16])), ..Context::shared() };
         let broken = vec![0; bytes.len()];
         for (on_disk, force) in [(&broken, false), (&bytes, false), (&bytes, false), (&broken, false), (&bytes, true)] {

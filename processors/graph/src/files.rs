@@ -129,7 +129,7 @@ impl RootFs for ImageFiles<'_> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use proofline_image::testing::{Layer, Workshop};
+    use proofline_image::testing::{Fixture, Layer};
 
     /// Finds shared objects as any root does.
     struct Walked<'a> {
@@ -168,11 +168,11 @@ mod tests {
         for (path, target) in links {
             layer = layer.symlink(path, target);
         }
-        let mut workshop = Workshop::default();
-        let layer = workshop.image(&[&layer.tar()]).layers.remove(0);
-        let entries = workshop.store.unpack(&layer).unwrap().0.entries;
+        let mut fixture = Fixture::default();
+        let layer = fixture.image(&[&layer.tar()]).layers.remove(0);
+        let entries = fixture.store.unpack(&layer).unwrap().0.entries;
         let contents = BTreeMap::new();
-        let mut files = ImageFiles::new(&workshop.store, &[], &[], &contents).unwrap();
+        let mut files = ImageFiles::new(&fixture.store, &[], &[], &contents).unwrap();
         files.tree.apply(&entries).unwrap();
         assert_eq!(files.shared_objects(), Walked { files: &files }.shared_objects());
         assert_eq!(files.shared_objects().len(), 9);

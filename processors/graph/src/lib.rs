@@ -9,15 +9,15 @@ mod reach;
 mod restore;
 mod reuse;
 
-pub use ownership::owners;
+pub use ownership::{Ownership, owners};
 
 use files::ImageFiles;
 use proofline_core::{Fault, Incoming, Processor, StateStore, Step};
 use proofline_image::LayerStore;
-use proofline_proof::ledger::{input_node, restamped};
+use proofline_proof::breakdown::{input_node, restamped};
 use proofline_schemas::assessment::Analysis;
 use proofline_schemas::events::*;
-use proofline_schemas::graph::{ImageGraph, ImagePlan};
+use proofline_schemas::graph::{AssembledImage, ImagePlan};
 use proofline_schemas::layer::LayerContents;
 use proofline_schemas::proof::ProofNode;
 use proofline_schemas::{BlobHash, Digest, RequestId, ScanId};
@@ -159,7 +159,7 @@ impl GraphProcessor {
     /// Whether the assembled image, and the call graph that it names, can still be read.
     fn is_intact(&self, image: BlobHash) -> bool {
         let blobs = self.store.blobs();
-        let Ok(image) = blobs.get_json::<ImageGraph>(image) else { return false };
+        let Ok(image) = blobs.get_json::<AssembledImage>(image) else { return false };
         image.closure.graph.is_none_or(|call_graph| blobs.check(call_graph).is_ok())
     }
 
@@ -186,7 +186,7 @@ impl GraphProcessor {
         gaps.extend(plan.skipped);
         gaps.sort();
         gaps.dedup();
-        let image = ImageGraph {
+        let image = AssembledImage {
             schema: "proofline/graph@1".into(),
             platform: plan.platform,
             launch: plan.launch,

@@ -4,17 +4,19 @@ use proofline_blobs::{BlobError, Blobs};
 use proofline_image::tree::Tree;
 use proofline_schemas::Digest;
 use proofline_schemas::evidence::RuntimeMap;
-use proofline_schemas::graph::ImageGraph;
+use proofline_schemas::graph::AssembledImage;
 use proofline_schemas::layer::{Fact, LayerContents};
 use std::collections::{BTreeSet, HashMap};
 
-/// Gives each path's real name in the image, with its owners. A path may start with the place where the image was
-/// mounted. One that the image lacks keeps its name and is listed a second time.
-pub fn owners(
-    blobs: &Blobs,
-    image: &ImageGraph,
-    paths: &BTreeSet<String>,
-) -> Result<(RuntimeMap, Vec<String>), BlobError> {
+pub struct Ownership {
+    /// Each path's real name in the image, with its owners. A path that the image lacks keeps its name.
+    pub owners: RuntimeMap,
+    /// The paths that the image lacks.
+    pub foreign: Vec<String>,
+}
+
+/// A path may start with the place where the image was mounted.
+pub fn owners(blobs: &Blobs, image: &AssembledImage, paths: &BTreeSet<String>) -> Result<Ownership, BlobError> {
     let layers: Vec<LayerContents> =
         image.layers.iter().map(|layer| blobs.get_json(layer.contents)).collect::<Result<_, _>>()?;
     let mut tree = Tree::default();
@@ -43,7 +45,7 @@ pub fn owners(
         }
         map.insert(real, owning);
     }
-    Ok((map, foreign))
+    Ok(Ownership { owners: map, foreign })
 }
 
 /// The names of the packages that list each file, by the file's hash.

@@ -6,7 +6,7 @@ use proofline_image::registry::ImageName;
 use proofline_proof::dsse;
 use proofline_proof::keys::PublicKey;
 use proofline_schemas::Digest;
-use proofline_schemas::inventory::{DeclaredInventory, Standing};
+use proofline_schemas::inventory::{DeclaredInventory, SbomTrust};
 use proofline_schemas::policy::SbomPolicy;
 use proofline_schemas::proof::DsseEnvelope;
 use serde_json::Value;
@@ -31,7 +31,7 @@ pub fn find(
     let mut found = Vec::new();
     let registry = store.remote(name)?;
     registry.attached_sboms(&name.version, image, &mut |document| found.extend(read(document, image, &keys)))?;
-    if let Some(trusted) = found.iter().position(|sbom| sbom.standing == Standing::Trusted) {
+    if let Some(trusted) = found.iter().position(|sbom| sbom.trust == SbomTrust::Trusted) {
         return Ok(vec![found.swap_remove(trusted)]);
     }
     found.retain(|sbom| policy.bind_attached && sbom.packages.iter().any(|package| !package.hashes.is_empty()));
@@ -58,8 +58,8 @@ fn read(document: &[u8], image: Digest, keys: &[PublicKey]) -> Option<DeclaredIn
     if !is_about_image && (is_signed || json.get("subject").is_some()) {
         return None;
     }
-    let standing = if is_signed { Standing::Trusted } else { Standing::Attached };
-    Some(DeclaredInventory { standing, ..proofline_formats::read_sbom_value(&json, Digest::of(document)).ok()? })
+    let trust = if is_signed { SbomTrust::Trusted } else { SbomTrust::Attached };
+    Some(DeclaredInventory { trust, ..proofline_formats::read_sbom_value(&json, Digest::of(document)).ok()? })
 }
 
 #[cfg(test)]
@@ -76,13 +76,13 @@ mod tests {
 
         let statement = |about: Digest| json!({"subject": [{"digest": {"sha256": about.hex()}}], "predicate": {"bomFormat": "CycloneDX"}});
         let signed = |by, about| json!(dsse::sign(by, dsse::IN_TOTO_TYPE, statement(about).to_string().into()));
-        let standing =
-            |document: Value| read(document.to_string().as_bytes(), image, &[key.public()]).map(|sbom| sbom.standing);
-        assert_eq!(standing(signed(&key, image)), Some(Standing::Trusted));
-        assert_eq!(standing(json!({"dsseEnvelope": signed(&key, image)})), Some(Standing::Trusted));
-        assert_eq!(standing(signed(&stranger, image)), Some(Standing::Attached));
-        assert_eq!(standing(statement(image)), Some(Standing::Attached));
-        assert_eq!(standing(signed(&key, Digest::of(b"other"))), None);
-        assert_eq!(standing(json!([1])), None);
+        let trust =
+            |document: Value| read(document.to_string().as_bytes(), image, &[key.public()]).map(|sbom| sbom.trust);
+        assert_eq!(trust(signed(&key, image)), Some(SbomTrust::Trusted));
+        assert_eq!(trust(json!({"dsseEnvelope": signed(&key, image)})), Some(SbomTrust::Trusted));
+        assert_eq!(trust(signed(&stranger, image)), Some(SbomTrust::Attached));
+        assert_eq!(trust(statement(image)), Some(SbomTrust::Attached));
+        assert_eq!(trust(signed(&key, Digest::of(b"other"))), None);
+        assert_eq!(trust(json!([1])), None);
     }
 }

@@ -5,7 +5,7 @@ mod restore;
 
 use proofline_core::{Fault, Incoming, Processor, StateStore, Step};
 use proofline_image::{Image, LayerStore};
-use proofline_proof::{canonical, ledger::input_node};
+use proofline_proof::{breakdown::input_node, canonical};
 use proofline_schemas::events::*;
 use proofline_schemas::policy::Policy;
 use proofline_schemas::{RequestId, ScanId, Timestamp};
@@ -93,13 +93,13 @@ impl ResolveProcessor {
 mod tests {
     use super::*;
     use proofline_core::testing::Driver;
-    use proofline_image::testing::{Layer, Workshop};
+    use proofline_image::testing::{Fixture, Layer};
     use proofline_schemas::Seed;
 
     /// A resolver, and a request for an image that has the same layer twice.
-    fn setup(workshop: &mut Workshop) -> (Driver, ScanRequested) {
+    fn setup(fixture: &mut Fixture) -> (Driver, ScanRequested) {
         let layer = Layer::default().file("a", "").gzip();
-        let reference = workshop.layout.image("app", &[&layer, &layer], serde_json::json!({}));
+        let reference = fixture.layout.image("app", &[&layer, &layer], serde_json::json!({}));
         let request = ScanRequested {
             source: proofline_image::parse_reference(&reference).unwrap(),
             reference,
@@ -108,7 +108,7 @@ mod tests {
             requested_at: Timestamp(100),
             force: false,
         };
-        let processor = ResolveProcessor { store: workshop.store.clone(), analyzers: BTreeMap::new() };
+        let processor = ResolveProcessor { store: fixture.store.clone(), analyzers: BTreeMap::new() };
         (Driver::single("resolve", processor), request)
     }
 
@@ -118,8 +118,8 @@ mod tests {
 
     #[test]
     fn a_repeated_layer_and_a_repeated_request_each_count_once() {
-        let mut workshop = Workshop::default();
-        let (mut driver, request) = setup(&mut workshop);
+        let mut fixture = Fixture::default();
+        let (mut driver, request) = setup(&mut fixture);
         driver.send(&context("a", 1), request.clone());
         driver.send(&context("a", 1), request);
         assert_eq!(driver.events::<ScanPlanned>().len(), 1);
@@ -129,8 +129,8 @@ mod tests {
 
     #[test]
     fn the_scan_id_follows_tenant_and_options_but_not_time_or_name() {
-        let mut workshop = Workshop::default();
-        let (mut driver, request) = setup(&mut workshop);
+        let mut fixture = Fixture::default();
+        let (mut driver, request) = setup(&mut fixture);
         let seeded = ScanOptions { seed: Seed([1; 32]), ..Default::default() };
         driver.send(&context("a", 1), request.clone());
         driver.send(

@@ -13,7 +13,7 @@ use proofline_core::Fault;
 use proofline_schemas::advisory::Vulnerability;
 use proofline_schemas::assessment::*;
 use proofline_schemas::evidence::EvidenceRef;
-use proofline_schemas::graph::ImageGraph;
+use proofline_schemas::graph::AssembledImage;
 use proofline_schemas::inventory::{Component, Coverage, CoverageKind, Ecosystem};
 use proofline_schemas::policy::UncertaintyPolicy;
 use proofline_schemas::{BlobHash, Digest};
@@ -51,7 +51,7 @@ impl Assessor {
     }
 
     pub(crate) fn assess_and_watch(&self, analysis: &Analysis, basis: &Basis) -> Result<AssessorOutput, Fault> {
-        let image: ImageGraph = self.blobs.get_json(analysis.graph)?;
+        let image: AssembledImage = self.blobs.get_json(analysis.graph)?;
         let image_digest = analysis.subject.image_digest;
         let feeds = self.sources.feeds(&basis.feeds)?;
         let limits = &basis.policy.uncertainty;
@@ -87,7 +87,7 @@ impl Assessor {
 
 /// One image's assessment while it is being made.
 struct ImageAssessment<'a> {
-    image: &'a ImageGraph,
+    image: &'a AssembledImage,
     feeds: &'a Feeds,
     limits: &'a UncertaintyPolicy,
     matches: &'a ResultCache<Matches>,
@@ -215,7 +215,7 @@ impl<'a> ImageAssessment<'a> {
 }
 
 /// Each ecosystem in the image and whether a feed covers it, then what analysis could not read.
-fn coverage(image: &ImageGraph, feeds: &Feeds) -> Vec<Coverage> {
+fn coverage(image: &AssembledImage, feeds: &Feeds) -> Vec<Coverage> {
     // A distribution that tracks unfixed flaws covers the libraries that its packages install, but not those
     // compiled into their programs.
     let tracks_all = lists_unfixed(image.distribution.as_ref());

@@ -8,7 +8,7 @@ use proofline_schemas::advisory::Vulnerability;
 use proofline_schemas::assessment::{Basis, Containment};
 use proofline_schemas::entropy::OpaqueFile;
 use proofline_schemas::evidence::{EvidenceKind, EvidenceRef, SignedClaim, Waiver, Workload};
-use proofline_schemas::graph::ImageGraph;
+use proofline_schemas::graph::AssembledImage;
 use proofline_schemas::inventory::Component;
 use proofline_schemas::vex::{Claim, Statement, VexDocument, VexTrust};
 use proofline_schemas::{BlobHash, Digest, Timestamp};
@@ -18,7 +18,7 @@ use std::collections::{BTreeMap, BTreeSet, btree_map};
 pub struct Decisions<'a> {
     blobs: &'a Blobs,
     basis: &'a Basis,
-    image: &'a ImageGraph,
+    image: &'a AssembledImage,
     image_digest: Digest,
     /// By vulnerability id in capitals. A document that came with the scan is under the empty one.
     vex: BTreeMap<&'a str, Vec<&'a EvidenceRef>>,
@@ -43,7 +43,12 @@ struct FromEvidence<'a, T> {
 }
 
 impl<'a> Decisions<'a> {
-    pub fn new(image: &'a ImageGraph, image_digest: Digest, basis: &'a Basis, blobs: &'a Blobs) -> Result<Self, Fault> {
+    pub fn new(
+        image: &'a AssembledImage,
+        image_digest: Digest,
+        basis: &'a Basis,
+        blobs: &'a Blobs,
+    ) -> Result<Self, Fault> {
         let of_kind = |kind| basis.evidence.iter().filter(move |piece| piece.kind == kind);
         let mut vex: BTreeMap<&str, Vec<_>> = BTreeMap::new();
         for piece in of_kind(EvidenceKind::Vex) {

@@ -198,7 +198,7 @@ impl UncertaintyProcessor {
         let stamp = analysis.subject.stamp();
         let assessment = Assessment { schema: "proofline/assessment@1".into(), analysis, basis, facts };
         let assessment = self.assessor.blobs.put_document(&assessment)?;
-        let node = proofline_proof::ledger::assessment_node(stamp, assessment.hash);
+        let node = proofline_proof::breakdown::assessment_node(stamp, assessment.hash);
         step.emit(context, Some(node), Assessed { assessment, sequence, asked, at })
     }
 }

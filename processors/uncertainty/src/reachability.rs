@@ -9,13 +9,13 @@ use proofline_schemas::advisory::{Sink, SinkOrigin, Vulnerability};
 use proofline_schemas::assessment::Reach;
 use proofline_schemas::callgraph::{Frame, Witness};
 use proofline_schemas::evidence::{EvidenceKind, EvidenceRef, RuntimeMap, SinkList};
-use proofline_schemas::graph::{ImageGraph, Usage};
+use proofline_schemas::graph::{AssembledImage, Usage};
 use proofline_schemas::inventory::{Component, Ecosystem};
 use proofline_schemas::reach::{LoadState, ReachReason, Reachability};
 use std::collections::BTreeSet;
 
 pub struct Classifier<'a> {
-    image: &'a ImageGraph,
+    image: &'a AssembledImage,
     blobs: &'a Blobs,
     languages: Languages,
     /// Opened when the first sink needs it: most scans have none.
@@ -59,7 +59,7 @@ fn unreadable(error: std::io::Error) -> Fault {
 
 impl<'a> Classifier<'a> {
     pub fn new(
-        image: &'a ImageGraph,
+        image: &'a AssembledImage,
         image_digest: Digest,
         evidence: &'a [EvidenceRef],
         blobs: &'a Blobs,
@@ -272,8 +272,8 @@ impl<'a> Classifier<'a> {
     /// What keeps the analysis from seeing the whole image, or else one of the component's own files.
     fn blind_spot(&self, usage: Option<&Usage>) -> Option<Conclusion> {
         let closure = &self.image.closure;
-        if let Some((reason, detail)) = closure.blindness() {
-            return Some(Conclusion { reason, detail });
+        if let Some(gap) = closure.analysis_gap() {
+            return Some(Conclusion::new(gap.reason, gap.detail));
         }
         let own_files = &usage?.files;
         let file = closure.unanalysed.iter().find(|file| own_files.contains(&file.path))?;

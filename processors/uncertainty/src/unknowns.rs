@@ -3,7 +3,7 @@
 use proofline_schemas::advisory::Severity;
 use proofline_schemas::assessment::{FindingFacts, ImageFacts, MissingFact};
 use proofline_schemas::evidence::{EvidenceKind, EvidenceRef};
-use proofline_schemas::graph::ImageGraph;
+use proofline_schemas::graph::AssembledImage;
 use proofline_schemas::inventory::{Component, Coverage, CoverageKind, Ecosystem};
 use proofline_schemas::reach::{Closure, ReachReason, Reachability};
 use proofline_schemas::report::UnknownKind;
@@ -57,7 +57,7 @@ fn missing(
 }
 
 /// `evidence` is what had a bearing on the facts.
-pub fn collect(scan: ScanId, image: &ImageGraph, facts: &ImageFacts, evidence: &[EvidenceRef]) -> Vec<MissingFact> {
+pub fn collect(scan: ScanId, image: &AssembledImage, facts: &ImageFacts, evidence: &[EvidenceRef]) -> Vec<MissingFact> {
     let undecided: Vec<_> = facts.findings.iter().filter(|finding| is_undecided(finding)).collect();
     let mut all = about_components(&image.components, &facts.coverage, &undecided);
     for file in facts.opaque_files.iter().filter(|file| file.is_packed() && file.waiver.is_none()) {

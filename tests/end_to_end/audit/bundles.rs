@@ -2,8 +2,8 @@
 
 use super::*;
 use proofline_audit::{Bundle, Members};
+use proofline_proof::breakdown::{Mismatch, node_hash, root};
 use proofline_proof::keys::SigningKey;
-use proofline_proof::ledger::{Mismatch, node_hash, root};
 use proofline_proof::merkle::{Checkpoint, Inclusion, record_hash};
 use proofline_proof::{canonical, dsse};
 use proofline_schemas::Score;

@@ -109,7 +109,7 @@ fn replay_names_damaged_state_of_an_analysis_stage_and_a_rebuild_mends_it() {
     for (stage, prefix) in [("resolve", "seen/"), ("extract", "layer/"), ("entropy", "layer/"), ("graph", "scan/")] {
         let log = open_log(&sandbox, "data");
         let spec = log.topology().processor(stage).unwrap();
-        let partitions = (0..log.topology().partitions).map(|partition| log.seize(spec, partition).unwrap());
+        let partitions = (0..log.topology().partitions).map(|partition| log.take_over(spec, partition).unwrap());
         let mut holder = partitions.into_iter().find(|partition| !partition.scan(prefix).unwrap().is_empty()).unwrap();
         let (key, _) = holder.scan(prefix).unwrap().remove(0);
         let state = [(key.clone(), Some("\"wrong\"".into()))].into();

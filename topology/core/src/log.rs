@@ -133,11 +133,6 @@ pub trait LogExt: Log {
         self.record_at(position)?.decode().map_err(|fault| LogError(format!("{position}: {fault}")))
     }
 
-    /// For tests of a log. Everything else reads state through a [`crate::StateStore`].
-    fn values<T: DeserializeOwned>(&self, processor: &str, prefix: &str) -> Result<Vec<T>, LogError> {
-        self.state(processor, prefix)?.iter().map(|(key, value)| parse_state(key, value)).collect()
-    }
-
     /// Waits until each of `processors` in turn has consumed what its inputs held when its turn came, and then what
     /// it sent itself. `waiting` is told the processor and its backlog.
     fn settle(&self, processors: &[&str], waiting: &mut dyn FnMut(&str, i64)) -> Result<(), LogError> {

@@ -22,7 +22,7 @@ struct Engine {
     retry: RetryPolicy,
     tasks: Mutex<Vec<JoinHandle<()>>>,
     /// Its partitions have been handed out, so no task may start.
-    seized: AtomicBool,
+    taken_over: AtomicBool,
     /// The error that stopped a task. Whoever waits for the pipeline is told.
     failure: Arc<OnceLock<LogError>>,
 }
@@ -42,7 +42,7 @@ impl Holder {
             processors: processors.clone(),
             retry,
             tasks: Mutex::default(),
-            seized: AtomicBool::new(false),
+            taken_over: AtomicBool::new(false),
             failure: Arc::default(),
         });
         let answering = engine.clone();
@@ -57,12 +57,12 @@ impl Holder {
     }
 
     /// `None` if its tasks have started. Otherwise they never will.
-    pub fn seize(&self, spec: &ProcessorSpec, partition: i32) -> Result<Option<EmbeddedPartition>, LogError> {
+    pub fn take_over(&self, spec: &ProcessorSpec, partition: i32) -> Result<Option<EmbeddedPartition>, LogError> {
         let tasks = self.engine.tasks.lock().unwrap_or_else(PoisonError::into_inner);
         if !tasks.is_empty() {
             return Ok(None);
         }
-        self.engine.seized.store(true, Ordering::Relaxed);
+        self.engine.taken_over.store(true, Ordering::Relaxed);
         EmbeddedPartition::open(self.engine.storage.clone(), spec, partition).map(Some)
     }
 }
@@ -106,7 +106,7 @@ impl Engine {
 
     fn start_tasks(&self) -> Result<(), LogError> {
         let mut tasks = self.tasks.lock().unwrap_or_else(PoisonError::into_inner);
-        if !tasks.is_empty() || self.seized.load(Ordering::Relaxed) || self.storage.is_closing() {
+        if !tasks.is_empty() || self.taken_over.load(Ordering::Relaxed) || self.storage.is_closing() {
             return Ok(());
         }
         let processors = (self.processors)()?;

@@ -106,14 +106,14 @@ impl EmbeddedLog {
     }
 
     /// A task's partition, for this process alone. No processor runs until it exits.
-    pub fn seize(&self, spec: &ProcessorSpec, partition: i32) -> Result<Box<dyn Partition>, LogError> {
+    pub fn take_over(&self, spec: &ProcessorSpec, partition: i32) -> Result<Box<dyn Partition>, LogError> {
         self.lag(&spec.name)?;
-        let seized = match &*self.role.lock().unwrap_or_else(PoisonError::into_inner) {
-            Role::Holder(holder) => holder.seize(spec, partition)?,
+        let taken_over = match &*self.role.lock().unwrap_or_else(PoisonError::into_inner) {
+            Role::Holder(holder) => holder.take_over(spec, partition)?,
             _ => None,
         };
         let in_use = || LogError(format!("another command is using {}; stop it first", self.directory.display()));
-        Ok(Box::new(seized.ok_or_else(in_use)?))
+        Ok(Box::new(taken_over.ok_or_else(in_use)?))
     }
 }
 

@@ -1,8 +1,8 @@
 use crate::EmbeddedLog;
 use crate::database::Durability;
+use proofline_core::Log;
 use proofline_core::testing::contract::{Backend, QUICK_RETRIES, echoed};
 use proofline_core::testing::tally;
-use proofline_core::{Log, LogExt};
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -51,7 +51,7 @@ fn a_client_is_served_by_the_holder_and_takes_over_when_it_leaves() {
     drop(holder);
     tally::send(&client, tally::scan(1), "third");
     assert_eq!(echoed(&client, 3), ["first", "second", "third"]);
-    assert_eq!(client.values::<u32>("tally", "count/").unwrap(), [3]);
+    assert_eq!(tally::COUNTS.read_values(&client).unwrap(), [3]);
 }
 
 #[test]

@@ -81,7 +81,7 @@ impl KafkaLog {
     }
 
     /// A task's partition, while its processor has no worker. One that starts later takes it back, and commits fail.
-    pub fn seize(
+    pub fn take_over(
         &self,
         spec: &ProcessorSpec,
         partition: i32,

@@ -112,8 +112,8 @@ fn render_closure(LoadedCode { closure, files }: &LoadedCode, image: &str) -> St
     let maybe_loaded = counted(maybe_loaded, "file");
     text += &format!("\n{loaded}{maybe_loaded} may be loaded besides; --format json lists each with its reason.\n");
 
-    if let Some((_, detail)) = closure.blindness() {
-        text += &format!("Nothing is ruled out: {}\n", plain(&detail));
+    if let Some(gap) = closure.analysis_gap() {
+        text += &format!("Nothing is ruled out: {}\n", plain(&gap.detail));
     }
     for door in &closure.open_doors {
         text += &format!("Open door: {}\n", plain(door));

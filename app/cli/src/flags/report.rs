@@ -176,7 +176,8 @@ impl ReportFlags {
 /// Writes a BOM for each layer, and returns the image's own.
 fn write_fragments(report: &Report, directory: &Path, encoding: Encoding, extension: &str) -> Result<Vec<u8>> {
     std::fs::create_dir_all(directory).with_context(|| format!("cannot make {}", directory.display()))?;
-    let (image, fragments) = proofline_formats::cyclonedx_with_fragments(report, encoding);
+    let proofline_formats::LinkedBom { image, fragments } =
+        proofline_formats::cyclonedx_with_fragments(report, encoding);
     for fragment in fragments {
         write_to(&directory.join(format!("{}.cdx.{extension}", fragment.layer.hex())), &fragment.bytes)?;
     }

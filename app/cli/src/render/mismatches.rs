@@ -2,7 +2,7 @@
 
 use crate::output::Output;
 use anyhow::Result;
-use proofline_proof::ledger::Mismatch;
+use proofline_proof::breakdown::Mismatch;
 use proofline_text::{counted, plain};
 use serde_json::json;
 use std::path::Path;

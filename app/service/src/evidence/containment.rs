@@ -5,6 +5,7 @@ use crate::instance::Instance;
 use crate::lookup::FindScan;
 use anyhow::{Context, Result, bail, ensure};
 use proofline_api::evidence::{NewEvidence, StatedContainment};
+use proofline_policy::Container;
 use proofline_proof::canonical;
 use proofline_schemas::catalog::ScanSummary;
 use proofline_schemas::evidence::{EvidenceKind, EvidenceRef, Workload};
@@ -13,22 +14,22 @@ use std::collections::BTreeSet;
 /// A manifest's containers are matched to scans by their image. A scan that is named overrides that, if the manifest
 /// has only one image.
 pub fn read(instance: &Instance, evidence: &NewEvidence, find_scan: FindScan) -> Result<Vec<EvidenceRef>> {
-    let workloads = match (&evidence.file, stated_workload(&evidence.containment)) {
+    let containers = match (&evidence.file, stated_workload(&evidence.containment)) {
         (Some(path), None) => {
             let manifest = proofline_text::read_text(path)?;
             proofline_policy::read_workloads(&manifest).with_context(|| path.display().to_string())?
         }
         (None, Some(workload)) => {
             let scan = evidence.scan.clone().context("name the image that the flags describe, with --scan")?;
-            vec![(scan, workload)]
+            vec![Container { image: scan, workload }]
         }
         _ => bail!("give either a Kubernetes manifest, or flags such as --seccomp and --read-only"),
     };
-    let images: BTreeSet<_> = workloads.iter().map(|(image, _)| image).collect();
+    let images: BTreeSet<_> = containers.iter().map(|container| &container.image).collect();
     let has_one_image = images.len() == 1;
 
     let mut pieces = Vec::new();
-    for (image, workload) in workloads {
+    for Container { image, workload } in containers {
         let scan = match &evidence.scan {
             Some(named) if has_one_image => Some(find_scan(named)?),
             _ => scan_of_image(&image, find_scan),

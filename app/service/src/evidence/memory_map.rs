@@ -5,6 +5,7 @@ use crate::instance::Instance;
 use crate::lookup::FindScan;
 use crate::revision::Revision;
 use anyhow::{Context, Result, ensure};
+use proofline_graph::Ownership;
 use proofline_proof::canonical;
 use proofline_schemas::catalog::ScanSummary;
 use proofline_schemas::evidence::{EvidenceKind, EvidenceRef};
@@ -20,7 +21,7 @@ pub fn read(instance: &Instance, path: &Path, scan: Option<&str>, find_scan: Fin
     };
     let digest = scan.image_digest;
     let image = Revision::load(instance, scan, None)?.assembled_image()?;
-    let (owners, foreign) = proofline_graph::owners(instance.blobs(), &image, &mapped)?;
+    let Ownership { owners, foreign } = proofline_graph::owners(instance.blobs(), &image, &mapped)?;
     ensure!(
         foreign.len() < mapped.len(),
         "none of the files in {} is in the image {digest}; is it a map of another container?",

@@ -26,8 +26,13 @@ pub fn cyclonedx(report: &Report, encoding: Encoding) -> Vec<u8> {
     image_bom(report).encode(encoding)
 }
 
-/// The image's BOM, which refers to each fragment and to each component's place in one by BOM-Link.
-pub fn cyclonedx_with_fragments(report: &Report, encoding: Encoding) -> (Vec<u8>, Vec<Fragment>) {
+pub struct LinkedBom {
+    /// The image's BOM, which refers to each fragment and to each component's place in one by BOM-Link.
+    pub image: Vec<u8>,
+    pub fragments: Vec<Fragment>,
+}
+
+pub fn cyclonedx_with_fragments(report: &Report, encoding: Encoding) -> LinkedBom {
     let mut image = image_bom(report);
     let mut by_layer = BTreeMap::<_, Vec<_>>::new();
     let mut fragments = Vec::new();
@@ -60,7 +65,7 @@ pub fn cyclonedx_with_fragments(report: &Report, encoding: Encoding) -> (Vec<u8>
         fragments.push(Fragment { layer, bytes });
     }
     image.serial_number = format!("urn:uuid:{}", crate::document_uuid(report, "cyclonedx with fragments"));
-    (image.encode(encoding), fragments)
+    LinkedBom { image: image.encode(encoding), fragments }
 }
 
 fn sha256(content: String) -> Vec<Hash> {

@@ -69,7 +69,7 @@ pub fn read_sbom_value(json: &Value, sha256: Digest) -> Result<DeclaredInventory
     if let Some(distribution) = &mut distribution {
         respell(distribution);
     }
-    Ok(DeclaredInventory { standing: Standing::Input, format, sha256, distribution, packages })
+    Ok(DeclaredInventory { trust: SbomTrust::Input, format, sha256, distribution, packages })
 }
 
 /// Trivy has names of its own for some systems, and takes Debian's version from another file than `os-release`.

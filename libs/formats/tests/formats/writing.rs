@@ -23,7 +23,7 @@ fn the_usage_view_refers_to_nothing_that_it_leaves_out() {
 #[test]
 fn every_link_leads_into_a_fragment_that_another_image_would_share() {
     let mut report = report(22, "1");
-    let (image, fragments) = cyclonedx_with_fragments(&report, Encoding::Json);
+    let LinkedBom { image, fragments } = cyclonedx_with_fragments(&report, Encoding::Json);
     let image = parse(&image);
     for (component, written) in report.components.iter().zip(image["components"].as_array().unwrap()) {
         let bytes = &fragments.iter().find(|fragment| fragment.layer == component.layer).unwrap().bytes;
@@ -43,7 +43,7 @@ fn every_link_leads_into_a_fragment_that_another_image_would_share() {
     report.image = "other".into();
     report.proof_root = layer(7);
     report.components[0].used_by_entrypoint = false;
-    let (_, others) = cyclonedx_with_fragments(&report, Encoding::Json);
+    let others = cyclonedx_with_fragments(&report, Encoding::Json).fragments;
     assert!(others.iter().zip(&fragments).all(|(a, b)| a.bytes == b.bytes));
 }
 
@@ -99,7 +99,7 @@ mod published_schemas {
     fn every_json_output_is_valid_with_many_components_or_none() {
         let script = concat!(env!("CARGO_MANIFEST_DIR"), "/../../tests/oracles/validate_stdin.py");
         for report in [report(11, "1.0+x"), report(0, "")] {
-            let (linked, fragments) = cyclonedx_with_fragments(&report, Encoding::Json);
+            let LinkedBom { image: linked, fragments } = cyclonedx_with_fragments(&report, Encoding::Json);
             let boms = [linked].into_iter().chain(fragments.into_iter().take(1).map(|fragment| fragment.bytes));
             let others = [
                 ("spdx-2.3/spdx-schema.json", spdx2(&report)),

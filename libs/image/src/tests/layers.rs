@@ -1,5 +1,5 @@
 use super::shell;
-use crate::testing::{Layer, Workshop, gzip};
+use crate::testing::{Fixture, Layer, gzip};
 use crate::{LayerStore, limits};
 use proofline_schemas::Digest;
 use proofline_schemas::events::LayerRef;
@@ -8,9 +8,9 @@ use std::os::unix::fs::FileExt;
 
 /// The path and bytes of each regular file, or the error.
 fn files(layer: &[u8]) -> Result<Vec<(String, Vec<u8>)>, String> {
-    let mut workshop = Workshop::default();
-    let image = workshop.image(&[layer]);
-    let (unpacked, content) = workshop.store.unpack(&image.layers[0]).map_err(|error| error.to_string())?;
+    let mut fixture = Fixture::default();
+    let image = fixture.image(&[layer]);
+    let (unpacked, content) = fixture.store.unpack(&image.layers[0]).map_err(|error| error.to_string())?;
     let read = |entry: proofline_schemas::layer::Entry| {
         let EntryKind::File(file) = entry.kind else { return None };
         let bytes = content.read(&file, u64::MAX).unwrap();
@@ -40,12 +40,12 @@ fn every_compression_gives_the_same_files() {
 
 #[test]
 fn a_confirmed_layer_is_hashed_again_once_its_file_is_touched() {
-    let mut workshop = Workshop::default();
-    let layer = workshop.image(&[&sample()]).layers.remove(0);
+    let mut fixture = Fixture::default();
+    let layer = fixture.image(&[&sample()]).layers.remove(0);
     std::thread::sleep(std::time::Duration::from_millis(2100));
-    workshop.store.confirm(&layer).unwrap();
+    fixture.store.confirm(&layer).unwrap();
     let misnamed = LayerRef { digest: Digest::of(b"another"), ..layer.clone() };
-    assert!(workshop.store.confirm(&misnamed).unwrap_err().to_string().contains("does not match its digest"));
+    assert!(fixture.store.confirm(&misnamed).unwrap_err().to_string().contains("does not match its digest"));
 
     // The same file, size and modification time.
     let file = std::fs::File::options().write(true).open(&layer.location).unwrap();
@@ -54,7 +54,7 @@ fn a_confirmed_layer_is_hashed_again_once_its_file_is_touched() {
     file.set_modified(modified).unwrap();
     for wait in [0, 2100] {
         std::thread::sleep(std::time::Duration::from_millis(wait));
-        assert!(workshop.store.confirm(&layer).unwrap_err().to_string().contains("does not match its digest"));
+        assert!(fixture.store.confirm(&layer).unwrap_err().to_string().contains("does not match its digest"));
     }
 }
 
@@ -77,10 +77,10 @@ fn gnu_tar_s_names_and_sparse_files_are_read_in_every_format() {
 
 #[test]
 fn a_huge_sparse_file_is_noted_and_the_rest_is_read() {
-    let mut workshop = Workshop::default();
-    shell(workshop.directory.path(), "truncate -s 300G lastlog; echo x > other; tar -Scf layer.tar lastlog other");
-    let image = workshop.image(&[&std::fs::read(workshop.directory.path().join("layer.tar")).unwrap()]);
-    let (unpacked, _) = workshop.store.unpack(&image.layers[0]).unwrap();
+    let mut fixture = Fixture::default();
+    shell(fixture.directory.path(), "truncate -s 300G lastlog; echo x > other; tar -Scf layer.tar lastlog other");
+    let image = fixture.image(&[&std::fs::read(fixture.directory.path().join("layer.tar")).unwrap()]);
+    let (unpacked, _) = fixture.store.unpack(&image.layers[0]).unwrap();
     assert_eq!(unpacked.entries.len(), 2);
     assert!(matches!(unpacked.unread[..], [(0, _)]));
 }
@@ -97,15 +97,15 @@ fn a_layer_that_was_cut_before_it_was_hashed_is_damaged() {
 #[test]
 fn a_changed_byte_is_a_wrong_digest_and_leaves_nothing_in_the_cache() {
     for mut layer in [sample(), gzip(&sample())] {
-        let mut workshop = Workshop::default();
-        let image = workshop.image(&[&layer]);
+        let mut fixture = Fixture::default();
+        let image = fixture.image(&[&layer]);
         layer[3000] ^= 1;
-        std::fs::write(workshop.layout.blob_path(image.layers[0].digest), &layer).unwrap();
-        let store: &LayerStore = &workshop.store;
+        std::fs::write(fixture.layout.blob_path(image.layers[0].digest), &layer).unwrap();
+        let store: &LayerStore = &fixture.store;
         for error in [store.unpack(&image.layers[0]).err(), store.confirm(&image.layers[0]).err()] {
             assert!(error.unwrap().to_string().ends_with(&format!("its content hashes to {}", Digest::of(&layer))));
         }
-        assert_eq!(std::fs::read_dir(workshop.directory.path().join("data/cache")).unwrap().count(), 0);
+        assert_eq!(std::fs::read_dir(fixture.directory.path().join("data/cache")).unwrap().count(), 0);
     }
 }
 
@@ -125,10 +125,10 @@ fn a_limit_is_named_when_it_is_passed() {
 
 #[test]
 fn evicted_content_is_rebuilt_from_the_layer() {
-    let mut workshop = Workshop::default();
-    let image = workshop.image(&[&Layer::default().file("a", "one").gzip()]);
-    let cache = workshop.directory.path().join("tiny");
-    let store = LayerStore::new(workshop.store.blobs().clone(), &cache, 0);
+    let mut fixture = Fixture::default();
+    let image = fixture.image(&[&Layer::default().file("a", "one").gzip()]);
+    let cache = fixture.directory.path().join("tiny");
+    let store = LayerStore::new(fixture.store.blobs().clone(), &cache, 0);
     let (unpacked, _) = store.unpack(&image.layers[0]).unwrap();
     let EntryKind::File(file) = unpacked.entries[0].kind else { panic!("not a file") };
     assert_eq!(std::fs::read_dir(&cache).unwrap().count(), 0);
@@ -137,10 +137,10 @@ fn evicted_content_is_rebuilt_from_the_layer() {
 
 #[test]
 fn damaged_content_is_rebuilt_from_the_layer() {
-    let mut workshop = Workshop::default();
-    let image = workshop.image(&[&Layer::default().file("a", "one").gzip()]);
-    let cache = workshop.directory.path().join("cache");
-    let store = || LayerStore::new(workshop.store.blobs().clone(), &cache, u64::MAX);
+    let mut fixture = Fixture::default();
+    let image = fixture.image(&[&Layer::default().file("a", "one").gzip()]);
+    let cache = fixture.directory.path().join("cache");
+    let store = || LayerStore::new(fixture.store.blobs().clone(), &cache, u64::MAX);
     let (unpacked, _) = store().unpack(&image.layers[0]).unwrap();
     let EntryKind::File(file) = unpacked.entries[0].kind else { panic!("not a file") };
     for damaged in ["0ne", "on"] {

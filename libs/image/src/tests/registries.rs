@@ -1,6 +1,6 @@
 use super::server::{Request, Server, answer, reply};
 use crate::registry::{ImageName, Registries, RegistrySettings};
-use crate::testing::{Layer, Workshop};
+use crate::testing::{Fixture, Layer};
 use crate::{Image, ImageError, LayerStore, parse_reference};
 use proofline_schemas::Digest;
 use serde_json::{Value, json};
@@ -12,27 +12,27 @@ use std::time::{Duration, Instant};
 const BASIC: &str = "Basic bWU6c2VjcmV0";
 
 /// An image of one layer, tagged `v1`, and a client with a login file of its own.
-struct Fixture {
-    workshop: Workshop,
+struct TestRegistry {
+    fixture: Fixture,
     layer: Vec<u8>,
     manifest: Digest,
     store: LayerStore,
 }
 
-impl Fixture {
+impl TestRegistry {
     fn new() -> Arc<Self> {
-        let mut workshop = Workshop::default();
+        let mut fixture = Fixture::default();
         let layer = Layer::default().file("a", "content".repeat(999)).tar();
-        let manifest = workshop.image(&[&layer]).digest;
-        let tenant_logins = [("t".into(), workshop.directory.path().join("login.json"))].into();
+        let manifest = fixture.image(&[&layer]).digest;
+        let tenant_logins = [("t".into(), fixture.directory.path().join("login.json"))].into();
         let settings = RegistrySettings { tenant_logins, concurrency: 2.try_into().unwrap(), ..Default::default() };
-        let store = workshop.store.clone().with_registries(Registries::new(settings)).for_tenant("t");
-        Arc::new(Self { workshop, layer, manifest, store })
+        let store = fixture.store.clone().with_registries(Registries::new(settings)).for_tenant("t");
+        Arc::new(Self { fixture, layer, manifest, store })
     }
 
     fn log_in(&self, host: &str, entry: Value) {
         let config = json!({"auths": {format!("https://{host}/v1/"): entry}});
-        std::fs::write(self.workshop.directory.path().join("login.json"), format!("\u{feff}{config}\r\n")).unwrap();
+        std::fs::write(self.fixture.directory.path().join("login.json"), format!("\u{feff}{config}\r\n")).unwrap();
     }
 
     /// Behaves, except where `intercept` answers first.
@@ -40,12 +40,12 @@ impl Fixture {
         self: &Arc<Self>,
         intercept: impl Fn(&Self, &Request, usize) -> Option<Vec<u8>> + Send + Sync + 'static,
     ) -> Server {
-        let fixture = self.clone();
+        let registry = self.clone();
         Server::start(move |request, earlier| {
-            intercept(&fixture, request, earlier).unwrap_or_else(|| {
+            intercept(&registry, request, earlier).unwrap_or_else(|| {
                 let last = request.path.rsplit('/').next().unwrap();
-                let digest = if last == "v1" { Ok(fixture.manifest) } else { last.parse() };
-                let blob = digest.ok().and_then(|digest| std::fs::read(fixture.workshop.layout.blob_path(digest)).ok());
+                let digest = if last == "v1" { Ok(registry.manifest) } else { last.parse() };
+                let blob = digest.ok().and_then(|digest| std::fs::read(registry.fixture.layout.blob_path(digest)).ok());
                 match blob {
                     Some(blob) => reply(200, "", &blob),
                     None => reply(404, "", b""),
@@ -96,30 +96,30 @@ fn names_are_read_as_docker_reads_them() {
 
 #[test]
 fn a_rate_limit_is_waited_out_and_a_lasting_fault_is_left_to_the_log() {
-    let fixture = Fixture::new();
-    let server = fixture.serve(|fixture, request, earlier| match earlier {
-        0 if fixture.is_layer(request) => Some(reply(429, "retry-after: 1\r\n", b"")),
+    let registry = TestRegistry::new();
+    let server = registry.serve(|registry, request, earlier| match earlier {
+        0 if registry.is_layer(request) => Some(reply(429, "retry-after: 1\r\n", b"")),
         0 | 1 => Some(reply(503, "", b"")),
         _ => None,
     });
-    fixture.pull(&server).unwrap();
-    let once = fixture.serve(|fixture, request, earlier| {
-        if earlier == 0 && fixture.is_layer(request) { Some(reply(429, "retry-after: 1\r\n", b"")) } else { None }
+    registry.pull(&server).unwrap();
+    let once = registry.serve(|registry, request, earlier| {
+        if earlier == 0 && registry.is_layer(request) { Some(reply(429, "retry-after: 1\r\n", b"")) } else { None }
     });
     let started = Instant::now();
-    fixture.pull(&once).unwrap();
+    registry.pull(&once).unwrap();
     assert!(started.elapsed() >= Duration::from_secs(1));
-    let closed = fixture.serve(|_, _, _| Some(reply(429, "retry-after: 3600\r\n", b"")));
-    assert!(matches!(fixture.pull(&closed), Err(ImageError::Unavailable(why)) if why.contains("429")));
+    let closed = registry.serve(|_, _, _| Some(reply(429, "retry-after: 3600\r\n", b"")));
+    assert!(matches!(registry.pull(&closed), Err(ImageError::Unavailable(why)) if why.contains("429")));
     assert_eq!(closed.seen("manifests").len(), 1);
 }
 
 #[test]
 fn a_cut_download_resumes_with_a_new_token_whether_or_not_ranges_work() {
     for honours_ranges in [true, false] {
-        let fixture = Fixture::new();
+        let registry = TestRegistry::new();
         let valid = AtomicUsize::new(0);
-        let server = fixture.serve(move |fixture, request, _| {
+        let server = registry.serve(move |registry, request, _| {
             let token = valid.load(SeqCst);
             if request.path.starts_with("/token?service=s&scope=repository%3Aapp%3Apull%2Cx") {
                 if request.header("authorization") != BASIC {
@@ -129,18 +129,18 @@ fn a_cut_download_resumes_with_a_new_token_whether_or_not_ranges_work() {
             }
             match request.header("range") {
                 _ if request.header("authorization") != format!("Bearer {token}") => challenge(request),
-                "" if fixture.is_layer(request) => {
+                "" if registry.is_layer(request) => {
                     valid.fetch_add(1, SeqCst);
-                    Some(reply(200, "", &fixture.layer).strip_suffix(&fixture.layer[1000..]).unwrap().to_vec())
+                    Some(reply(200, "", &registry.layer).strip_suffix(&registry.layer[1000..]).unwrap().to_vec())
                 }
                 "bytes=1000-" if honours_ranges => {
-                    Some(reply(206, "content-range: bytes 1000-9/*\r\n", &fixture.layer[1000..]))
+                    Some(reply(206, "content-range: bytes 1000-9/*\r\n", &registry.layer[1000..]))
                 }
                 _ => None,
             }
         });
-        fixture.log_in(&server.host, json!({"auth": BASIC[6..]}));
-        fixture.pull(&server).unwrap();
+        registry.log_in(&server.host, json!({"auth": BASIC[6..]}));
+        registry.pull(&server).unwrap();
         assert_eq!(server.seen("/token").len(), 2);
         assert_eq!(server.seen("blobs").last().unwrap().header("range"), "bytes=1000-");
     }
@@ -148,24 +148,24 @@ fn a_cut_download_resumes_with_a_new_token_whether_or_not_ranges_work() {
 
 #[test]
 fn a_login_stays_with_its_host_and_its_tenant() {
-    let fixture = Fixture::new();
-    let storage = fixture.serve(|_, request, _| {
+    let registry = TestRegistry::new();
+    let storage = registry.serve(|_, request, _| {
         request.path.strip_prefix("/v2").map(|rest| reply(302, &format!("location: {rest}\r\n"), b""))
     });
     let elsewhere = storage.host.clone();
-    let server = fixture.serve(move |_, request, _| match request.header("authorization") {
+    let server = registry.serve(move |_, request, _| match request.header("authorization") {
         BASIC if request.path.contains("blobs") => {
             Some(reply(307, &format!("location: http://{elsewhere}{}\r\n", request.path), b""))
         }
         BASIC => None,
         _ => Some(reply(401, "www-authenticate: Basic realm=\"r\"\r\n", b"")),
     });
-    fixture.log_in(&server.host, json!({"username": "me", "password": "secret"}));
-    fixture.pull(&server).unwrap();
+    registry.log_in(&server.host, json!({"username": "me", "password": "secret"}));
+    registry.pull(&server).unwrap();
     assert_eq!(storage.seen("").iter().map(|request| request.header("authorization")).collect::<Vec<_>>(), [""; 4]);
     let source = parse_reference(&format!("{}/app:v1", server.host)).unwrap();
     assert!(
-        Image::open(&source, None, &fixture.store.for_tenant("other"))
+        Image::open(&source, None, &registry.store.for_tenant("other"))
             .unwrap_err()
             .to_string()
             .contains("needs a login")
@@ -174,17 +174,17 @@ fn a_login_stays_with_its_host_and_its_tenant() {
 
 #[test]
 fn a_stale_login_does_not_block_a_public_image_and_a_refresh_token_is_exchanged() {
-    let fixture = Fixture::new();
+    let registry = TestRegistry::new();
     let server =
-        fixture.serve(|_, request, _| match (request.path.starts_with("/token"), request.header("authorization")) {
+        registry.serve(|_, request, _| match (request.path.starts_with("/token"), request.header("authorization")) {
             (true, "") => Some(reply(200, "", br#"{"access_token": "public"}"#)),
             (false, "Bearer public") => None,
             _ => challenge(request),
         });
-    fixture.log_in(&server.host, json!({"auth": BASIC[6..]}));
-    fixture.pull(&server).unwrap();
-    fixture.log_in(&server.host, json!({"identitytoken": "a&b"}));
-    fixture.store.registries().catalogue("t", &server.host).unwrap_err();
+    registry.log_in(&server.host, json!({"auth": BASIC[6..]}));
+    registry.pull(&server).unwrap();
+    registry.log_in(&server.host, json!({"identitytoken": "a&b"}));
+    registry.store.registries().catalogue("t", &server.host).unwrap_err();
     assert!(
         server
             .seen("/token")
@@ -197,29 +197,29 @@ fn a_stale_login_does_not_block_a_public_image_and_a_refresh_token_is_exchanged(
 
 #[test]
 fn each_refusal_has_its_own_message() {
-    let fixture = Fixture::new();
-    let open = fixture.serve(|_, _, _| None);
-    let locked = fixture.serve(|_, request, _| challenge(request));
+    let registry = TestRegistry::new();
+    let open = registry.serve(|_, _, _| None);
+    let locked = registry.serve(|_, request, _| challenge(request));
     let message = |server: &Server, tag: &str, platform| {
-        Image::open(&parse_reference(&format!("{}/app:{tag}", server.host)).unwrap(), platform, &fixture.store)
+        Image::open(&parse_reference(&format!("{}/app:{tag}", server.host)).unwrap(), platform, &registry.store)
             .unwrap_err()
             .to_string()
     };
     assert!(message(&open, "v2", None).contains("has no tag v2"));
     assert!(message(&open, "v1", Some("arm64")).contains("has no platform linux/arm64"));
     assert!(message(&locked, "v1", None).contains("needs a login"));
-    fixture.log_in(&locked.host, json!({"auth": BASIC[6..]}));
+    registry.log_in(&locked.host, json!({"auth": BASIC[6..]}));
     assert!(message(&locked, "v1", None).contains("refused the login"));
-    let forged = fixture.serve(|fixture, request, _| {
-        if fixture.is_layer(request) { Some(reply(200, "", &vec![0; fixture.layer.len()])) } else { None }
+    let forged = registry.serve(|registry, request, _| {
+        if registry.is_layer(request) { Some(reply(200, "", &vec![0; registry.layer.len()])) } else { None }
     });
-    assert!(fixture.pull(&forged).unwrap_err().to_string().contains("does not match its digest"));
+    assert!(registry.pull(&forged).unwrap_err().to_string().contains("does not match its digest"));
 }
 
 #[test]
 fn listings_are_read_to_their_last_page_and_a_loop_is_an_error() {
-    let fixture = Fixture::new();
-    let server = fixture.serve(|_, request, _| match request.path.as_str() {
+    let registry = TestRegistry::new();
+    let server = registry.serve(|_, request, _| match request.path.as_str() {
         "/v2/_catalog" => {
             Some(reply(200, "link: </v2/_catalog?last=b>; rel=\"next\"\r\n", br#"{"repositories": ["b"]}"#))
         }
@@ -229,20 +229,20 @@ fn listings_are_read_to_their_last_page_and_a_loop_is_an_error() {
         }
         _ => Some(reply(200, "link: <list>; rel=next\r\n", br#"{"tags": null}"#)),
     });
-    let registries = fixture.store.registries();
+    let registries = registry.store.registries();
     assert_eq!(registries.catalogue("t", &server.host).unwrap(), ["a", "b"]);
     let remote = registries.repository("t", &format!("{}/app", server.host).parse().unwrap()).unwrap();
     assert!(remote.tags().unwrap_err().to_string().contains("loops"));
-    assert_eq!(remote.referrers(fixture.manifest).unwrap()[0].digest, Digest::of(b""));
+    assert_eq!(remote.referrers(registry.manifest).unwrap()[0].digest, Digest::of(b""));
 }
 
 #[test]
 fn a_host_never_gets_more_requests_at_once_than_its_budget() {
-    let fixture = Fixture::new();
+    let registry = TestRegistry::new();
     let active = AtomicUsize::new(0);
     let most = Arc::new(AtomicUsize::new(0));
     let seen = most.clone();
-    let server = fixture.serve(move |_, _, _| {
+    let server = registry.serve(move |_, _, _| {
         seen.fetch_max(active.fetch_add(1, SeqCst) + 1, SeqCst);
         std::thread::sleep(Duration::from_millis(40));
         active.fetch_sub(1, SeqCst);
@@ -250,7 +250,7 @@ fn a_host_never_gets_more_requests_at_once_than_its_budget() {
     });
     std::thread::scope(|scope| {
         for _ in 0..6 {
-            scope.spawn(|| fixture.pull(&server).unwrap());
+            scope.spawn(|| registry.pull(&server).unwrap());
         }
     });
     assert_eq!(most.load(SeqCst), 2);
@@ -258,20 +258,20 @@ fn a_host_never_gets_more_requests_at_once_than_its_budget() {
 
 #[test]
 fn a_daemon_exports_an_image_or_says_that_it_has_none() {
-    let fixture = Fixture::new();
-    let directory = fixture.workshop.directory.path();
+    let registry = TestRegistry::new();
+    let directory = registry.fixture.directory.path();
     let mut archive = tar::Builder::new(Vec::new());
-    archive.append_dir_all(".", &fixture.workshop.layout.path).unwrap();
+    archive.append_dir_all(".", &registry.fixture.layout.path).unwrap();
     let archive = archive.into_inner().unwrap();
     let listener = std::os::unix::net::UnixListener::bind(directory.join("mock.sock")).unwrap();
     let handle = move |request: Request| {
         if request.path == "/images/get?names=a%2Fb%3Alatest" { reply(200, "", &archive) } else { reply(404, "", b"") }
     };
     std::thread::spawn(move || listener.incoming().flatten().for_each(|stream| answer(stream, &handle)));
-    let export = |socket: &str, name| crate::daemon::export(directory.join(socket), name, &fixture.store);
+    let export = |socket: &str, name| crate::daemon::export(directory.join(socket), name, &registry.store);
     assert_eq!(
-        Image::open(&export("mock.sock", "a/b").unwrap(), None, &fixture.store).unwrap().digest,
-        fixture.manifest
+        Image::open(&export("mock.sock", "a/b").unwrap(), None, &registry.store).unwrap().digest,
+        registry.manifest
     );
     assert!(export("mock.sock", "c:1").unwrap_err().to_string().contains("has no image \"c:1\""));
     assert!(export("absent.sock", "a/b").unwrap_err().to_string().contains("cannot reach the daemon"));

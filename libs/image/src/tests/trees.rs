@@ -1,13 +1,13 @@
-use crate::testing::{Layer, Workshop};
+use crate::testing::{Fixture, Layer};
 use crate::tree::{Tree, normalize};
 use proofline_schemas::layer::Entry;
 use proptest::prelude::*;
 
 fn entries<const N: usize>(layers: [Layer; N]) -> [Vec<Entry>; N] {
-    let mut workshop = Workshop::default();
+    let mut fixture = Fixture::default();
     layers.map(|layer| {
-        let image = workshop.image(&[&layer.tar()]);
-        let (unpacked, _) = workshop.store.unpack(&image.layers[0]).unwrap();
+        let image = fixture.image(&[&layer.tar()]);
+        let (unpacked, _) = fixture.store.unpack(&image.layers[0]).unwrap();
         unpacked.entries
     })
 }

@@ -113,7 +113,7 @@ pub fn analyse(root: &dyn RootFs, launch: &Launch, memo: &dyn Memo) -> io::Resul
     analyses.release();
     let (mut closure, mut call_graph) = builder.finish();
     closure.entry = entry;
-    if closure.blindness().is_some() {
+    if closure.analysis_gap().is_some() {
         call_graph.rule_nothing_out();
     }
     Ok((closure, call_graph))

@@ -15,7 +15,7 @@ use proofline_core::{Cursors, Log, Store};
 use proofline_image::LayerStore;
 use proofline_ledger::state::{Index, LEAVES};
 use proofline_pipeline::ProcessorFactory;
-use proofline_proof::ledger::Mismatch;
+use proofline_proof::breakdown::Mismatch;
 use proofline_proof::merkle::Leaf;
 use proofline_schemas::events::Position;
 use serde::{Deserialize, Serialize};

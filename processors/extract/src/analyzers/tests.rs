@@ -1,5 +1,5 @@
 use super::*;
-use proofline_image::testing::{Layer, Workshop};
+use proofline_image::testing::{Fixture, Layer};
 use proofline_schemas::layer::InstalledPackage;
 use std::io::Write;
 
@@ -9,9 +9,9 @@ pub fn facts_of(path: &str, content: impl AsRef<[u8]>) -> Vec<Fact> {
 }
 
 fn facts_in(layer: Layer) -> Vec<Fact> {
-    let mut workshop = Workshop::default();
-    let image = workshop.image(&[&layer.tar()]);
-    let (unpacked, content) = workshop.store.unpack(&image.layers[0]).unwrap();
+    let mut fixture = Fixture::default();
+    let image = fixture.image(&[&layer.tar()]);
+    let (unpacked, content) = fixture.store.unpack(&image.layers[0]).unwrap();
     run(&unpacked, &content).unwrap().into_iter().flat_map(|file| file.facts).collect()
 }
 
@@ -192,7 +192,7 @@ mod real_databases {
                 b"RpmP" => ("Packages.db", "ndb"),
                 _ => ("Packages", "bdb_ro"),
             };
-            let copy = Workshop::default().directory;
+            let copy = Fixture::default().directory;
             std::fs::write(copy.path().join(name), &bytes).unwrap();
             let query = "%{NAME}@%|EPOCH?{%{EPOCH}:}|%{VERSION}-%{RELEASE} [%{FILENAMES} ]\n";
             let mut rpm = Command::new("rpm");

@@ -46,13 +46,9 @@ impl Inventory {
     /// An SBOM that is only attached to the image can name files that no analyzer identified. Any other SBOM replaces
     /// the packages that the analyzers found.
     pub(super) fn apply(&mut self, sbom: &DeclaredInventory) {
-        let is_only_attached = sbom.standing == Standing::Attached;
-        let sbom_evidence = Evidence {
-            analyzer: sbom.standing.to_string(),
-            path: sbom.format.clone(),
-            sha256: sbom.sha256,
-            member: None,
-        };
+        let is_only_attached = sbom.trust == SbomTrust::Attached;
+        let sbom_evidence =
+            Evidence { analyzer: sbom.trust.to_string(), path: sbom.format.clone(), sha256: sbom.sha256, member: None };
         let mut replaced = BTreeMap::new();
         if !is_only_attached {
             if self.distribution.is_none() {

@@ -1,5 +1,5 @@
 use super::*;
-use proofline_image::testing::{Layer, Workshop};
+use proofline_image::testing::{Fixture, Layer};
 use proofline_schemas::events::EntropyComputed;
 use proofline_schemas::layer::LayerContents;
 
@@ -7,16 +7,16 @@ const PROGRAM: &[u8] = b"\x7fELF of no package";
 
 /// The inventory, and the layers' digests.
 fn inventory(layers: Vec<Layer>, declared: &[DeclaredInventory]) -> (Inventory, Vec<Digest>) {
-    let mut workshop = Workshop::default();
+    let mut fixture = Fixture::default();
     let tars: Vec<_> = layers.into_iter().map(Layer::tar).collect();
-    let image = workshop.image(&tars.iter().map(Vec::as_slice).collect::<Vec<_>>());
+    let image = fixture.image(&tars.iter().map(Vec::as_slice).collect::<Vec<_>>());
     let mut events = Vec::new();
     let mut contents = BTreeMap::new();
     for layer in image.layers {
-        let (unpacked, content) = workshop.store.unpack(&layer).unwrap();
+        let (unpacked, content) = fixture.store.unpack(&layer).unwrap();
         let metadata = proofline_extract::analyzers::run(&unpacked, &content).unwrap();
         contents.insert(layer.digest, LayerContents { schema: String::new(), entries: unpacked.entries, metadata });
-        let extract_node = proofline_proof::ledger::input_node("", Default::default(), "", "", Vec::new());
+        let extract_node = proofline_proof::breakdown::input_node("", Default::default(), "", "", Vec::new());
         events.push(EntropyComputed {
             layer,
             contents: Default::default(),
@@ -26,7 +26,7 @@ fn inventory(layers: Vec<Layer>, declared: &[DeclaredInventory]) -> (Inventory, 
         });
     }
     let files =
-        ImageFiles::new(&workshop.store, &image.plan.layers, &events.iter().collect::<Vec<_>>(), &contents).unwrap();
+        ImageFiles::new(&fixture.store, &image.plan.layers, &events.iter().collect::<Vec<_>>(), &contents).unwrap();
     (collect(&files, declared), image.plan.layers)
 }
 
@@ -95,9 +95,9 @@ fn an_attached_sbom_names_only_exact_hashes_and_a_trusted_one_stands_in() {
         layer: None,
     };
     let packages = vec![declared("tool", Digest::of(PROGRAM)), declared("other", Digest::of(b"other"))];
-    let with = |standing| {
+    let with = |trust| {
         let sbom = DeclaredInventory {
-            standing,
+            trust,
             format: "test".into(),
             sha256: Digest::default(),
             distribution: None,
@@ -107,8 +107,8 @@ fn an_attached_sbom_names_only_exact_hashes_and_a_trusted_one_stands_in() {
         let (found, _) = inventory(vec![layer], &[sbom]);
         found
     };
-    let attached = with(Standing::Attached);
-    let trusted = with(Standing::Trusted);
+    let attached = with(SbomTrust::Attached);
+    let trusted = with(SbomTrust::Trusted);
     assert_eq!(ids(&attached), ["pkg:cargo/tool@1", "pkg:npm/a@1"]);
     assert!(attached.owners.of(Digest::of(PROGRAM)).any(|owner| owner == "pkg:cargo/tool@1"));
     assert_eq!(ids(&trusted), ["pkg:cargo/other@1", "pkg:cargo/tool@1"]);

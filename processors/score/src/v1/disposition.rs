@@ -1,7 +1,7 @@
 //! Whether a finding stays open, and what Proofline would state about it. Each step is a Transform node.
 
-use proofline_policy::rules::{FindingView, Rules};
-use proofline_proof::ledger::Ledger;
+use proofline_policy::rules::{FindingView, RuleMatch, Rules};
+use proofline_proof::breakdown::Breakdown;
 use proofline_schemas::advisory::Severity;
 use proofline_schemas::assessment::{FindingFacts, Tier};
 use proofline_schemas::policy::{Policy, RuleAction};
@@ -141,7 +141,7 @@ fn suppression(facts: &FindingFacts, conclusion: &Conclusion) -> Option<Suppress
 }
 
 /// Merges the VEX statements, of which the last wins, and passes the result through the gate.
-fn conclude(facts: &FindingFacts, policy: &Policy, breakdown: &mut Ledger) -> Conclusion {
+fn conclude(facts: &FindingFacts, policy: &Policy, breakdown: &mut Breakdown) -> Conclusion {
     for (claim, number) in facts.claims.iter().zip(1..) {
         let Claim { trust, time, status, original, index, author, .. } = claim;
         let grounds = vec![
@@ -173,7 +173,7 @@ pub fn decide(
     view: FindingView,
     policy: &Policy,
     rules: &Rules,
-    breakdown: &mut Ledger,
+    breakdown: &mut Breakdown,
 ) -> Disposition {
     let mut conclusion = conclude(facts, policy, breakdown);
     let mut suppression = suppression(facts, &conclusion);
@@ -181,7 +181,7 @@ pub fn decide(
 
     let view = FindingView { vex: conclusion.status.as_str(), ..view };
     if suppression.is_none()
-        && let Some((rule, fault)) = rules.first_match(&view)
+        && let Some(RuleMatch { rule, fault }) = rules.first_match(&view)
     {
         let (action, because) = match fault {
             // A rule that cannot be evaluated must neither hide a finding nor pass in silence.

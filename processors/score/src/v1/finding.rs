@@ -2,7 +2,7 @@
 
 use super::{ACTOR, disposition};
 use proofline_policy::rules::{FindingView, Rules};
-use proofline_proof::{canonical, ledger::Ledger};
+use proofline_proof::{breakdown::Breakdown, canonical};
 use proofline_schemas::Score;
 use proofline_schemas::advisory::{CvssBasis, Severity, Vulnerability};
 use proofline_schemas::assessment::{Containment, FindingFacts};
@@ -21,7 +21,7 @@ pub struct FindingScore {
 pub fn score(facts: &FindingFacts, policy: &Policy, rules: &Rules, stamp: Stamp) -> FindingScore {
     let vulnerability = &facts.vulnerability;
     let weights = &policy.weights;
-    let mut breakdown = Ledger::new(ACTOR, stamp);
+    let mut breakdown = Breakdown::new(ACTOR, stamp);
     add_inputs(facts, &mut breakdown);
     let CvssFigure { cvss, mut grounds } = cvss_figure(vulnerability, &policy.severity);
     grounds.push(format!("weight:{}", weights.cvss));
@@ -85,7 +85,7 @@ pub fn score(facts: &FindingFacts, policy: &Policy, rules: &Rules, stamp: Stamp)
     FindingScore { scored: ScoredFinding { finding, ledger: closed.nodes }, escalation }
 }
 
-fn add_inputs(facts: &FindingFacts, breakdown: &mut Ledger) {
+fn add_inputs(facts: &FindingFacts, breakdown: &mut Breakdown) {
     let mut inputs =
         vec![format!("component:{}", facts.component), format!("vulnerability:{}", facts.vulnerability.id)];
     for record in &facts.vulnerability.records {
@@ -96,7 +96,7 @@ fn add_inputs(facts: &FindingFacts, breakdown: &mut Ledger) {
 }
 
 /// Adds the deltas of EPSS and KEV.
-fn add_exploitation(vulnerability: &Vulnerability, weights: &Weights, breakdown: &mut Ledger) {
+fn add_exploitation(vulnerability: &Vulnerability, weights: &Weights, breakdown: &mut Breakdown) {
     if let Some(epss) = vulnerability.epss {
         let grounds = vec![format!("epss:{epss}"), format!("weight:{}", weights.epss)];
         breakdown.delta("d:epss", "score.epss.v1", weights.epss * epss, grounds);
@@ -107,7 +107,7 @@ fn add_exploitation(vulnerability: &Vulnerability, weights: &Weights, breakdown:
     breakdown.delta("d:kev", "score.kev.v1", added, vec![format!("kev:{}", vulnerability.kev)]);
 }
 
-fn add_reachability(facts: &FindingFacts, weights: &Weights, breakdown: &mut Ledger) {
+fn add_reachability(facts: &FindingFacts, weights: &Weights, breakdown: &mut Breakdown) {
     let reachability = facts.reach.reason.class();
     let added = match reachability {
         Reachability::Reachable => weights.reachable,
@@ -121,7 +121,7 @@ fn add_reachability(facts: &FindingFacts, weights: &Weights, breakdown: &mut Led
     breakdown.delta("d:reach", "score.reachability.v1", added, grounds);
 }
 
-fn add_containment(contained: Containment, weights: &Weights, breakdown: &mut Ledger) {
+fn add_containment(contained: Containment, weights: &Weights, breakdown: &mut Breakdown) {
     let for_seccomp = if contained.seccomp { weights.seccomp } else { Score::ZERO };
     let for_read_only = if contained.read_only { weights.read_only } else { Score::ZERO };
     let seccomp = if contained.seccomp { "seccomp:enforced" } else { "seccomp:none" };

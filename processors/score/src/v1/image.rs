@@ -1,7 +1,7 @@
 //! The image's breakdown: `worst open finding + entropy penalty + w × (tier modifier + k × highest state entropy)`.
 
 use super::ACTOR;
-use proofline_proof::ledger::{ClosedLedger, Ledger, assessment_node};
+use proofline_proof::breakdown::{Breakdown, ClosedBreakdown, assessment_node};
 use proofline_schemas::assessment::{Assessment, ImageFacts};
 use proofline_schemas::entropy::{EntropySummary, LAYER_SUMMARY_SCHEMA};
 use proofline_schemas::events::{ImageResult, ScoredFinding};
@@ -57,9 +57,9 @@ pub fn breakdown(
     worst: Option<&Finding>,
     ImageResult { entropy, reasons, unknowns, .. }: &ImageResult,
     verdict: Verdict,
-) -> ClosedLedger {
+) -> ClosedBreakdown {
     let stamp = analysis.subject.stamp();
-    let mut breakdown = Ledger::new(ACTOR, stamp);
+    let mut breakdown = Breakdown::new(ACTOR, stamp);
     for node in &analysis.stages {
         breakdown.cite(node.clone());
     }
@@ -84,7 +84,7 @@ pub fn breakdown(
     breakdown.close("score.image.v1", Vec::new())
 }
 
-fn add_worst_finding(worst: Option<&Finding>, breakdown: &mut Ledger) {
+fn add_worst_finding(worst: Option<&Finding>, breakdown: &mut Breakdown) {
     if let Some(worst) = worst {
         let grounds = vec![format!("finding:{} in {}", worst.id, worst.package), format!("ledger:{}", worst.proof_ref)];
         breakdown.delta("d:worst", "image.worst_finding.v1", worst.score, grounds);
@@ -93,7 +93,7 @@ fn add_worst_finding(worst: Option<&Finding>, breakdown: &mut Ledger) {
     }
 }
 
-fn add_entropy_penalty(entropy: &EntropySummary, facts: &ImageFacts, policy: &Policy, breakdown: &mut Ledger) {
+fn add_entropy_penalty(entropy: &EntropySummary, facts: &ImageFacts, policy: &Policy, breakdown: &mut Breakdown) {
     let mut grounds = vec![
         format!("opaqueRatio:{}", entropy.image_opaque_ratio),
         format!("weight:{}", policy.entropy.weight),
@@ -110,7 +110,7 @@ fn add_entropy_penalty(entropy: &EntropySummary, facts: &ImageFacts, policy: &Po
     breakdown.delta("d:entropy", "image.entropy_penalty.v1", entropy.entropy_penalty, grounds);
 }
 
-fn add_uncertainty(facts: &ImageFacts, policy: &Policy, breakdown: &mut Ledger) {
+fn add_uncertainty(facts: &ImageFacts, policy: &Policy, breakdown: &mut Breakdown) {
     let tier = facts.uncertainty.aggregate_tier;
     let states = &facts.uncertainty.states;
     // The highest entropy counts, because the mean would fall when a mild state is added.

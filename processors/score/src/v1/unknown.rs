@@ -2,7 +2,7 @@
 //! 0..1.
 
 use super::ACTOR;
-use proofline_proof::{canonical, ledger::Ledger};
+use proofline_proof::{breakdown::Breakdown, canonical};
 use proofline_schemas::Score;
 use proofline_schemas::assessment::{Containment, MissingFact};
 use proofline_schemas::events::ScoredUnknown;
@@ -14,7 +14,7 @@ const FULL_BLAST_DEPENDENTS: u64 = 50;
 const HALF: Score = Score::hundredths(50);
 
 pub fn rank(fact: &MissingFact, contained: Containment, weights: &UnknownWeights, stamp: Stamp) -> ScoredUnknown {
-    let mut breakdown = Ledger::new(ACTOR, stamp);
+    let mut breakdown = Breakdown::new(ACTOR, stamp);
     breakdown.input(
         "in:unknown",
         "inputs.v1",

@@ -1,10 +1,10 @@
 //! The breakdown of a score: inputs, then steps whose deltas add up to it.
 //!
 //! ```
-//! use proofline_proof::ledger::Ledger;
+//! use proofline_proof::breakdown::Breakdown;
 //! use proofline_schemas::{Score, proof::Stamp};
 //!
-//! let mut breakdown = Ledger::new("score", Stamp::default());
+//! let mut breakdown = Breakdown::new("score", Stamp::default());
 //! breakdown.input("in:facts", "inputs.v1", vec![]);
 //! breakdown.delta("d:big", "example.v1", Score::hundredths(120), vec![]);
 //! let closed = breakdown.close("example.v1", vec![]);
@@ -62,7 +62,7 @@ pub fn restamped(node: &ProofNode, stamp: Stamp) -> ProofNode {
 
 /// An Input node on its own: what a stage claims.
 pub fn input_node(actor: &str, stamp: Stamp, id: &str, rule: &str, evidence: Vec<String>) -> ProofNode {
-    Ledger::new(actor, stamp).node(NodeKind::Input, id, rule, Score::ZERO, evidence)
+    Breakdown::new(actor, stamp).node(NodeKind::Input, id, rule, Score::ZERO, evidence)
 }
 
 /// The uncertainty stage's node. It stands outside that stage because scoring and replay derive it again.
@@ -70,7 +70,7 @@ pub fn assessment_node(stamp: Stamp, assessment: BlobHash) -> ProofNode {
     input_node("uncertainty", stamp, "in:assessment", "uncertainty.v1", vec![format!("assessment:{assessment}")])
 }
 
-pub struct Ledger<'a> {
+pub struct Breakdown<'a> {
     actor: &'a str,
     stamp: Stamp,
     nodes: Vec<ProofNode>,
@@ -80,13 +80,13 @@ pub struct Ledger<'a> {
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct ClosedLedger {
+pub struct ClosedBreakdown {
     pub nodes: Vec<ProofNode>,
     pub total: Score,
     pub root: Digest,
 }
 
-impl<'a> Ledger<'a> {
+impl<'a> Breakdown<'a> {
     pub fn new(actor: &'a str, stamp: Stamp) -> Self {
         Self { actor, stamp, nodes: Vec::new(), frontier: Vec::new(), total: Score::ZERO }
     }
@@ -114,13 +114,13 @@ impl<'a> Ledger<'a> {
     }
 
     /// Clamps to 0..1, as a Delta of its own, and adds the Score node.
-    pub fn close(mut self, rule: &str, evidence: Vec<String>) -> ClosedLedger {
+    pub fn close(mut self, rule: &str, evidence: Vec<String>) -> ClosedBreakdown {
         let excess = self.total.clamp_unit() - self.total;
         if excess != Score::ZERO {
             self.delta("d:clamp", "score.clamp.v1", excess, vec!["range:0..1".into()]);
         }
         self.step(NodeKind::Score, "score", rule, Score::ZERO, evidence);
-        ClosedLedger { root: root(&self.nodes), total: self.total, nodes: self.nodes }
+        ClosedBreakdown { root: root(&self.nodes), total: self.total, nodes: self.nodes }
     }
 
     fn step(&mut self, kind: NodeKind, id: &str, rule: &str, delta: Score, evidence: Vec<String>) {
@@ -220,8 +220,8 @@ fn fields(node: &ProofNode) -> [(&'static str, String); 11] {
 mod tests {
     use super::*;
 
-    fn breakdown(delta: i64) -> ClosedLedger {
-        let mut breakdown = Ledger::new("score", Stamp::default());
+    fn breakdown(delta: i64) -> ClosedBreakdown {
+        let mut breakdown = Breakdown::new("score", Stamp::default());
         breakdown.input("in:a", "inputs.v1", vec!["fact:1".into()]);
         breakdown.input("in:b", "inputs.v1", vec![]);
         breakdown.delta("d:x", "x.v1", Score::hundredths(delta), vec![]);
