@@ -4,7 +4,7 @@ use crate::compare::IMAGE;
 use anyhow::{Context, Result};
 use proofline_blobs::{BlobError, Blobs};
 use proofline_core::Fault;
-use proofline_pipeline::LANGUAGES;
+use proofline_languages::LANGUAGES;
 use proofline_proof::breakdown::Mismatch;
 use proofline_proof::canonical;
 use proofline_schemas::assessment::Assessment;

@@ -3,7 +3,7 @@
 use anyhow::{Result, bail};
 use proofline_core::{Cursors, Log, ProcessorSpec, Restore, RestoredTask, restore};
 use proofline_image::LayerStore;
-use proofline_pipeline::LANGUAGES;
+use proofline_languages::LANGUAGES;
 use proofline_pipeline::analyzer_versions;
 use proofline_proof::keys::PublicKey;
 use proofline_schemas::events::{Event, ImageScored, ScanPlanned};

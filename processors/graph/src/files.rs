@@ -2,9 +2,9 @@
 
 use proofline_blobs::BlobError;
 use proofline_core::Fault;
+use proofline_entry::{FileInfo, RootFs};
 use proofline_image::tree::{Origin, Tree};
 use proofline_image::{Content, ImageError, LayerStore};
-use proofline_native::{FileInfo, RootFs};
 use proofline_schemas::Digest;
 use proofline_schemas::events::{EntropyComputed, LayerRef};
 use proofline_schemas::layer::{FileEntry, FileMetadata, LayerContents};
@@ -114,7 +114,7 @@ impl RootFs for ImageFiles<'_> {
 
     fn shared_objects(&self) -> Vec<String> {
         let find =
-            || proofline_native::shared_objects_among(self, self.tree.paths_named(proofline_native::is_shared_object));
+            || proofline_entry::shared_objects_among(self, self.tree.paths_named(proofline_entry::is_shared_object));
         self.shared_objects.get_or_init(find).clone()
     }
 

@@ -6,7 +6,7 @@ use base64::prelude::*;
 use md5::Digest as _;
 use proofline_blobs::Blobs;
 use proofline_core::Fault;
-use proofline_native::{FileInfo, RootFs};
+use proofline_entry::{FileInfo, RootFs};
 use proofline_proof::canonical;
 use proofline_schemas::Score;
 use proofline_schemas::entropy::{LayerEntropy, LayerOpacity, OpaqueFile};

@@ -5,7 +5,9 @@ use crate::files::{ImageFiles, fault};
 use crate::reuse::{self, RecordingRoot, Reuse, Traced};
 use proofline_blobs::Blobs;
 use proofline_core::Fault;
-use proofline_native::{FileInfo, Memo};
+use proofline_entry::FileInfo;
+use proofline_languages::{ANALYSERS, Analysis, Input, analyse};
+use proofline_native::Memo;
 use proofline_schemas::reach::Launch;
 use std::io;
 
@@ -38,7 +40,8 @@ pub fn trace(files: &ImageFiles, launch: &Launch, blobs: &Blobs, reuse: Reuse) -
     let root = RecordingRoot::new(files);
     let (closure, mut copies) = Archiver::during(files, blobs, |archiver| {
         let memo = BlobMemo { blobs, archiver };
-        let (mut closure, call_graph) = proofline_native::analyse(&root, launch, &memo).map_err(fault)?;
+        let input = Input { root: &root, launch, memo: &memo };
+        let Analysis { mut closure, call_graph } = analyse(ANALYSERS, &input).map_err(fault)?;
         for file in &closure.files {
             archiver.copy(&file.path);
         }

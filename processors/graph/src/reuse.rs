@@ -4,7 +4,8 @@
 
 use proofline_blobs::Blobs;
 use proofline_core::Fault;
-use proofline_native::{ANALYZER_VERSION, FileInfo, RootFs};
+use proofline_entry::{FileInfo, RootFs};
+use proofline_languages::ANALYSERS;
 use proofline_proof::canonical;
 use proofline_schemas::reach::{Closure, Launch};
 use proofline_schemas::{BlobHash, Digest};
@@ -63,7 +64,8 @@ fn answers(root: &dyn RootFs, questions: &[Question]) -> Digest {
 
 /// The key only finds a candidate. Whether the candidate holds is decided by its answers.
 fn key(launch: &Launch, layers: &[Digest]) -> String {
-    format!("trace-{ANALYZER_VERSION}-{}-{}", crate::VERSION, canonical::digest(&(launch, layers)))
+    let versions: Vec<_> = ANALYSERS.iter().map(|analyser| analyser.version.to_string()).collect();
+    format!("trace-{}-{}-{}", versions.join("."), crate::VERSION, canonical::digest(&(launch, layers)))
 }
 
 /// A trace of an image with some of the same lower layers, if it holds for this one and its blobs are still there.

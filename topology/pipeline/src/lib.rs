@@ -1,18 +1,15 @@
 //! Makes each processor that `topology/topology.toml` names.
 
 use anyhow::{Context, Result, anyhow, ensure};
-use proofline_callgraph::Languages;
 use proofline_core::{Processor, Processors};
 use proofline_image::LayerStore;
+use proofline_languages::{ANALYSERS, LANGUAGES};
 use proofline_proof::key_file::KeyFile;
 use proofline_proof::keys::PublicKey;
 use proofline_uncertainty::{Assessor, UncertaintyProcessor};
 use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
-
-/// The analysers whose names and call sites a stored call graph may hold.
-pub const LANGUAGES: Languages = Languages(&[&proofline_native::Native]);
 
 /// What processors are made from.
 #[derive(Clone)]
@@ -32,10 +29,12 @@ pub fn analyzer_versions() -> BTreeMap<String, i32> {
         ("extract".to_owned(), proofline_extract::VERSION),
         ("entropy".to_owned(), proofline_entropy::VERSION),
         ("graph".to_owned(), proofline_graph::VERSION),
-        ("binary".to_owned(), proofline_native::ANALYZER_VERSION as i32),
     ]);
     for analyzer in proofline_extract::analyzers::ALL {
         versions.insert(analyzer.name.to_owned(), analyzer.version);
+    }
+    for analyser in ANALYSERS {
+        versions.insert(analyser.name.to_owned(), analyser.version as i32);
     }
     versions
 }

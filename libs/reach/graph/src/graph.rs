@@ -185,6 +185,20 @@ impl CallGraph {
         Self { files }
     }
 
+    /// Joins the graphs of two analysers. No edge leads from one to the other.
+    pub fn merge(mut self, mut other: Self) -> io::Result<Self> {
+        if let Some(shared) = other.files.iter().find(|file| self.file(&file.description.path).is_some()) {
+            return Err(io::Error::other(format!("two analysers read {}", shared.description.path)));
+        }
+        for edge in other.files.iter_mut().flat_map(|file| &mut file.incoming).flatten() {
+            if let Some(caller) = &mut edge.caller {
+                caller.file += self.files.len() as u32;
+            }
+        }
+        self.files.append(&mut other.files);
+        Ok(Self::new(self.files))
+    }
+
     /// The same graph always gives the same bytes.
     pub fn to_bytes(&self) -> io::Result<Vec<u8>> {
         stored::encode(self)

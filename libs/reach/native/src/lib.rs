@@ -25,7 +25,5 @@ pub use format::Unreadable;
 pub use language::Native;
 pub use memo::{ANALYZER_VERSION, Memo, NoMemo};
 pub use module::MAX_BINARY_BYTES;
-pub use proofline_entry::{
-    FileInfo, HostDir, RootFs, is_shared_object, language_of_runtime, language_of_script, shared_objects_among,
-};
+pub use proofline_entry::{FileInfo, HostDir, RootFs};
 pub use symbols::{demangle, read_debug_symbols};

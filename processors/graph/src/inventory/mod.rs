@@ -12,7 +12,7 @@ use crate::files::ImageFiles;
 use dependencies::Placed;
 use history::History;
 use owners::Owners;
-use proofline_native::{language_of_runtime, language_of_script};
+use proofline_entry::{language_of_runtime, language_of_script};
 use proofline_schemas::Digest;
 use proofline_schemas::graph::Usage;
 use proofline_schemas::inventory::*;
