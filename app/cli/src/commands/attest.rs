@@ -10,7 +10,7 @@ use proofline_service::attest::{self, Delivered, Push};
 use proofline_service::lookup::find_revision;
 use std::path::PathBuf;
 
-/// Sign a scan's SBOM, score and graph as Sigstore bundles, for files or a registry
+/// Sign a scan's SBOM, score and assembled image as Sigstore bundles, for files or a registry
 #[derive(clap::Parser)]
 #[command(group = clap::ArgGroup::new("target").required(true).multiple(true))]
 pub struct Attest {
@@ -20,7 +20,7 @@ pub struct Attest {
     /// An earlier revision [default: the latest]
     #[arg(long, value_name = "N")]
     revision: Option<i32>,
-    /// In place of a scan, a graph from `binary submit`: its hash, or the start of it
+    /// In place of a scan, a richgraph from `binary submit`: its hash, or the start of it
     #[arg(long, value_name = "HASH", conflicts_with_all = ["scan", "revision", "push"])]
     graph: Option<String>,
     /// Write each NAME.sigstore.json here, with the NAME.json that it is about

@@ -16,22 +16,22 @@ use proofline_service::reports::pretty_json;
 use proofline_text::plain;
 use std::path::PathBuf;
 
-/// Build, sign and verify the graphs of single binaries
+/// Build, sign and verify the richgraphs of single binaries
 #[derive(clap::Parser)]
 pub enum Binary {
-    /// Build a file's graph, or take one that was built elsewhere; store it and sign it
+    /// Build a file's richgraph, or take one that was built elsewhere; store it and sign it
     Submit(Submit),
-    /// Describe a stored graph
+    /// Describe a stored richgraph
     Info {
-        /// The graph's BLAKE3 hash, or the start of it
+        /// The richgraph's BLAKE3 hash, or the start of it
         #[arg(long)]
         hash: String,
         #[command(flatten)]
         output: Output,
     },
-    /// List a stored graph's functions
+    /// List a stored richgraph's functions
     Symbols {
-        /// The graph's BLAKE3 hash, or the start of it
+        /// The richgraph's BLAKE3 hash, or the start of it
         #[arg(long)]
         hash: String,
         /// Only the functions that have no name
@@ -40,7 +40,7 @@ pub enum Binary {
         #[command(flatten)]
         output: Output,
     },
-    /// Check a graph against its signature, its own edge ids and its policy binding
+    /// Check a richgraph against its signature, its own edge ids and its policy binding
     Verify(Verify),
 }
 
@@ -52,7 +52,7 @@ pub struct Submit {
     /// The same as FILE
     #[arg(long, value_name = "FILE")]
     binary: Option<PathBuf>,
-    /// Take this graph of the file, and build none
+    /// Take this richgraph of the file, and build none
     #[arg(long, value_name = "FILE", conflicts_with_all = ["symbols", "purl", "variant_group", "binding"])]
     graph: Option<PathBuf>,
     /// The file's separate debug file or PDB
@@ -67,10 +67,10 @@ pub struct Submit {
     /// Which build of the source this is [default: release-ARCH]
     #[arg(long, value_name = "NAME", requires = "variant_group")]
     variant_type: Option<String>,
-    /// Under which policies the graph is valid
+    /// Under which policies the richgraph is valid
     #[arg(long, value_name = "strict|forward|any", default_value = "strict")]
     binding: BindingMode,
-    /// Also write the graph to a file
+    /// Also write the richgraph to a file
     #[arg(long, value_name = "FILE")]
     write_graph: Option<PathBuf>,
     /// Also write its signed envelope to a file
@@ -82,7 +82,7 @@ pub struct Submit {
 
 #[derive(clap::Args)]
 pub struct Verify {
-    /// A stored graph's hash
+    /// A stored richgraph's hash
     #[arg(long, required_unless_present = "graph", conflicts_with = "graph")]
     hash: Option<String>,
     #[arg(long, value_name = "FILE", requires = "dsse")]
@@ -92,7 +92,7 @@ pub struct Verify {
     /// The signer's public key [default: this installation's]
     #[arg(long, value_name = "PEM")]
     key: Option<PathBuf>,
-    /// Also check that the graph is of this file
+    /// Also check that the richgraph is of this file
     #[arg(long, value_name = "FILE")]
     binary: Option<PathBuf>,
     #[command(flatten)]

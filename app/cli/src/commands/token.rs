@@ -53,7 +53,7 @@ pub enum Token {
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 pub enum ScopeFlag {
-    /// Read scans, findings, proofs and graphs, and replay scores
+    /// Read scans, findings, proofs and richgraphs, and replay scores
     #[value(alias = "scanner.catalog.read")]
     Read,
     /// Submit images and binaries
