@@ -1,13 +1,16 @@
 //! Makes each processor that `topology/topology.toml` names.
 
+mod versions;
+
+pub use versions::analyzer_versions;
+
 use anyhow::{Context, Result, anyhow, ensure};
 use proofline_core::{Processor, Processors};
 use proofline_image::LayerStore;
-use proofline_languages::{ANALYSERS, LANGUAGES};
+use proofline_languages::LANGUAGES;
 use proofline_proof::key_file::KeyFile;
 use proofline_proof::keys::PublicKey;
 use proofline_uncertainty::{Assessor, UncertaintyProcessor};
-use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -21,22 +24,6 @@ pub struct ProcessorFactory {
     /// Hold scores back while the key cannot be read, and record none unsigned.
     pub requires_signature: bool,
     pub rekor: Option<proofline_rekor::Settings>,
-}
-
-/// The versions that go into every scan id and manifest.
-pub fn analyzer_versions() -> BTreeMap<String, i32> {
-    let mut versions = BTreeMap::from([
-        ("extract".to_owned(), proofline_extract::VERSION),
-        ("entropy".to_owned(), proofline_entropy::VERSION),
-        ("graph".to_owned(), proofline_graph::VERSION),
-    ]);
-    for analyzer in proofline_extract::analyzers::ALL {
-        versions.insert(analyzer.name.to_owned(), analyzer.version);
-    }
-    for analyser in ANALYSERS {
-        versions.insert(analyser.name.to_owned(), analyser.version as i32);
-    }
-    versions
 }
 
 /// One of the processors that lead from a request to the assembled image. They need no key and no settings.

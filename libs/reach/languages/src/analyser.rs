@@ -8,7 +8,7 @@ use std::cmp::Reverse;
 use std::io;
 
 pub struct Analyser {
-    /// Its key among the analyzer versions of a manifest.
+    /// Its key among the analyzer versions of a manifest, so it must differ from every package analyzer's name.
     pub name: &'static str,
     /// Raise it whenever the same image could give another result.
     pub version: u32,

@@ -6,7 +6,7 @@ use proofline_native::{ANALYZER_VERSION, Native};
 use proofline_schemas::reach::Closure;
 use std::io;
 
-pub const ANALYSER: Analyser = Analyser { name: "binary", version: ANALYZER_VERSION, language: &Native, analyse };
+pub const ANALYSER: Analyser = Analyser { name: "native", version: ANALYZER_VERSION, language: &Native, analyse };
 
 fn analyse(input: &Input, closure: &mut Closure) -> io::Result<CallGraph> {
     let (traced, call_graph) = proofline_native::analyse(input.root, input.launch, input.memo)?;
