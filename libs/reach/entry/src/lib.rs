@@ -4,21 +4,27 @@
 //! when the image's own command line decides its condition.
 
 mod command;
+mod context;
 mod glob;
 mod launcher;
+mod path_search;
 mod rootfs;
 mod shell;
+mod shell_command;
+mod tracer;
 mod value;
 mod wrapper;
 
-pub use command::{DEFAULT_PATH, runs_its_arguments};
+pub use command::runs_its_arguments;
+pub use context::DEFAULT_PATH;
 pub use glob::expand_glob;
 pub use launcher::{language_of_runtime, language_of_script};
 pub use rootfs::{FileInfo, HostDir, RootFs, is_shared_object, join, parent, shared_objects_among, split_name, walk};
 
-use command::{Context, Role, Tracer};
+use context::{Context, Role};
 use proofline_schemas::reach::{EntryTrace, Launch, Place, TraceOutcome};
 use std::io;
+use tracer::Tracer;
 use value::Value;
 
 const STACK_BYTES: usize = 32 << 20;

@@ -3,8 +3,9 @@
 use super::state::{Flow, State, merge};
 use super::syntax::Node;
 use super::{Position, Shell, Source};
-use crate::command::{Context, Found, Role, Search};
+use crate::context::{Context, Role};
 use crate::glob;
+use crate::path_search::{Found, Search};
 use crate::value::{Choices, Value, unknown};
 use proofline_schemas::reach::{HopKind, Place, TraceReason};
 use std::rc::Rc;

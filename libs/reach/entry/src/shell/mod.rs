@@ -7,8 +7,9 @@ mod word;
 
 pub(crate) use syntax::Source;
 
-use crate::command::{Context, Role, Tracer};
+use crate::context::{Context, Role};
 use crate::glob;
+use crate::tracer::Tracer;
 use crate::value::{Choices, Value, bounded, unknown};
 use proofline_schemas::reach::{Place, TraceReason};
 use state::{Flow, State, merge};

@@ -1,6 +1,6 @@
 //! The states that a script may be in.
 
-use crate::command::Context;
+use crate::context::Context;
 use crate::value::{Choices, MAX_CHOICES, Value, bounded, unknown};
 use std::collections::BTreeSet;
 

@@ -3,7 +3,7 @@
 use super::state::{Lists, State, bounded_lists, unknown_list};
 use super::syntax::Node;
 use super::{Position, Shell};
-use crate::command::Search;
+use crate::path_search::Search;
 use crate::rootfs::file_name;
 use crate::value::{Choices, Value, bounded, unknown};
 use crate::{expand_glob, glob, parent, walk};

@@ -4,6 +4,8 @@
 //! have, then the imports. The data node is always live: splitting it at referenced addresses would be unsound.
 
 mod address_index;
+mod code_edges;
+mod data_edges;
 mod edges;
 mod flow;
 mod inlining;
