@@ -24,7 +24,7 @@ use std::collections::HashSet;
 
 const TOOL: &str = "proofline";
 const TOOL_VERSION: &str = env!("CARGO_PKG_VERSION");
-const SHORT_ID_DIGITS: usize = 20;
+const HASHED_ID_DIGITS: usize = 20;
 
 /// Narrows a report to its usage view: what the entrypoint loads or may load, and the findings in that.
 pub fn keep_used(report: &mut Report) {
@@ -55,8 +55,8 @@ fn document_uuid(report: &Report, format: &str) -> String {
 }
 
 /// A name for a component that is safe in any identifier.
-fn short_id(id: &str) -> String {
-    Digest::of(id.as_bytes()).hex()[..SHORT_ID_DIGITS].to_owned()
+fn hashed_id(id: &str) -> String {
+    Digest::of(id.as_bytes()).hex()[..HASHED_ID_DIGITS].to_owned()
 }
 
 fn image_purl(report: &Report) -> String {

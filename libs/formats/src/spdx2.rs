@@ -50,7 +50,7 @@ pub fn source_info(component: &Component) -> String {
 }
 
 pub fn spdx2(report: &Report) -> Vec<u8> {
-    let id_of = |id: &str| format!("SPDXRef-Package-{}", crate::short_id(id));
+    let id_of = |id: &str| format!("SPDXRef-Package-{}", crate::hashed_id(id));
     let digest = report.image_digest;
     let mut licenses = Licenses::default();
     let mut packages = vec![package(

@@ -2,7 +2,7 @@
 
 use crate::license::Licenses;
 use crate::spdx2::{remarks, source_info};
-use crate::{TOOL, TOOL_VERSION, short_id};
+use crate::{TOOL, TOOL_VERSION, hashed_id};
 use proofline_schemas::report::Report;
 use serde_json::{Value, json};
 use std::collections::{BTreeMap, BTreeSet};
@@ -57,7 +57,7 @@ impl DocumentBuilder {
             let custom = if custom.is_empty() { None } else { Some(custom) };
             let element =
                 json!({"simplelicensing_licenseExpression": expression, "simplelicensing_customIdToUri": custom});
-            self.add("simplelicensing_LicenseExpression", &format!("license-{}", short_id(&expression)), element);
+            self.add("simplelicensing_LicenseExpression", &format!("license-{}", hashed_id(&expression)), element);
         }
     }
 }
@@ -88,7 +88,7 @@ pub fn spdx3(report: &Report) -> Vec<u8> {
     }
     let mut licenses = Licenses::default();
     let mut expressions = BTreeSet::new();
-    let name_of = |id: &str| format!("package-{}", short_id(id));
+    let name_of = |id: &str| format!("package-{}", hashed_id(id));
     for component in &report.components {
         let package = &component.package;
         let hash = crate::own_hash(component);
@@ -108,7 +108,7 @@ pub fn spdx3(report: &Report) -> Vec<u8> {
             component.depends_on.iter().map(|needed| builder.id(&name_of(needed))).collect(),
         );
         if let Some(expression) = licenses.expression(&package.licenses) {
-            builder.relate(&id, "hasDeclaredLicense", vec![builder.id(&format!("license-{}", short_id(&expression)))]);
+            builder.relate(&id, "hasDeclaredLicense", vec![builder.id(&format!("license-{}", hashed_id(&expression)))]);
             expressions.insert(expression);
         }
         contained.push(id);

@@ -34,6 +34,14 @@ pub fn describe_error(error: &anyhow::Error) -> String {
     text
 }
 
+/// The innermost cause of an error.
+pub fn root_cause(mut error: &(dyn std::error::Error + 'static)) -> String {
+    while let Some(source) = error.source() {
+        error = source;
+    }
+    error.to_string()
+}
+
 /// A number with its noun, such as "1 scan" or "2 scans".
 pub fn counted(count: impl TryInto<u64>, noun: &str) -> String {
     match count.try_into().unwrap_or_default() {

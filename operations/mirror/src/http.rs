@@ -1,6 +1,7 @@
 //! One conditional download, with retries.
 
 use anyhow::{Result, anyhow, bail};
+use proofline_text::root_cause;
 use reqwest::blocking::Response;
 use reqwest::header::{ETAG, HeaderName, IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED, RETRY_AFTER};
 use reqwest::{StatusCode, Url};
@@ -145,11 +146,4 @@ fn retry_after(response: &Response) -> Option<Duration> {
 /// A mirror's address may hold a password or a token.
 fn without_secrets(url: &Url) -> String {
     format!("{}{}", url.origin().ascii_serialization(), url.path())
-}
-
-fn root_cause(mut error: &(dyn std::error::Error + 'static)) -> String {
-    while let Some(source) = error.source() {
-        error = source;
-    }
-    error.to_string()
 }

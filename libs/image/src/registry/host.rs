@@ -61,9 +61,7 @@ pub fn back_off(attempt: u32) {
 
 /// The innermost cause. The outer ones quote the URL, and a signed URL is a secret.
 pub fn root_cause(error: reqwest::Error) -> String {
-    let error = error.without_url();
-    let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source());
-    causes.last().map(ToString::to_string).unwrap_or_default()
+    proofline_text::root_cause(&error.without_url())
 }
 
 /// The files that are named, and those in the places where Docker and Podman look.

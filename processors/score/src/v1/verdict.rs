@@ -59,6 +59,7 @@ pub fn reasons(
     reasons
 }
 
+/// Released rules never change, so they take no wording from code that may.
 fn counted(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
